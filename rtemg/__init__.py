@@ -1,0 +1,39 @@
+"""Real-time EMG during electrical stimulation: artifact removal, M waves, fatigue and feedback."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from rtemg.config import Config
+    from rtemg.engine import Engine
+    from rtemg.errors import InputError, RunError
+    from rtemg.results import Flag, Output, Pulse
+    from rtemg.stream import Stimulus
+
+__version__ = "0.1.0"
+__all__ = ["Config", "Engine", "Flag", "InputError", "Output", "Pulse", "RunError", "Stimulus"]
+
+# Names load on first use, so that `rtemg --help` does not wait for numba.
+_HOMES = {
+    "Config": "config",
+    "Engine": "engine",
+    "Flag": "results",
+    "InputError": "errors",
+    "Output": "results",
+    "Pulse": "results",
+    "RunError": "errors",
+    "Stimulus": "stream",
+}
+
+
+def __getattr__(name: str) -> object:
+    if name == "methods":
+        return import_module("rtemg.methods")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'rtemg' has no attribute {name!r}")
+    value = globals()[name] = getattr(import_module(f"rtemg.{_HOMES[name]}"), name)
+    return value
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "methods", "__version__"]

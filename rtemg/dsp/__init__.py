@@ -1,0 +1,1 @@
+"""Streaming stages of the engine and their numba kernels."""

@@ -1,0 +1,116 @@
+"""What flows from a source, live or stored, through the engine to its outputs."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+from rtemg.results import Bools, Floats, Output
+
+
+class Stimulus(NamedTuple):
+    """News of one stimulus from outside the EMG: a sync event or a marker.
+
+    Attributes:
+        sample: When it happened, counted from the start of the stream. It may lie before or after the
+            chunk that it is passed with, and is snapped to the artifact nearby.
+        current_ma, width_us: The stimulator's settings, if known.
+    """
+
+    sample: int
+    current_ma: float = math.nan
+    width_us: float = math.nan
+
+
+@dataclass(frozen=True)
+class StreamInfo:
+    """A source's description of itself.
+
+    Attributes:
+        name: The port, stream or file, for people to read.
+        labels: One per EMG channel.
+        units: Of each channel's values in a `Chunk`: "mV", or "unknown" where they are not calibrated.
+    """
+
+    name: str
+    sample_rate_hz: float
+    labels: tuple[str, ...]
+    units: tuple[str, ...]
+
+
+class Chunk(NamedTuple):
+    """Samples that follow on from the previous chunk. Lost samples are rows of NaN, so time stays right.
+
+    Attributes:
+        emg_mv: (n, channels); n may be 0.
+        trigger: (n,) bools, or None without a trigger channel.
+        stimuli: Sync events and markers that arrived just before these samples.
+        new_reference: Take the reference wave again, from the first of these samples on.
+        received_s: `time.monotonic()` when the last sample reached this process; NaN from a file.
+        stamp_s: When the last sample was taken, on the local LSL clock; NaN if the source does not say.
+    """
+
+    emg_mv: Floats
+    trigger: Bools | None = None
+    stimuli: tuple[Stimulus, ...] = ()
+    new_reference: bool = False
+    received_s: float = math.nan
+    stamp_s: float = math.nan
+
+
+class Step(NamedTuple):
+    """One chunk and what the engine made of it. The last step of a run has an empty chunk and the flush.
+
+    Attributes:
+        start: Samples before this chunk.
+        clean_start: Clean samples before this output.
+    """
+
+    start: int
+    chunk: Chunk
+    clean_start: int
+    output: Output
+
+
+class Note(NamedTuple):
+    """Something that happened during a run, for the log and the recording.
+
+    Attributes:
+        kind: "command", "state", "link" or "warning".
+        text: One sentence with the reason.
+        values: JSON-ready details, such as `current_ma` or `state`.
+    """
+
+    kind: str
+    text: str
+    values: Mapping[str, object]
+
+
+class Health(NamedTuple):
+    """How a live run is doing; figures not yet known are NaN.
+
+    Attributes:
+        rate_hz: Samples per second of the host's clock.
+        latency_ms: Recent time from a sample's arrival to its feedback leaving.
+        backlog_ms: Signal that has arrived and waits to be processed.
+        state: The safety supervisor's state; empty without a stimulator.
+        current_ma: The current last commanded.
+    """
+
+    connected: bool = True
+    rate_hz: float = math.nan
+    gaps: int = 0
+    lost_samples: int = 0
+    bad_frames: int = 0
+    latency_ms: float = math.nan
+    backlog_ms: float = math.nan
+    state: str = ""
+    current_ma: float = math.nan
+
+
+class Sink(Protocol):
+    """Takes the steps of a run. It must not change their arrays, which other sinks share."""
+
+    def publish(self, step: Step) -> None: ...
+
+    def close(self) -> None: ...
