@@ -1,0 +1,68 @@
+"""The `rtemg` command. Each module here parses and prints; heavy imports wait inside its function."""
+
+import os
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+from importlib.util import find_spec
+from typing import Annotated, NoReturn
+
+import typer
+
+import rtemg
+from rtemg.errors import InputError, RunError
+
+__all__ = ["main"]
+
+COMMANDS = ("demo", "run", "analyze", "info", "compare", "simulate", "replay", "devices", "init")
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"rtemg {rtemg.__version__}")
+        raise typer.Exit
+
+
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """EMG during electrical stimulation: remove the artifacts, measure M waves and fatigue, feed them back.
+
+    Start with `rtemg demo`. This is research software, not a medical device.
+    """
+
+
+def _app(arguments: Sequence[str]) -> typer.Typer:
+    app = typer.Typer(
+        no_args_is_help=True,
+        add_completion=False,
+        pretty_exceptions_enable=False,
+        context_settings={"help_option_names": ["-h", "--help"]},
+    )
+    app.callback()(_root)
+    # A command starts sooner when the others are not loaded.
+    named = [name for name in COMMANDS if name in arguments[:1]]
+    for name in named or COMMANDS:
+        if find_spec(f"rtemg.cli.{name}"):
+            app.command(name)(getattr(import_module(f"rtemg.cli.{name}"), name))
+    return app
+
+
+def _fail(error: Exception, code: int) -> NoReturn:
+    print(f"rtemg: error: {error}", file=sys.stderr)
+    sys.exit(code)
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Run a command, then exit with 0 (done), 1 (the run failed) or 2 (wrong usage or unusable input)."""
+    arguments = sys.argv[1:] if arguments is None else list(arguments)
+    # Nothing here gains from a pool of BLAS threads, which is slow to start and spins beside a live run.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    try:
+        _app(arguments)(args=arguments, prog_name="rtemg")
+    except InputError as error:
+        _fail(error, 2)
+    except (RunError, OSError) as error:
+        _fail(error, 1)
