@@ -1,0 +1,74 @@
+"""Baseline removal by quadratic variation reduction (Fasano and Villani 2014)."""
+
+import math
+from collections.abc import Callable
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rtemg.methods import _input
+from rtemg.results import Floats
+
+# The search runs from slower than breathing up to the highest cut-off in common use for EMG.
+SEARCH_HZ = np.geomspace(20.0, 0.2, 21)
+# Higher for a signal with more of its samples near 0. Each takes it at unit RMS, so units do not matter.
+SPARSITY: dict[str, Callable[[Floats], Any]] = {
+    "log": lambda y: -np.mean(np.log1p(y**2)),
+    "l2": lambda y: 1 / np.mean(np.abs(y)),
+    "tanh": lambda y: -np.mean(np.tanh(y**2)),
+}
+
+
+def remove_baseline(
+    x: ArrayLike, sample_rate_hz: float, *, cutoff_hz: float | Literal["search"] = 5.0
+) -> Floats:
+    """Subtract the baseline (I + λ DᵀD)⁻¹ x, in O(n). It acts as a high-pass without phase shift.
+
+    Args:
+        x: (n,) or (n, channels).
+        cutoff_hz: Where the gain is 3 dB down, which sets λ; or "search" for each channel's
+            `sparsest_cutoff`.
+    """
+    record, rate_hz = _input.signal(x), _input.positive("sample_rate_hz", sample_rate_hz)
+    if isinstance(cutoff_hz, str):
+        _input.choice("cutoff_hz", cutoff_hz, ("search",))
+        cleaned = [_high_pass(c, _search(c, rate_hz, "log") / rate_hz) for c in record.values.T]
+        return record.restored(np.column_stack(cleaned))
+    cycles = _input.positive("cutoff_hz", cutoff_hz, below=rate_hz / 2) / rate_hz
+    return record.restored(_high_pass(record.values, cycles))
+
+
+def sparsest_cutoff(
+    x: ArrayLike, sample_rate_hz: float, *, measure: Literal["log", "l2", "tanh"] = "log"
+) -> Any:
+    """The cut-off from 0.2 to 20 Hz at which `remove_baseline` leaves the most samples near 0.
+
+    It suits separate waves or bursts on a wandering baseline. Steady EMG is not sparse at any cut-off.
+
+    Returns:
+        Hz; one per channel for (n, channels).
+    """
+    record, rate_hz = _input.signal(x), _input.positive("sample_rate_hz", sample_rate_hz)
+    _input.choice("measure", measure, SPARSITY)
+    return record.shaped(np.array([_search(channel, rate_hz, measure) for channel in record.values.T]))
+
+
+def _search(channel: Floats, rate_hz: float, measure: str) -> float:
+    def sparsity(cutoff_hz: float) -> float:
+        cleaned = _high_pass(channel, cutoff_hz / rate_hz)
+        return float(SPARSITY[measure](cleaned / cleaned.std())) if cleaned.any() else 0.0
+
+    return float(max(np.minimum(SEARCH_HZ, rate_hz / 4), key=sparsity))
+
+
+def _high_pass(values: Floats, cycles: float) -> Floats:
+    """`values` less their baseline, for a cut-off of `cycles` per sample."""
+    from scipy.linalg import solveh_banded
+
+    # The gain is g / (1 + g) with g = 4 λ sin²(π f), and 1 / √2 at g = 1 + √2.
+    inverse_lambda = 4 * math.sin(math.pi * cycles) ** 2 / (1 + math.sqrt(2))
+    # x - (I + λ DᵀD)⁻¹ x = Dᵀ (I / λ + D Dᵀ)⁻¹ D x, which stays well posed however large λ is.
+    bands = np.array([[2 + inverse_lambda], [-1.0]]).repeat(len(values) - 1, axis=1)
+    solved = solveh_banded(bands, np.diff(values, axis=0), lower=True)
+    return np.asarray(-np.diff(solved, axis=0, prepend=0.0, append=0.0))
