@@ -1,0 +1,106 @@
+"""What each format's reader finds in a file, before any channel is chosen."""
+
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rtemg.errors import InputError
+from rtemg.results import Floats
+from rtemg.stream import Chunk
+
+# Samples handled at a time: enough to hide Python's overhead, few enough to keep memory flat.
+BLOCK_SAMPLES = 8192
+# Samples looked at to tell a clock or a trigger from a signal, and to measure the rate.
+HEAD_SAMPLES = 32_768
+# Signals in one file. No more than `config.MAX_CHANNELS` of them can be analysed at once.
+MAX_SIGNALS = 2048
+
+Loader = Callable[[Sequence[int]], Iterator[Floats]]
+
+
+@dataclass
+class Signal:
+    """One column, variable or channel, as the file describes it.
+
+    Attributes:
+        unit, kind: The file's own words, such as "uV" and "EMG"; empty if it has none.
+        rate_hz: NaN unless the file states it.
+        samples: An estimate in text files.
+        group: Signals can be loaded together only if they share this.
+        named: False if we made up the label.
+        start_s: Time of the first sample on the clock of the file's events.
+        head: The first values, for formats that do not say what a signal is.
+    """
+
+    label: str
+    unit: str = ""
+    rate_hz: float = math.nan
+    samples: int = 0
+    group: object = None
+    kind: str = ""
+    named: bool = True
+    start_s: float = 0.0
+    head: Floats | None = None
+
+
+@dataclass
+class Contents:
+    """A file, opened.
+
+    Attributes:
+        load: Yields (n, signals) blocks of the signals with these indices.
+        events: Times in seconds, by the name of the event channel.
+        notes: What the user should know about this reading. `load` may add to them.
+        jitter_s: Jumps in the time stamps up to this size are no proof of lost samples.
+        settings, replay: In our own recordings, the engine's settings and the chunks as it got them.
+    """
+
+    format: str
+    signals: list[Signal]
+    load: Loader
+    events: Mapping[str, Floats] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    jitter_s: float = 0.0
+    settings: Mapping[str, Any] = field(default_factory=dict)
+    replay: Callable[[], Iterator[Chunk]] | None = None
+
+
+def note_once(notes: list[str], text: str) -> None:
+    """Add a note, unless an earlier pass over the file already has."""
+    if text not in notes:
+        notes.append(text)
+
+
+def as_floats(values: NDArray[Any]) -> Floats:
+    with np.errstate(all="ignore"):  # Casting a signalling NaN warns.
+        return values.astype(np.float64)
+
+
+def from_memory(columns: Sequence[NDArray[Any]]) -> Loader:
+    """The loader for formats whose library reads a file whole."""
+
+    def load(indices: Sequence[int]) -> Iterator[Floats]:
+        samples = min(len(columns[index]) for index in indices)
+        for start in range(0, samples, BLOCK_SAMPLES):
+            rows = slice(start, min(start + BLOCK_SAMPLES, samples))
+            yield np.column_stack([as_floats(columns[index][rows]) for index in indices])
+
+    return load
+
+
+def check_signal_count(count: int) -> None:
+    if not 0 < count <= MAX_SIGNALS:
+        raise InputError(f"it has {count} signals; a file may have 1 to {MAX_SIGNALS}")
+
+
+def library(name: str, purpose: str) -> Any:
+    """Import a library of the extra `formats`."""
+    try:
+        return import_module(name)
+    except ImportError as error:
+        raise InputError(f'{purpose} needs {name}; install it with: pip install "rtemg[formats]"') from error

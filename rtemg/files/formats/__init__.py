@@ -1,0 +1,1 @@
+"""A module for each format. Each has `open_file(path) -> Contents`."""

@@ -1,0 +1,97 @@
+"""MATLAB files up to version 7.3: plain variables and structs, and Spike2, BIOPAC and LabChart exports."""
+
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy.io import loadmat
+
+from rtemg.errors import InputError
+from rtemg.files import naming, timebase
+from rtemg.files.contents import Contents, Signal, as_floats, from_memory, library
+from rtemg.files.formats.variables import from_variables, is_numeric, number, texts
+
+# Structs deeper than this hold settings, not signals.
+_MAX_DEPTH = 4
+
+
+def open_file(path: Path) -> Contents:
+    with path.open("rb") as file:
+        if file.read(10) == b"MATLAB 7.3":
+            library("h5py", "MAT 7.3")
+            loaded = library("pymatreader", "MAT 7.3").read_mat(path)
+        else:
+            file.seek(0)
+            loaded = loadmat(file, simplify_cells=True)
+    variables = {name: value for name, value in loaded.items() if not name.startswith("__")}
+    if any(isinstance(value, dict) and {"values", "interval"} <= set(value) for value in variables.values()):
+        return _spike2(variables)
+    if {"data", "datastart", "dataend", "titles", "samplerate"} <= set(variables):
+        return _labchart(variables)
+    if {"data", "isi", "isi_units"} <= set(variables):
+        unit_s = naming.seconds_per("".join(texts(variables["isi_units"]))) or np.nan
+        variables["fs"] = float(f"{1 / (number(variables['isi']) * unit_s):.10g}")
+        return from_variables("BIOPAC MAT", variables)
+    return from_variables("MAT", dict(_flattened(variables, "", _MAX_DEPTH)))
+
+
+def _flattened(struct: Mapping[str, object], prefix: str, depth: int) -> Iterator[tuple[str, object]]:
+    for name, value in struct.items():
+        if isinstance(value, dict) and depth:
+            yield from _flattened(value, f"{prefix}{name}.", depth - 1)
+        else:
+            yield prefix + name, value
+
+
+def _spike2(variables: Mapping[str, Any]) -> Contents:
+    """A struct for each channel: waveforms have `values` and `interval`, events only `times`."""
+    signals, columns, events = [], [], {}
+    for name, channel in variables.items():
+        if not isinstance(channel, dict):
+            continue
+        title = "".join(texts(channel.get("title"))) or name
+        if "interval" in channel and is_numeric(values := channel.get("values")) and values.ndim == 1:
+            if values.dtype == np.int16:  # Exported as converter counts, with their calibration beside them.
+                values = values * number(channel.get("scale", 1)) + number(channel.get("offset", 0))
+            interval_s, start_s = number(channel["interval"]), number(channel.get("start", 0))
+            rate_hz = float(f"{1 / interval_s:.10g}")
+            # Channels are sampled in turn, so they start within one interval and may differ by a sample.
+            group = next(
+                (s.group for s in signals if s.rate_hz == rate_hz and abs(s.start_s - start_s) <= interval_s),
+                name,
+            )
+            unit = "".join(texts(channel.get("units")))
+            signals.append(Signal(title, unit, rate_hz, len(values), group, start_s=start_s))
+            columns.append(values)
+        elif is_numeric(times_s := np.atleast_1d(channel.get("times", ""))):
+            level = np.atleast_1d(channel.get("level", ()))
+            events[title] = as_floats(
+                times_s[level != 0] if level.shape == times_s.shape else times_s
+            ).ravel()
+    return Contents("Spike2 MAT", signals, from_memory(columns), events)
+
+
+def _labchart(variables: Mapping[str, Any]) -> Contents:
+    """One long vector, cut into (channels, blocks) by indices that count from 1."""
+    titles, units = texts(variables["titles"]), texts(variables.get("unittext"))
+    starts, ends, rates_hz, unit_numbers = (
+        np.reshape(variables[name], (len(titles), -1))
+        for name in ("datastart", "dataend", "samplerate", "unittextmap")
+    )
+    signals, columns = [], []
+    for channel, title in enumerate(titles):
+        blocks = np.flatnonzero(starts[channel] > 0)
+        if not len(blocks):
+            continue
+        rate_hz, unit_number = float(rates_hz[channel, blocks[0]]), int(unit_numbers[channel, blocks[0]])
+        if np.ptp(rates_hz[channel, blocks]) or np.ptp(unit_numbers[channel, blocks]) or rate_hz > 1e6:
+            raise InputError(f"the blocks of {title!r} differ in rate or unit; export them one by one")
+        joint, parts = np.full(round(timebase.JOINT_S * rate_hz), np.nan), []
+        for block in blocks:
+            parts += [joint, variables["data"][int(starts[channel, block]) - 1 : int(ends[channel, block])]]
+        columns.append(np.concatenate(parts[1:]))
+        unit = units[unit_number - 1] if unit_number > 0 else ""
+        signals.append(Signal(title, unit, rate_hz, len(columns[-1]), (rate_hz, tuple(blocks))))
+    notes = [f"Its {starts.shape[1]} blocks are joined with gaps of {timebase.JOINT_S:g} s."]
+    return Contents("LabChart MAT", signals, from_memory(columns), notes=notes if starts.shape[1] > 1 else [])

@@ -1,0 +1,167 @@
+"""How a text file writes its cells: the delimiter, the decimal mark, and where the numbers begin."""
+
+import csv
+import math
+import re
+import statistics
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import UTC, datetime
+
+from rtemg.errors import InputError
+
+_MISSING = {"", "na", "n/a", "#n/a", "#nv", "#num!", "null", "none", "missing", "-", "--", "?", ".", "*"}
+_TRUTH = {"true": 1.0, "false": 0.0, "wahr": 1.0, "falsch": 0.0, "yes": 1.0, "no": 0.0}
+_CLOCK = re.compile(r"(?:(\d{4}-\d\d-\d\d)[T ])?(?:(\d+):)?(\d\d?):(\d\d(?:[.,]\d+)?)(?:Z|[+-]\d\d:?\d\d)?")
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(?:[,' \u00a0\u202f’]\d{3})+(?:\.\d*)?")
+_SWAP_MARKS = str.maketrans(",.", ".,")
+# Lines looked at to tell the dialect, and rows of numbers in a row that mark the end of the header.
+_SAMPLE_LINES, _RUN = 200, 4
+
+
+@dataclass(frozen=True)
+class Dialect:
+    """A delimiter of None stands for any run of white space."""
+
+    delimiter: str | None
+    decimal: str = "."
+
+    def split(self, line: str) -> list[str]:
+        if '"' not in line:
+            return line.split(self.delimiter)
+        line = line.replace("\0", "") if self.delimiter else line.replace("\t", " ").strip()
+        return next(
+            csv.reader(
+                [line[: csv.field_size_limit()]], delimiter=self.delimiter or " ", skipinitialspace=True
+            )
+        )
+
+    def value(self, cell: str) -> float | None:
+        """NaN for a cell that is empty or says so; None for text."""
+        text = cell.translate(_SWAP_MARKS) if self.decimal == "," else cell
+        try:
+            return float(text)
+        except ValueError:
+            text = text.strip().strip("'").replace("−", "-")
+        if _GROUPED.fullmatch(text):
+            text = re.sub(r"[^\d.+-]", "", text)
+        if clock := _CLOCK.fullmatch(text):
+            return _seconds(clock)
+        try:
+            return float(text)
+        except ValueError:
+            return math.nan if cell.strip().lower() in _MISSING else _TRUTH.get(text.lower())
+
+    def is_number(self, cell: str) -> bool:
+        value = self.value(cell)
+        return value is not None and not math.isnan(value)
+
+    def is_clock(self, line: str, column: int) -> bool:
+        """The cell is a time such as 12:30:01.250."""
+        return any(_CLOCK.fullmatch(cell.strip()) for cell in self.split(line)[column : column + 1])
+
+    def is_comment(self, line: str) -> bool:
+        return line.lstrip().startswith(("#", "%", "//")) and self.value(self.split(line)[0]) is None
+
+    def is_text(self, line: str, cells: Sequence[str]) -> bool:
+        """A line such as a footer or a repeated header: it starts with a word."""
+        first = next((cell for cell in cells if cell.strip()), "")
+        return (
+            self.value(first) is None
+            and (first[:1].isalpha() or not any(map(self.is_number, cells)))
+            and (sum(map(self.is_number, cells)) < max(1, len(cells) // 2))
+        )
+
+
+def _seconds(clock: re.Match[str]) -> float | None:
+    day, hours, minutes, seconds = clock.groups()
+    try:
+        midnight_s = datetime.fromisoformat(day).replace(tzinfo=UTC).timestamp() if day else 0.0
+    except ValueError:
+        return None
+    return midnight_s + float(hours or 0) * 3600 + float(minutes) * 60 + float(seconds.replace(",", "."))
+
+
+def _sample(lines: Sequence[str]) -> list[str]:
+    """Lines from the later half, which is past any header."""
+    filled = [line for line in lines if re.search(r"\d", line)]
+    later = filled[len(filled) // 2 :]
+    return later[:: max(1, len(later) // _SAMPLE_LINES)]
+
+
+def find_dialect(lines: Sequence[str]) -> Dialect:
+    """The reading under which most cells are numbers."""
+    sample = _sample(lines)
+    if not sample:
+        raise InputError("it holds no rows of numbers")
+
+    def score(dialect: Dialect) -> float:
+        rows = [[cell for cell in dialect.split(line) if cell.strip()] for line in sample]
+        if dialect.delimiter and sum(dialect.delimiter in line for line in sample) <= len(sample) / 2:
+            return 0.0
+        shares = [sum(dialect.value(cell) is not None for cell in row) / len(row) for row in rows if row]
+        return round(statistics.fmean(shares or [0]), 2)
+
+    # The first of equals wins. So "1,234" is a decimal fraction unless other cells have decimal points.
+    marks = ",." if not any("." in line for line in sample) and any("," in line for line in sample) else ".,"
+    dialects = [Dialect(delimiter, decimal) for delimiter in ("\t", ";", "|") for decimal in marks]
+    quoted = "," if marks[0] == "," and any('"' in line for line in sample) else "."
+    dialects += [
+        Dialect(",", quoted),
+        Dialect(",", "."),
+        Dialect(",", ","),
+        Dialect(None, "."),
+        Dialect(None, ","),
+    ]
+    best = max(dialects, key=score)
+    if best == Dialect(",") and all(re.fullmatch(r"\s*[+-]?\d+(,\d+([eE][+-]?\d+)?)?\s*", x) for x in sample):
+        # Two whole numbers, or one with a decimal comma? No whole number is written "-0" or "05".
+        names = [line for line in lines[:50] if re.search(r"[^\W\deE]", line) and not best.is_comment(line)]
+        if any(re.search(r"^\s*-0,|,0\d", line) for line in sample) or (names and "," not in names[-1]):
+            return Dialect(None, ",")
+    return best
+
+
+def find_first_row(lines: Sequence[str], dialect: Dialect) -> tuple[int, int]:
+    """The index of the first row of numbers, and how many columns the table has."""
+    sample = [dialect.split(line) for line in _sample(lines)]
+    width = statistics.mode(len(cells) for cells in sample)
+    numeric = [
+        column
+        for column in range(min(width, 64))
+        if sum(dialect.is_number(cell) for cells in sample for cell in cells[column : column + 1])
+        > len(sample) / 2
+    ]
+    run: list[tuple[int, list[str]]] = []
+    for index, line in enumerate(lines):
+        cells = dialect.split(line)
+        if not any(cell.strip() for cell in cells) or dialect.is_comment(line):
+            continue
+        values = [dialect.value(cells[column]) for column in numeric if column < len(cells)]
+        numbers = sum(value is not None and not math.isnan(value) for value in values)
+        if run and numbers > values.count(None):  # One damaged cell does not undo the start.
+            run.append((index, cells))
+        elif values and None not in values and (len(cells) > 1 or width == 1):
+            run.append((index, cells))
+        elif len(run) < 2:
+            run = []
+        if len(run) == _RUN:
+            break
+    if len(run) > 1 and _is_numbering(run[0][1], run[1][1], dialect):
+        del run[0]
+    if len(run) < 2:
+        raise InputError("it holds no rows of numbers")
+    used = max(
+        column + 1
+        for _, cells in run
+        for column, cell in enumerate(["0", *cells[1:]])
+        if dialect.is_number(cell)
+    )
+    return run[0][0], max(width, used)
+
+
+def _is_numbering(cells: Sequence[str], below: Sequence[str], dialect: Dialect) -> bool:
+    """A header of column numbers, as pandas writes for a table without names."""
+    names = [cell.strip() for cell in cells if cell.strip()]
+    counted = any(names == [str(start + column) for column in range(len(names))] for start in (0, 1))
+    return counted and (len(names) > 1 or len(cells) > 1) and any(dialect.decimal in cell for cell in below)

@@ -1,0 +1,214 @@
+"""Names, units and rates from the lines above a table, also as lab software writes them."""
+
+import math
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from rtemg.files import naming
+from rtemg.files.contents import Signal
+from rtemg.files.formats.text_cells import Dialect
+
+_NUMBER = r"(\d+(?:[.,]\d+)*(?:e[+-]?\d+)?)"
+_RATE = re.compile(
+    rf"(?:\bsampl\w*[ _]?(?:rate|freq\w*)|\bfs|\bsrate|\babtastrate|^\W*(?:frequency|rate))"
+    rf"(?:[ _(\[]*(k?)hz[)\]]?)?[\s\"':=,;]*{_NUMBER}\s*(k?)",
+    re.IGNORECASE,
+)
+_UNIT = re.compile(r"\bunits?[\s\"':=,;]+([^\s\"',;]+)[\s\"',;]*$", re.IGNORECASE)
+_DELSYS = re.compile(rf"Label: (.*) Sampling frequency: {_NUMBER} .*? Unit: (.*?) Domain Unit")
+_LABCHART_KEY = re.compile(r"[A-Za-z]+=")
+
+
+@dataclass
+class Header:
+    """
+    Attributes:
+        delimiters: The most that one row may have.
+        lines: The header's own lines, which appended files and blocks repeat.
+    """
+
+    format: str
+    columns: list[Signal]
+    dialect: Dialect
+    lines: frozenset[str] = frozenset()
+    delimiters: int = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.delimiters = len(self.columns) - 1
+
+    def repeats(self, line: str) -> bool:
+        return line in self.lines or (self.format == "LabChart text" and bool(_LABCHART_KEY.match(line)))
+
+    def find_end(self, lines: Sequence[str], columns: Sequence[int]) -> int | None:
+        """The index of the line at which this header stops describing `columns`."""
+        if self.format == "Vicon text":  # Trajectories or model outputs may follow the devices.
+            return next((index for index, line in enumerate(lines) if line[:1].isalpha()), None)
+        if self.format == "LabChart text":
+            for index in (index for index, line in enumerate(lines) if line.startswith("Interval=")):
+                later = _labchart(lines[index : index + 12], self.dialect, len(self.columns))
+                pairs = [(later[c], self.columns[c]) for c in columns if later and later[c].named]
+                if any((new.unit, new.rate_hz) != (old.unit, old.rate_hz) for new, old in pairs):
+                    return index
+        return None
+
+
+def parse(lines: Sequence[str], dialect: Dialect, width: int) -> Header:
+    """Describe `width` columns from the `lines` above them."""
+    filled = [line for line in lines if any(cell.strip() for cell in dialect.split(line))]
+    if columns := _labchart(filled, dialect, width):
+        return Header("LabChart text", columns, dialect)
+    if columns := _biopac(filled, dialect, width):
+        return Header("BIOPAC text", columns, dialect)
+    columns, kind = _from_rows(filled, dialect, width), "delimited text"
+    rows = [[cell.strip() for cell in dialect.split(line)] for line in filled]
+    stated = {found[1]: found for line in filled if (found := _DELSYS.match(line))}
+    if stated:
+        kind = "Delsys text"
+        for column in columns:
+            if found := stated.get(column.label):
+                column.rate_hz, column.unit = _to_float(found[2]), found[3]
+    elif len(rows) >= 5 and [cell.lower() for cell in rows[-2][:2]] == ["frame", "sub frame"]:
+        kind = "Vicon text"
+        _add_vicon_devices(columns, rate_hz=_to_float(rows[-4][0]), devices=rows[-3])
+    else:
+        _add_remarks(columns, filled)
+    return Header(kind, columns, dialect, frozenset(filled))
+
+
+def _to_float(text: str) -> float:
+    """A rate, in which "2,000" and "2.000" alike would be absurd as 2 Hz, but "2000,5" is a fraction."""
+    try:
+        return float(re.sub(r"^(\d{1,2}),(\d{3})\b(?!e)", r"\1\2", text).replace(",", "."))
+    except ValueError:
+        return math.nan
+
+
+def _nameless(width: int) -> list[Signal]:
+    return [Signal(f"ch{column + 1}", named=False) for column in range(width)]
+
+
+def _cells(line: str, dialect: Dialect, width: int) -> list[str] | None:
+    """The line as a row of the table, if it has a cell for each column."""
+    line = re.sub(r"^\s*(#|%|//)+ *(?=[\w\"])", "", line)
+    if dialect.delimiter is None:
+        if width == 1:
+            return [line.strip(' \t"')]
+        line = re.sub(r" (?=[(\[])", "", line) if len(line.split()) != width else line
+    splits = [dialect.split(line), re.split(r"\t|\s{2,}", line.strip()), line.split(","), line.split()]
+    for cells in splits[: 4 if dialect.delimiter is None or dialect.delimiter not in line else 1]:
+        cells = [cell.strip().strip("'\ufeff") for cell in cells]
+        if len(cells) >= width and not any(cells[width:]):
+            return cells[:width]
+        if (
+            cells is not None
+            and len(cells) == width - 1 > 0
+            and dialect.delimiter
+            and dialect.delimiter in line
+        ):
+            return cells  # Row names have no heading, or a closing delimiter is on the rows only.
+    return None
+
+
+def _from_rows(lines: Sequence[str], dialect: Dialect, width: int) -> list[Signal]:
+    """Going up from the numbers: rows of units or rates, if any, and then the row of names."""
+    columns = _nameless(width)
+    for line in reversed(lines[-8:]):
+        cells = _cells(line, dialect, width)
+        filled = [cell for cell in cells or () if cell]
+        if (
+            cells is None
+            or _RATE.search(line)
+            or (width > 2 and len(filled) < 2 and not naming.is_unit(filled[0] if filled else "x"))
+        ):
+            continue
+        if len(cells) < width and line.lstrip().startswith('"'):
+            cells = ["index", *cells]  # As R writes a table.
+        quantities = [re.fullmatch(rf"{_NUMBER} ?(hz|s)", cell, re.IGNORECASE) for cell in cells]
+        if sum(map(bool, quantities)) == len(filled):
+            for column, found in zip(columns, quantities, strict=False):
+                if found and found[2].lower() == "hz":
+                    column.rate_hz = _to_float(found[1])
+        elif _are_units(filled) and not any(column.unit for column in columns):
+            for column, cell in zip(columns, cells, strict=False):
+                column.unit = cell.strip("()[]")
+        else:
+            for column, cell in zip(columns, cells, strict=False):
+                if cell and cells != [str(number) for number in range(width)]:
+                    column.label, unit = naming.split_unit(cell)
+                    column.unit, column.named = column.unit or unit, True
+            break
+    return columns
+
+
+def _are_units(cells: Sequence[str]) -> bool:
+    if all(re.fullmatch(r"[(\[].*[)\]]", cell) for cell in cells):
+        return True
+    measures = any(naming.millivolts_per(cell) or naming.seconds_per(cell) for cell in cells)
+    known = sum(map(naming.is_unit, cells))
+    volts = any(naming.millivolts_per(cell) for cell in cells)
+    return measures and (known == len(cells) or (volts and known >= len(cells) / 2))
+
+
+def _add_remarks(columns: Sequence[Signal], lines: Sequence[str]) -> None:
+    """Take lines such as "Sampling rate: 2 kHz" and "Unit: uV"."""
+    for line in (line[:500] for line in lines):
+        rate, unit = _RATE.search(line), _UNIT.search(line)
+        for column in columns:
+            if rate and math.isnan(column.rate_hz):
+                column.rate_hz = _to_float(rate[2]) * (1000 if rate[1] or rate[3] else 1)
+            if unit and naming.millivolts_per(unit[1]) and not column.unit:
+                timing = naming.is_time(column.label, "") or naming.is_counter(column.label)
+                column.unit = "" if timing else unit[1]
+
+
+def _add_vicon_devices(columns: Sequence[Signal], rate_hz: float, devices: Sequence[str]) -> None:
+    """A device's name stands above its first column only. It is needed where names repeat."""
+    uses, device = Counter(column.label for column in columns), ""
+    for column, above in zip(columns, [*devices, *[""] * len(columns)], strict=False):
+        device, column.rate_hz = above or device, rate_hz
+        if uses[column.label] > 1:
+            column.label = f"{device.rpartition(' - ')[2]}.{column.label}"
+
+
+def _labchart(lines: Sequence[str], dialect: Dialect, width: int) -> list[Signal]:
+    rows = [[cell.strip() for cell in dialect.split(line)] for line in lines if _LABCHART_KEY.match(line)]
+    fields = {row[0]: row[1:] for row in rows}
+    if not fields.get("Interval="):
+        return []
+    value, _, unit = fields["Interval="][0].partition(" ")
+    interval_s = float(value.replace(",", ".")) * (naming.seconds_per(unit) or 1.0)
+    titles = fields.get("ChannelTitle=", [])
+    columns = _nameless(width)
+    if 0 < len(titles) < width:
+        columns[0] = Signal("time", "s")
+    first = 1 if columns[0].named else 0
+    if first and width > len(titles) + 1 and any(fields.get("DateFormat=", [])):
+        first = 2
+    for index, title in enumerate(titles[: width - first]):
+        named, span = ("".join(fields.get(key, [])[index : index + 1]) for key in ("UnitName=", "Range="))
+        # Without a conversion, marked "*", the values are in the unit of the range.
+        unit = span.partition(" ")[2] if named == "*" or "UnitName=" not in fields else named
+        columns[first + index] = Signal(title, unit)
+    for column in columns:
+        column.rate_hz = float(f"{1 / interval_s:.10g}")
+    return columns
+
+
+def _biopac(lines: Sequence[str], dialect: Dialect, width: int) -> list[Signal]:
+    """The interval, the number of channels, and then a line for each one's name and for its unit."""
+    for index, line in enumerate(lines[:3]):
+        interval = re.match(rf"{_NUMBER} (\w+)/sample", line)
+        count = re.match(r"(\d{1,4}) channels?", "".join(lines[index + 1 : index + 2]))
+        if interval and count and len(lines) >= index + 2 + 2 * int(count[1]):
+            texts = [line.strip(" \t,;") for line in lines[index + 2 : index + 2 + 2 * int(count[1])]]
+            columns = [Signal(name, unit) for name, unit in zip(texts[::2], texts[1::2], strict=True)]
+            above = [dialect.split(line)[0].strip() for line in lines[index + 2 + len(texts) :]]
+            if above and naming.seconds_per(above[0].replace("milliSec", "ms")):
+                columns.insert(0, Signal("time", above[0]))
+            interval_s = float(interval[1].replace(",", ".")) * (naming.seconds_per(interval[2]) or math.nan)
+            for column in columns:
+                column.rate_hz = float(f"{1 / interval_s:.10g}")
+            return (columns + _nameless(width)[len(columns) :])[:width]
+    return []

@@ -1,0 +1,119 @@
+"""What a signal's name and unit say about it."""
+
+import re
+import unicodedata
+
+_TO_MV = {"v": 1e3, "mv": 1.0, "uv": 1e-3, "nv": 1e-6}
+_TO_S = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min": 60.0}
+_SPELLINGS = {"milli": "m", "micro": "u", "mikro": "u", "nano": "n", "μ": "u"}
+_NO_UNIT = {
+    "", "*", "-", "?", "unknown", "none", "n/a", "na", "au", "a.u.", "arb", "raw", "adc", "adu", "lsb", "bit",
+    "bits", "count", "counts", "unit", "units",
+}  # fmt: skip
+# Units of other quantities that may end a name, as in "angle_deg". Single letters are left out: in
+# "bic_g" or "ta_m" they name a side or a muscle's head.
+_SUFFIXES = {"ma", "deg", "rad", "nm", "kg", "mm", "cm", "hz", "pct", "bpm", "rpm", "kpa", "mmhg"}
+_OTHER_UNITS = _SUFFIXES | {"a", "g", "n", "m", "w", "%", "°", "°c", "degc", "n.m", "nmm", "n.mm", "cmh2o"}
+
+_TIME = re.compile(
+    r"\b(times?|timestamps?|stamps?|datetime|zeit|temps|tiempo|tempo|tijd|millis|micros|elapsed)\b"
+    r"|^(t|ts|tt|tvec|sec|secs|seconds?|ms|msec|millisec|milliseconds?)$"
+)
+_COUNTER = re.compile(
+    r"^(sub )?(frames?|sample|index|idx|counter|count|n|no|nr|id|row|packet|unnamed( \d+)?)"
+    r"( (index|idx|number|num|no|nr|count|counter|id))?$"
+)
+_TRIGGER = re.compile(r"\b(trig\w*(?<!trigno)|trg|ttl|sync\w*|stims?|stimul(us|i|ation|ator)|pulses?)\b")
+_SETTING = re.compile(r"\b(current|width|intensity|level|amp|amplitude|freq\w*|rate|duration|enabled?)\b")
+_OTHER = re.compile(
+    r"\b(e[cek]g|eog|eda|gsr|ppg|spo|imu|acc(el\w*|[xyz])?|gyr\w*|mag(net\w*|[xyz])?|[fm][xyz]|force|kraft|"
+    r"torque|moment|load|dynamo\w*|angle|winkel|gonio\w*|pos|position|velocity|speed|cadence|power|pressure|"
+    r"flow|volume|temp|temperature|resp|respiration|battery|status|markers?|events?|labels?|comments?|"
+    r"annotations?|keyboard|current|width|intensity|trial|sweep|date|blanked|truth)\b"
+)
+_MUSCLE = re.compile(
+    r"\b(bic|tric|delt|trap|pec|tib|sol|gastr|vast|rect|quad|hamstr|glut|flex|ext[e]|brach|thenar|peron)\w*"
+    r"|\b(ta|mg|lg|vl|vm|rf|bf|fdi|apb|adm|fcr|fcu|ecr|edc|fds)\b"
+)
+
+
+def words(label: str) -> str:
+    """ "rawEMG_2" becomes "raw emg 2"."""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", unicodedata.normalize("NFKC", label))
+    return " ".join(re.findall(r"[^\W\d_]+|\d+", spaced.lower()))
+
+
+def millivolts_per(unit: str) -> float | None:
+    """None unless `unit` is a voltage."""
+    return _TO_MV.get(_symbol(unit))
+
+
+def seconds_per(unit: str) -> float | None:
+    """None unless `unit` is a time."""
+    return _TO_S.get(_symbol(unit))
+
+
+def is_other_quantity(unit: str) -> bool:
+    """A unit is stated, and it is no voltage."""
+    return _symbol(unit) not in _NO_UNIT and millivolts_per(unit) is None
+
+
+def is_unit(text: str) -> bool:
+    symbol = _symbol(text)
+    known = symbol in _TO_MV or symbol in _TO_S or symbol in _OTHER_UNITS or symbol in _NO_UNIT
+    return known or bool(re.fullmatch(r"(m|mm|cm|l|ml|deg|rad|°)/(s|min)\W?\d?", symbol))
+
+
+def split_unit(name: str) -> tuple[str, str]:
+    """The label and the unit in "EMG (mV)", "EMG [mV]", "EMG/mV" or "emg_mV". The last keeps its ending."""
+    name = " ".join(name.split())
+    found = re.fullmatch(r"(.+?) ?[(\[] ?([^()\[\]]+?) ?[)\]]", name)
+    if found and is_unit(found[2]):
+        return found[1], found[2]
+    found = re.fullmatch(r".+?(?:[ _./-]+|(?<=[a-z])(?=Ms$))([^ _./-]+)", name)
+    symbol = _symbol(found[1]) if found else ""
+    if found and (symbol in _TO_MV or symbol in _SUFFIXES or symbol in _TO_S):
+        # Alone, "s" or "min" could be anything; after "time" they are units.
+        return name, found[1] if symbol not in ("s", "min") or is_time(name, found[1]) else ""
+    return name, ""
+
+
+def is_time(label: str, unit: str) -> bool:
+    if seconds_per(unit) and re.fullmatch(r"[xt]( \w+)?", words(label)):
+        return True
+    return bool(_TIME.search(words(label))) and millivolts_per(unit) is None
+
+
+def time_unit(label: str, unit: str) -> float | None:
+    """Seconds per unit of a time column, if its unit or its name tells."""
+    names = {"millis": "ms", "micros": "us"}
+    return seconds_per(unit) or seconds_per(names.get(words(label), label))
+
+
+def is_counter(label: str) -> bool:
+    return label == "#" or bool(_COUNTER.match(words(label)))
+
+
+def is_trigger(label: str) -> bool:
+    return bool(_TRIGGER.search(words(label))) and not _SETTING.search(words(label))
+
+
+def is_other(label: str) -> bool:
+    """The name is that of another measurement or of a stimulator setting."""
+    text = words(label)
+    return bool(_OTHER.search(text) or (_TRIGGER.search(text) and _SETTING.search(text)))
+
+
+def says_emg(text: str) -> bool:
+    return bool(re.search(r"\b(s|hd|hds|raw)?emg", words(text)))
+
+
+def names_muscle(label: str) -> bool:
+    return bool(_MUSCLE.search(words(label)))
+
+
+def _symbol(unit: str) -> str:
+    text = unicodedata.normalize("NFKC", unit).strip(" ()[]\0").lower().replace("\ufffd", "u")
+    for long, short in _SPELLINGS.items():
+        text = text.replace(long, short)
+    return re.sub(r"sec(ond)?s?$", "s", re.sub(r"volts?$", "v", text))
