@@ -1,0 +1,232 @@
+"""The report's pictures, as SVG.
+
+No text from a file is drawn here: names stay in the HTML, where `$` is no formula and any script has a font.
+"""
+
+import io
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import matplotlib.style
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap, Normalize
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from rtemg.results import Floats, Trend
+from rtemg.view import style
+from rtemg.view.bins import Envelope
+from rtemg.view.report.digest import PLOTTED, Digest
+from rtemg.view.report.voluntary import Line, fit_line
+
+# The page is laid out in inches by hand, because matplotlib's own layout takes longer than the drawing.
+WIDTH, LEFT, RIGHT, BETWEEN = 11.5, 0.75, 0.15, 0.75
+PLOT_HEIGHT, ABOVE, BELOW = 1.45, 0.3, 0.45
+
+_SETTINGS = {
+    "font.size": 9,
+    "font.sans-serif": ["DejaVu Sans", "Verdana", "Arial"],
+    "svg.fonttype": "none",
+    "svg.hashsalt": "rtemg",
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.titlesize": 9.5,
+    "axes.titlelocation": "left",
+    "axes.titley": 1.0,
+    "axes.formatter.useoffset": False,
+    "axes.formatter.limits": (-4, 6),
+    "axes.xmargin": 0.01,
+    "lines.linewidth": 1.0,
+    "lines.markersize": 3.5,
+    "lines.markeredgewidth": 0,
+}
+# On top of the defaults, not of the user's own settings.
+_STYLE: Any = ["default", _SETTINGS]
+# Without its palest end, which vanishes on white.
+_EARLY_TO_LATE = ListedColormap(matplotlib.colormaps["viridis"](np.linspace(0, 0.9, 64)))
+
+
+def channel_chart(digest: Digest, channel: int, trends: Mapping[str, Trend], reference_mv: Floats) -> bytes:
+    """One channel: the signal before and after, then its M waves and trends, or its voluntary figures."""
+    unit = style.unit_text(digest.info.units[channel])
+    close_up = channel in digest.close_ups
+    rows: list[tuple[float, ...]] = [(3, 2) if close_up else (1,)] * 2
+    if digest.pulses:
+        rows.append((1, 1, 1, 1))
+    if not digest.valid.any():
+        rows.append((1, 1))
+    with matplotlib.style.context(_STYLE):
+        figure, axes = _grid(rows)
+        _envelope(axes[0][0], digest, digest.raw, channel, style.RAW, "Before", unit)
+        _envelope(axes[1][0], digest, digest.clean, channel, style.CLEAN, "After", unit)
+        if close_up:
+            _close_up(axes[0][1], axes[1][1], digest, channel, unit)
+        if digest.pulses:
+            _waves(axes[2][0], digest, channel, reference_mv, unit)
+            _trends(axes[2][1:], digest, channel, trends, unit)
+        if not digest.valid.any():
+            _voluntary(axes[-1], digest, channel, unit)
+        return _svg(figure)
+
+
+def overview_chart(digest: Digest) -> bytes:
+    """The fatigue of all channels over time, as a colour map."""
+    samples, fatigue, _ = digest.valid_figures.read(PLOTTED.index("fatigue"))
+    time_s, channels = samples / digest.info.sample_rate_hz, fatigue.shape[1]
+    # Each bin is drawn only as wide as is usual, so that a pause stays blank.
+    half_s = float(np.median(np.diff(time_s))) / 2 if len(time_s) > 1 else 0.5
+    starts_s = time_s - half_s
+    following_s = np.append(starts_s[1:], np.inf)
+    stops_s = np.where(following_s - time_s < 3 * half_s, following_s, time_s + half_s)
+    cells = np.full((channels, 2 * len(time_s) - 1), np.nan)
+    cells[:, ::2] = fatigue.T
+    with matplotlib.style.context(_STYLE):
+        figure, ((axes,),) = _grid([(1,)], plot_height=2.6)
+        mesh = axes.pcolormesh(
+            np.column_stack([starts_s, stops_s]).ravel(),
+            np.arange(channels + 1) + 0.5,
+            cells,
+            norm=Normalize(0, max(style.MIN_FATIGUE_TOP, np.nanmax(fatigue, initial=0))),
+            rasterized=True,
+        )
+        axes.invert_yaxis()
+        axes.yaxis.set_major_locator(MaxNLocator(8, integer=True))
+        _name(axes, "Fatigue on every channel (blank: no valid pulse)", "channel number")
+        figure.colorbar(mesh, ax=axes, fraction=0.04, pad=0.015)
+        return _svg(figure)
+
+
+def _grid(rows: list[tuple[float, ...]], plot_height: float = PLOT_HEIGHT) -> tuple[Figure, list[list[Axes]]]:
+    """A figure whose rows of axes have the given relative widths."""
+    row_height = ABOVE + plot_height + BELOW
+    height = len(rows) * row_height
+    figure = Figure((WIDTH, height))
+    grid: list[list[Axes]] = []
+    for number, shares in enumerate(rows, 1):
+        bottom, left = height - number * row_height + BELOW, LEFT
+        grid.append([])
+        for share in shares:
+            width = (WIDTH - LEFT - RIGHT - BETWEEN * (len(shares) - 1)) * share / sum(shares)
+            axes = figure.add_axes((left / WIDTH, bottom / height, width / WIDTH, plot_height / height))
+            axes.xaxis.set_major_locator(MaxNLocator(max(4, int(width)), steps=[1, 2, 5, 10]))
+            axes.yaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
+            axes.xaxis.set_label_coords(0.5, -0.25 / plot_height)
+            axes.yaxis.set_label_coords(-0.54 / width, 0.5)
+            grid[-1].append(axes)
+            left += width + BETWEEN
+    return figure, grid
+
+
+def _svg(figure: Figure) -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="svg", metadata={"Date": None, "Creator": None})
+    return buffer.getvalue()
+
+
+def _name(axes: Axes, title: str, y_label: str, x_label: str = "time (s)") -> None:
+    axes.set(title=title, ylabel=y_label, xlabel=x_label)
+
+
+def _say(axes: Axes, text: str) -> None:
+    axes.text(0.5, 0.5, text, transform=axes.transAxes, ha="center", va="center", color=style.RAW)
+    axes.set_yticks([])
+
+
+def _span_run(axes: Axes, digest: Digest) -> None:
+    axes.set_xlim(0, max(digest.samples, 1) / digest.info.sample_rate_hz)
+
+
+def _envelope(
+    axes: Axes, digest: Digest, envelope: Envelope, channel: int, colour: str, title: str, unit: str
+) -> None:
+    time_s = envelope.low.centres / digest.info.sample_rate_hz
+    low, high = envelope.low.values[:, channel], envelope.high.values[:, channel]
+    axes.fill_between(time_s, low, high, color=colour, linewidth=0.5)
+    if not np.isfinite(low).any():
+        _say(axes, "no samples")
+    _span_run(axes, digest)
+    _name(axes, title, unit)
+
+
+def _close_up(before: Axes, after: Axes, digest: Digest, channel: int, unit: str) -> None:
+    close_up, rate_hz = digest.close_ups[channel], digest.info.sample_rate_hz
+    time_ms = np.arange(len(close_up.raw_mv)) * 1e3 / rate_hz
+    edges = np.flatnonzero(np.diff(close_up.blanked, prepend=False, append=False))
+    spans_ms = (edges.reshape(-1, 2) - 0.5) * 1e3 / rate_hz
+    which = "first valid pulse" if digest.valid[channel] else "largest artifact"
+    for axes, values, colour, title in (
+        (before, close_up.raw_mv, style.RAW, f"Before, up to the {which}"),
+        (after, close_up.clean_mv, style.CLEAN, "After (shaded: cut out)"),
+    ):
+        axes.plot(time_ms, values, color=colour)
+        for start_ms, stop_ms in spans_ms:
+            axes.axvspan(start_ms, stop_ms, color=style.BLANKED, alpha=0.3, linewidth=0)
+        _name(axes, title, unit, f"ms from {close_up.start / rate_hz:.3f} s")
+
+
+def _waves(axes: Axes, digest: Digest, channel: int, reference_mv: Floats, unit: str) -> None:
+    rate_hz, trusted = digest.info.sample_rate_hz, bool(digest.valid[channel])
+    waves = digest.valid_waves if trusted else digest.flagged_waves
+    samples, waves_mv, counts = waves.read(slice(None), channel)
+    # Only a burst's last pulses reach further, and their mean would not join up with the rest.
+    waves_mv[counts < counts.max(axis=1, keepdims=True) / 2] = np.nan
+    shown = counts.any(axis=1)
+    time_s, waves_mv = samples[shown] / rate_hz, waves_mv[shown]
+    colours = _EARLY_TO_LATE(np.linspace(0, 1, len(time_s)))
+    for number, (wave_mv, colour) in enumerate(zip(waves_mv, colours, strict=True)):
+        label = f"{time_s[number]:.1f} s" if number in (0, len(time_s) - 1) else None
+        axes.plot(digest.wave_ms, wave_mv, color=colour, label=label)
+    if trusted and np.isfinite(reference_mv[:, channel]).any():
+        time_ms = np.arange(len(reference_mv)) * 1e3 / rate_hz
+        axes.plot(time_ms, reference_mv[:, channel], "k--", linewidth=0.8, label="reference")
+    if len(time_s):
+        axes.legend(loc="upper right", frameon=False, fontsize=7, handlelength=1.2, borderaxespad=0)
+    _name(axes, "M waves over time" if trusted else "Responses (all flagged)", unit, "ms after the stimulus")
+
+
+def _trends(row: list[Axes], digest: Digest, channel: int, trends: Mapping[str, Trend], unit: str) -> None:
+    rate_hz = digest.info.sample_rate_hz
+    looks = (
+        ("Fatigue", "1 − 1/stretch", style.FATIGUE),
+        ("Amplitude", unit, style.AMPLITUDE),
+        ("Median freq.", "Hz", style.FREQUENCY),
+    )
+    for index, (axes, name, (title, label, colour)) in enumerate(zip(row, PLOTTED, looks, strict=True)):
+        samples, valid, counts = digest.valid_figures.read(index, channel)
+        flagged = digest.flagged_figures.read(index, channel)[1]
+        line, slope_pct_s = Line(), math.nan
+        if name == "fatigue":
+            # A flagged pulse only repeats the last fatigue.
+            flagged = np.full_like(flagged, np.nan)
+            axes.set_ylim(-0.005, max(style.MIN_FATIGUE_TOP, 1.1 * np.nanmax(valid, initial=0)))
+        elif math.isfinite(slope_pct_s := float(trends[name].slope_pct_s[channel])):
+            line = fit_line(samples / rate_hz, valid, counts * (samples >= digest.reference_sample))
+        _series(axes, samples / rate_hz, valid, flagged, line, colour)
+        if digest.reference_sample:
+            axes.axvline(digest.reference_sample / rate_hz, color=style.RAW, linestyle=":")
+        _span_run(axes, digest)
+        _name(axes, _with_slope(title, slope_pct_s), label)
+
+
+def _voluntary(row: list[Axes], digest: Digest, channel: int, unit: str) -> None:
+    looks = (("RMS", unit, style.AMPLITUDE), ("Median frequency", "Hz", style.FREQUENCY))
+    for axes, course, (title, label, colour) in zip(
+        row, digest.voluntary.courses(channel), looks, strict=True
+    ):
+        _series(axes, course.time_s, course.active, course.resting, course.line, colour)
+        _span_run(axes, digest)
+        _name(axes, _with_slope(title, course.line.slope_pct_s), label)
+
+
+def _series(axes: Axes, time_s: Floats, counted: Floats, left_out: Floats, line: Line, colour: str) -> None:
+    axes.plot(time_s, left_out, "o", color=style.FLAGGED, markersize=2.5)
+    axes.plot(time_s, counted, "o", color=colour)
+    axes.plot(line.time_s, line.value, color="black")
+    if not (np.isfinite(counted).any() or np.isfinite(left_out).any()):
+        _say(axes, "not measurable")
+
+
+def _with_slope(title: str, slope_pct_s: float) -> str:
+    return f"{title}: {slope_pct_s:+.2f} %/s".replace("-", "−") if math.isfinite(slope_pct_s) else title

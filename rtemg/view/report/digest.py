@@ -1,0 +1,142 @@
+"""Boils a run of any length down to what the report shows."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from rtemg.config import MAX_RESPONSE_MS
+from rtemg.results import Bools, Flag, Floats, Pulse
+from rtemg.stream import Step, StreamInfo
+from rtemg.view.bins import Envelope, Means
+from rtemg.view.report.voluntary import Voluntary
+
+# The figures that are drawn against time.
+PLOTTED = ("fatigue", "amplitude_mv", "mdf_hz")
+# Half to all of the bins are in use: about one for each pixel, and as many waves as the eye tells apart.
+TIME_BINS, WAVE_BINS = 768, 12
+# Waves are thinned to about this rate, which draws them smoothly.
+WAVE_RATE_HZ = 5_000
+# Steps are digested together, because NumPy's cost per call outweighs a millisecond of signal.
+BATCH_S = 0.5
+# A close-up reaches this far back from its pulse, to show two or three periods of a usual train.
+CLOSE_UP_BEFORE_S = 0.07
+# Signal kept from the batch before: a close-up, plus the engine's delay, with room to spare.
+HISTORY_S = 0.3
+
+
+class CloseUp(NamedTuple):
+    """A short stretch of one channel at its full rate; arrays are (n,)."""
+
+    start: int
+    raw_mv: Floats
+    clean_mv: Floats
+    blanked: Bools
+
+
+class Digest:
+    """Counts and binned series of a run. Call `settle` before reading them.
+
+    Attributes:
+        valid_figures, flagged_figures: Of shape (`PLOTTED`, channels).
+        valid_waves, flagged_waves: Of shape (len(`wave_ms`), channels).
+        close_ups: For each channel, around its first valid pulse, or else its largest artifact.
+        reference_sample: Where the reference was last taken anew; 0 if never.
+    """
+
+    def __init__(self, info: StreamInfo) -> None:
+        self.info = info
+        rate_hz, channels = info.sample_rate_hz, len(info.labels)
+        self._wave_stride = max(1, int(rate_hz // WAVE_RATE_HZ))
+        self.wave_ms = np.arange(0, MAX_RESPONSE_MS * rate_hz / 1e3, self._wave_stride) * 1e3 / rate_hz
+        self.raw, self.clean = Envelope(TIME_BINS, channels), Envelope(TIME_BINS, channels)
+        self.valid_figures = Means(TIME_BINS, (len(PLOTTED), channels))
+        self.flagged_figures = Means(TIME_BINS, (len(PLOTTED), channels))
+        self.valid_waves = Means(WAVE_BINS, (len(self.wave_ms), channels))
+        self.flagged_waves = Means(WAVE_BINS, (len(self.wave_ms), channels))
+        self.voluntary = Voluntary(rate_hz, channels, TIME_BINS)
+        self.close_ups: dict[int, CloseUp] = {}
+        self.samples = self.pulses = self.reference_sample = 0
+        self.valid, self.missing, self.blanked = np.zeros((3, channels), np.int64)
+        self.flagged = {flag: np.zeros(channels, np.int64) for flag in Flag}
+        self.last_fatigue = np.full(channels, np.nan)
+        self._close_up_score = np.full(channels, -1.0)
+        self._steps: list[Step] = []
+        self._raw_mv = self._clean_mv = np.empty((0, channels))
+        self._blanked = np.empty((0, channels), np.bool_)
+        self._clean_samples = 0
+
+    def add(self, step: Step) -> None:
+        if step.chunk.new_reference:
+            self.reference_sample = step.start
+        if len(step.chunk.emg_mv) or len(step.output.clean_mv) or step.output.pulses:
+            self._steps.append(step)
+        if step.start + len(step.chunk.emg_mv) - self.samples >= BATCH_S * self.info.sample_rate_hz:
+            self.settle()
+
+    def settle(self) -> None:
+        """Digest the steps that are waiting."""
+        steps, self._steps = self._steps, []
+        if not steps:
+            return
+        raw_mv = np.concatenate([step.chunk.emg_mv for step in steps], dtype=np.float64)
+        clean_mv = np.concatenate([step.output.clean_mv for step in steps])
+        blanked = np.concatenate([step.output.blanked for step in steps])
+        gaps = ~np.isfinite(raw_mv)
+        raw_mv[gaps] = np.nan
+        self.missing += gaps.sum(axis=0)
+        self.blanked += blanked.sum(axis=0)
+        self.raw.add(self.samples, raw_mv)
+        self.clean.add(self._clean_samples, clean_mv)
+        self.samples += len(raw_mv)
+        self._clean_samples += len(clean_mv)
+
+        kept = round(HISTORY_S * self.info.sample_rate_hz)
+        self._raw_mv = np.concatenate([self._raw_mv[-kept:], raw_mv])
+        self._clean_mv = np.concatenate([self._clean_mv[-kept:], clean_mv])
+        self._blanked = np.concatenate([self._blanked[-kept:], blanked])
+        if pulses := [pulse for step in steps for pulse in step.output.pulses]:
+            self._add_pulses(pulses)
+        # It is shown only for want of M waves.
+        if not self.valid.any():
+            self.voluntary.add(clean_mv)
+
+    def _add_pulses(self, pulses: Sequence[Pulse]) -> None:
+        samples = np.array([pulse.sample for pulse in pulses])
+        flags = np.array([pulse.flags for pulse in pulses])
+        figures = np.array([[getattr(pulse, name) for name in PLOTTED] for pulse in pulses])
+        waves_mv = np.full((len(pulses), len(self.wave_ms), flags.shape[1]), np.nan)
+        for row, pulse in zip(waves_mv, pulses, strict=True):
+            wave_mv = pulse.wave_mv[:: self._wave_stride][: len(row)]
+            row[: len(wave_mv)] = wave_mv
+
+        valid = flags == 0
+        self.pulses += len(pulses)
+        self.valid += valid.sum(axis=0)
+        for flag, count in self.flagged.items():
+            count += np.count_nonzero(flags & flag, axis=0)
+        self.valid_figures.add(samples, np.where(valid[:, None], figures, np.nan))
+        self.flagged_figures.add(samples, np.where(valid[:, None], np.nan, figures))
+        self.valid_waves.add(samples, np.where(valid[:, None], waves_mv, np.nan))
+        self.flagged_waves.add(samples, np.where(valid[:, None], np.nan, waves_mv))
+        for pulse, trusted in zip(pulses, valid, strict=True):
+            self.last_fatigue[trusted] = pulse.fatigue[trusted]
+
+        scores = np.where(valid, np.inf, np.nan_to_num([pulse.artifact_mv for pulse in pulses]))
+        for channel in np.flatnonzero(scores.max(axis=0) > self._close_up_score).tolist():
+            best = int(scores[:, channel].argmax())
+            self._close_up_score[channel] = scores[best, channel]
+            self.close_ups[channel] = self._close_up(pulses[best], channel)
+
+    def _close_up(self, pulse: Pulse, channel: int) -> CloseUp:
+        rate_hz = self.info.sample_rate_hz
+        raw_start = self.samples - len(self._raw_mv)
+        clean_start = self._clean_samples - len(self._clean_mv)
+        start = max(pulse.sample - round(CLOSE_UP_BEFORE_S * rate_hz), raw_start, clean_start)
+        stop = max(start, min(pulse.sample + len(pulse.wave_mv), self._clean_samples))
+        return CloseUp(
+            start,
+            self._raw_mv[start - raw_start : stop - raw_start, channel].copy(),
+            self._clean_mv[start - clean_start : stop - clean_start, channel].copy(),
+            self._blanked[start - clean_start : stop - clean_start, channel].copy(),
+        )

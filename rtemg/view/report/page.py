@@ -1,0 +1,246 @@
+"""What the report says, section by section."""
+
+import dataclasses
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from rtemg import __version__
+from rtemg.config import Config
+from rtemg.results import Flag, Stats, Trend
+from rtemg.view import style
+from rtemg.view.report import charts, voluntary
+from rtemg.view.report.digest import Digest
+from rtemg.view.report.markup import document, folded, number, picture, table, tag, tiles
+
+if TYPE_CHECKING:
+    from rtemg.engine import Engine
+
+# Each channel's charts take a moment to draw and a screen to read. The tables hold every channel.
+MAX_CHARTED_CHANNELS = 8
+# With a smaller share of valid pulses even on the best channel, trends describe only part of the run.
+MIN_VALID_SHARE = 0.5
+
+# Title and unit of each trended figure; {} stands for the channel's unit.
+_TRENDS = {
+    "stretch": ("Stretch", ""),
+    "amplitude_mv": ("Amplitude", "{}"),
+    "area_mv_ms": ("Area", "{} × ms"),
+    "arv_mv": ("ARV", "{}"),
+    "rms_mv": ("RMS", "{}"),
+    "mnf_hz": ("Mean frequency", "Hz"),
+    "mdf_hz": ("Median frequency", "Hz"),
+    "finsm5": ("FInsm5", ""),
+    "velocity_m_s": ("Conduction velocity", "m/s"),
+}
+_FLAGS = {
+    Flag.NO_WAVE: "no M wave stands out after the stimulus",
+    Flag.CLIPPED: "the amplifier saturated during the wave",
+    Flag.CUT_OFF: "the next stimulus came before the wave had ended",
+    Flag.GAP: "samples are missing",
+    Flag.NO_REFERENCE: "there was no steady run of waves to compare with yet",
+    Flag.POOR_FIT: "the wave is not a stretched copy of the reference",
+}
+
+
+def render(digest: Digest, config: Config, summary: Mapping[str, object], engine: "Engine") -> str:
+    """The report as HTML."""
+    trends = engine.trends
+    parts = [
+        tag("h1", "rtemg report"),
+        tag("p", digest.info.name, "quiet"),
+        _headline(digest),
+        *(tag("p", warning, "warning") for warning in _warnings(digest, summary)),
+        *(_fatigue(digest, trends) if digest.valid.any() else _voluntary(digest)),
+        *_signals(digest, trends, engine),
+        *_quality(digest, engine.stats),
+        tag("h2", "Settings"),
+        table(_flatten(dataclasses.asdict(config))),
+        folded("Everything in summary.json", table(_flatten(summary))),
+        tag(
+            "p",
+            f"rtemg {__version__} is research software, not a medical device. "
+            "Its fatigue figures describe the EMG; they do not measure force.",
+            "quiet",
+        ),
+    ]
+    return document(f"rtemg report: {digest.info.name}", parts)
+
+
+def _channel(digest: Digest, channel: int) -> str:
+    return f"{channel + 1}. {digest.info.labels[channel]}"
+
+
+def _headline(digest: Digest) -> str:
+    info = digest.info
+    values = [
+        ("duration", number(digest.samples / info.sample_rate_hz, ",.1f", "s")),
+        ("sample rate", number(info.sample_rate_hz, ",g", "Hz")),
+        ("channels" if len(info.labels) > 1 else "channel", str(len(info.labels))),
+        ("stimuli", f"{digest.pulses:,}"),
+    ]
+    if digest.pulses:
+        which = "valid on the best channel" if len(info.labels) > 1 else "valid"
+        values.append((which, number(100 * digest.valid.max() / digest.pulses, ".0f", "%")))
+    return tiles(values)
+
+
+def _warnings(digest: Digest, summary: Mapping[str, object]) -> Iterator[str]:
+    if not digest.pulses:
+        yield (
+            "No stimuli were found, so there are no M waves. The trends below are those of voluntary EMG. "
+            "If the muscle was stimulated, check the choice of channels, or name a trigger channel."
+        )
+    elif not digest.valid.any():
+        yield (
+            "No pulse has a valid M wave, so there is no fatigue figure; Data quality gives the reasons. "
+            "The RMS and median frequency below include whatever the stimuli evoked or left behind."
+        )
+    elif digest.valid.max() < MIN_VALID_SHARE * digest.pulses:
+        yield "Most pulses are flagged on every channel, so the trends rest on a part of the run only."
+    if unknown := sum(unit != "mV" for unit in digest.info.units):
+        which = "the signal" if unknown == len(digest.info.units) else f"{unknown} of the channels"
+        yield f"The unit of {which} is unknown: amplitudes are the source's own numbers, not a voltage."
+    if digest.missing.any():
+        yield "Some samples are missing; Data quality says how many."
+    if isinstance(others := summary.get("warnings"), list | tuple):
+        yield from map(str, others)
+
+
+def _fatigue(digest: Digest, trends: Mapping[str, Trend]) -> Iterator[str]:
+    channels = range(len(digest.valid))
+    slopes = ("stretch", "amplitude_mv", "mdf_hz")
+    yield tag("h2", "Fatigue")
+    yield tag(
+        "p",
+        "Fatigue is 1 − 1/stretch: 0 while the M wave is as wide as the reference wave, 0.2 once it is a "
+        "quarter wider. Slopes are those of a straight line through the valid pulses since the reference "
+        "was taken, in % of the line's first value per second.",
+        "quiet",
+    )
+    yield table(
+        (
+            [
+                _channel(digest, channel),
+                f"{digest.valid[channel]:,}",
+                number(digest.last_fatigue[channel], ".3f"),
+                *(number(trends[name].slope_pct_s[channel], "+.2f") for name in slopes),
+            ]
+            for channel in channels
+        ),
+        ["Channel", "Valid pulses", "Last fatigue", *(f"{_TRENDS[name][0]} (%/s)" for name in slopes)],
+    )
+    rows = (
+        [
+            _channel(digest, channel),
+            title,
+            number(trend.start[channel], unit=unit.format(style.unit_text(digest.info.units[channel]))),
+            number(100 * trend.relative[channel], ".1f"),
+            number(trend.slope_pct_s[channel], "+.3f"),
+            number(trend.area_ratio[channel], "+.3f"),
+        ]
+        for channel in channels
+        for name, (title, unit) in _TRENDS.items()
+        if np.isfinite((trend := trends[name]).start[channel])
+    )
+    header = ["Channel", "Figure", "Start", "End (% of start)", "Slope (%/s)", "Area ratio"]
+    yield folded("All trends", table(rows, header))
+    if len(channels) > MAX_CHARTED_CHANNELS:
+        yield picture(charts.overview_chart(digest), "Fatigue on every channel against time")
+
+
+def _voluntary(digest: Digest) -> Iterator[str]:
+    low_hz, high_hz = voluntary.BAND_HZ
+    yield tag("h2", "RMS and median frequency")
+    yield tag(
+        "p",
+        f"Of the clean signal, in epochs of {voluntary.EPOCH_S:g} s; the spectrum from {low_hz:g} to "
+        f"{high_hz:g} Hz. Start, end and slope are those of a straight line through the active epochs: "
+        f"those with over {voluntary.ACTIVE_SHARE:.0%} of the strong ones' RMS. "
+        "They show fatigue only if the effort was steady.",
+        "quiet",
+    )
+    rows = []
+    for channel, unit in enumerate(digest.info.units):
+        row = [_channel(digest, channel)]
+        for course, text in zip(
+            digest.voluntary.courses(channel), (style.unit_text(unit), "Hz"), strict=True
+        ):
+            row += [number(value, unit=text) for value in course.line.value]
+            row.append(number(course.line.slope_pct_s, "+.2f"))
+        rows.append(row)
+    parts = ("at start", "at end", "slope (%/s)")
+    yield table(rows, ["Channel", *(f"{name} {part}" for name in ("RMS", "Median freq.") for part in parts)])
+
+
+def _signals(digest: Digest, trends: Mapping[str, Trend], engine: "Engine") -> Iterator[str]:
+    charted = sorted(np.argsort(-digest.valid, kind="stable")[:MAX_CHARTED_CHANNELS].tolist())
+    notes = ["Grey points are flagged pulses or rest, and count in no slope."]
+    if digest.pulses:
+        notes.append("Each wave is the mean over one part of the run, from dark (early) to light (late).")
+    if digest.pulses and digest.reference_sample:
+        notes.append("The dotted line marks where the reference was last taken anew.")
+    if len(charted) < len(digest.valid):
+        which = "with the most valid pulses" if digest.valid.any() else "that come first"
+        notes.append(f"Shown are the {len(charted)} channels {which}; analyse others with --channels.")
+    yield tag("h2", "Signals")
+    yield tag("p", " ".join(notes), "quiet")
+    reference_mv = engine.reference_mv
+    for channel in charted:
+        yield tag("h3", _channel(digest, channel))
+        yield picture(
+            charts.channel_chart(digest, channel, trends, reference_mv),
+            f"{digest.info.labels[channel]}: the signal before and after, and its trends",
+        )
+
+
+def _quality(digest: Digest, stats: Stats) -> Iterator[str]:
+    raised = [flag for flag, counts in digest.flagged.items() if counts.any()]
+    yield tag("h2", "Data quality")
+    yield table(
+        (
+            [
+                _channel(digest, channel),
+                style.unit_text(unit),
+                f"{digest.missing[channel]:,}",
+                number(100 * digest.blanked[channel] / max(digest.samples, 1), ".1f"),
+                f"{digest.valid[channel]:,}",
+                *(f"{digest.flagged[flag][channel]:,}" for flag in raised),
+            ]
+            for channel, unit in enumerate(digest.info.units)
+        ),
+        ["Channel", "Unit", "Missing samples", "Cut out (%)", "Valid pulses"]
+        + [style.flag_text(flag).capitalize() for flag in raised],
+    )
+    for flag in raised:
+        yield tag("p", f"{style.flag_text(flag).capitalize()}: {_FLAGS[flag]}.", "quiet")
+    yield table(
+        [
+            ("Gaps on all channels", f"{stats.gaps:,} ({stats.gap_samples:,} samples)"),
+            ("Triggers that bounced", f"{stats.bounced_triggers:,}"),
+            ("Pulses whose trigger was missing", f"{stats.missing_triggers:,}"),
+            ("Triggers with no artifact", f"{stats.unseen_triggers:,}"),
+            ("From trigger to artifact", number(stats.trigger_offset_ms, ".2f", "ms")),
+            ("Mains hum removed", number(stats.mains_hz, ".1f", "Hz")),
+        ]
+    )
+
+
+def _flatten(value: object, name: str = "") -> Iterator[tuple[str, str]]:
+    """Nested mappings as rows of a dotted name and a value."""
+    if isinstance(value, Mapping):
+        for key, item in value.items():
+            yield from _flatten(item, f"{name}.{key}" if name else str(key))
+    elif isinstance(value, list | tuple) and any(isinstance(item, Mapping) for item in value):
+        yield from _flatten(dict(enumerate(value)), name)
+    else:
+        yield name, _text(value)
+
+
+def _text(value: object) -> str:
+    if isinstance(value, list | tuple):
+        return ", ".join(map(_text, value))
+    if isinstance(value, float):
+        return number(value, ".8g")
+    return "–" if value is None else str(value)

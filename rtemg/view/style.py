@@ -1,0 +1,21 @@
+"""The colours and words that the monitor and the report share."""
+
+from rtemg.results import Flag
+
+# From Okabe and Ito's palette, whose colours stay apart for colour-blind readers.
+RAW, CLEAN, BLANKED, FATIGUE, AMPLITUDE, FREQUENCY = (
+    "#666666", "#0072b2", "#e69f00", "#d55e00", "#009e73", "#cc79a7",
+)  # fmt: skip
+FLAGGED = "#b5b5b5"
+# A fresh muscle's noise should look flat, so the fatigue axis reaches at least this high.
+MIN_FATIGUE_TOP = 0.1
+
+
+def unit_text(unit: str) -> str:
+    """What to write on an axis for a unit of `StreamInfo`."""
+    return "mV" if unit == "mV" else "unknown unit"
+
+
+def flag_text(flag: Flag) -> str:
+    """One flag in plain words."""
+    return str(flag).replace("_", " ")
