@@ -1,0 +1,42 @@
+"""What passes between a run and its window.
+
+The run pickles a `StreamInfo`, then any of `Signal`, `Health` and `Reference`, into the window's standard
+input. The window answers on its standard output, a word to a line. Both pipes are private to the two.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rtemg.results import Bools, Floats, Pulse
+from rtemg.stream import Step
+
+READY, STOP, NEW_REFERENCE = b"ready\n", b"stop\n", b"reference\n"
+
+
+class Signal(NamedTuple):
+    """Consecutive steps as one; arrays are (samples, channels)."""
+
+    start: int
+    raw_mv: NDArray[np.float32]
+    clean_start: int
+    clean_mv: NDArray[np.float32]
+    blanked: Bools
+    pulses: tuple[Pulse, ...]
+
+
+class Reference(NamedTuple):
+    wave_mv: Floats
+
+
+def join(steps: Sequence[Step]) -> Signal:
+    return Signal(
+        steps[0].start,
+        np.concatenate([step.chunk.emg_mv for step in steps], dtype=np.float32),
+        steps[0].clean_start,
+        np.concatenate([step.output.clean_mv for step in steps], dtype=np.float32),
+        np.concatenate([step.output.blanked for step in steps]),
+        tuple(pulse for step in steps for pulse in step.output.pulses),
+    )
