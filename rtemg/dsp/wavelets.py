@@ -88,7 +88,9 @@ def shape(name: str) -> Shape:
 
     wavelet = pywt.DiscreteContinuousWavelet(name)
     if isinstance(wavelet, pywt.Wavelet):
-        return Shape.of(wavelet.wavefun(level=TABLE_LEVEL)[1][1:], (wavelet.dec_len - 1) / 2)
+        # At any level the cascade runs early by as many points as its low-pass filter delays.
+        early = round(np.average(np.arange(wavelet.rec_len), weights=wavelet.rec_lo) - 0.5)
+        return Shape.of(np.roll(wavelet.wavefun(level=TABLE_LEVEL)[1][1:], early), (wavelet.rec_len - 1) / 2)
     values = wavelet.wavefun(length=len(_midpoints(wavelet.upper_bound)) + 1)[0]
     return Shape.of((values[1:] + values[:-1]) / 2, wavelet.upper_bound)
 

@@ -8,6 +8,8 @@ from rtemg.results import Floats
 
 # Over so short a step an M wave is nearly straight, while the edge of an artifact is a corner.
 STEP_MS = 0.2
+# Below this rate, one sample is far longer than that step.
+SLOW_HZ = 3_000
 # The longest artifact that still leaves room for a wave in a 100 Hz train.
 LONGEST_MS = 8.0
 # A corner counts from this share of the sharpest ones, and from this many standard deviations of noise.
@@ -23,8 +25,9 @@ def artifact_spans(channel: Floats, sample_rate_hz: float) -> Indices:
     from scipy.signal import find_peaks
 
     step, longest = samples(STEP_MS, sample_rate_hz), samples(LONGEST_MS, sample_rate_hz)
-    padded = np.pad(channel, step, mode="reflect", reflect_type="odd")
-    size = np.abs(padded[2 * step :] - 2 * channel + padded[: -2 * step])
+    bend = _bend(channel, step)
+    # Between slower samples a wave bends too; the bend of its bend is still small.
+    size = np.abs(bend if sample_rate_hz >= SLOW_HZ else _bend(bend, step))
     size[size <= CORNER_SDS * _noise(size, samples(NOISE_MS, sample_rate_hz))] = 0.0
     tops = size[find_peaks(size, distance=longest)[0]]
     spans = []
@@ -37,6 +40,11 @@ def artifact_spans(channel: Floats, sample_rate_hz: float) -> Indices:
             spans.append((corners[first], corners[following - 1]))
             first = following
     return np.array(spans, np.int64).reshape(-1, 2)
+
+
+def _bend(values: Floats, step: int) -> Floats:
+    padded = np.pad(values, step, mode="reflect", reflect_type="odd")
+    return padded[2 * step :] - 2 * values + padded[: -2 * step]
 
 
 def _noise(size: Floats, length: int) -> Floats:

@@ -11,13 +11,9 @@ from rtemg.methods import _input
 from rtemg.results import Floats
 
 # The search runs from slower than breathing up to the highest cut-off in common use for EMG.
-SEARCH_HZ = np.geomspace(20.0, 0.2, 21)
-# Higher for a signal with more of its samples near 0. Each takes it at unit RMS, so units do not matter.
-SPARSITY: dict[str, Callable[[Floats], Any]] = {
-    "log": lambda y: -np.mean(np.log1p(y**2)),
-    "l2": lambda y: 1 / np.mean(np.abs(y)),
-    "tanh": lambda y: -np.mean(np.tanh(y**2)),
-}
+SEARCH_HZ = np.geomspace(0.2, 20.0, 21)
+# What a sample costs, from its square in units of the noise: the sparser a signal, the lower the sum.
+COSTS: dict[str, Callable[[Floats], Floats]] = {"log": np.log1p, "tanh": np.tanh}
 
 
 def remove_baseline(
@@ -39,9 +35,7 @@ def remove_baseline(
     return record.restored(_high_pass(record.values, cycles))
 
 
-def sparsest_cutoff(
-    x: ArrayLike, sample_rate_hz: float, *, measure: Literal["log", "l2", "tanh"] = "log"
-) -> Any:
+def sparsest_cutoff(x: ArrayLike, sample_rate_hz: float, *, measure: Literal["log", "tanh"] = "log") -> Any:
     """The cut-off from 0.2 to 20 Hz at which `remove_baseline` leaves the most samples near 0.
 
     It suits separate waves or bursts on a wandering baseline. Steady EMG is not sparse at any cut-off.
@@ -50,16 +44,19 @@ def sparsest_cutoff(
         Hz; one per channel for (n, channels).
     """
     record, rate_hz = _input.signal(x), _input.positive("sample_rate_hz", sample_rate_hz)
-    _input.choice("measure", measure, SPARSITY)
+    _input.choice("measure", measure, COSTS)
     return record.shaped(np.array([_search(channel, rate_hz, measure) for channel in record.values.T]))
 
 
 def _search(channel: Floats, rate_hz: float, measure: str) -> float:
-    def sparsity(cutoff_hz: float) -> float:
-        cleaned = _high_pass(channel, cutoff_hz / rate_hz)
-        return float(SPARSITY[measure](cleaned / cleaned.std())) if cleaned.any() else 0.0
+    # Wander lifts the quiet samples out of the noise, and so does the undershoot of too high a cut-off.
+    steps = np.abs(np.diff(channel))
+    noise = float(np.median(steps) or steps.mean() or 1.0)
 
-    return float(max(np.minimum(SEARCH_HZ, rate_hz / 4), key=sparsity))
+    def cost(cutoff_hz: float) -> float:
+        return float(COSTS[measure]((_high_pass(channel, cutoff_hz / rate_hz) / noise) ** 2).sum())
+
+    return float(min(np.minimum(SEARCH_HZ, rate_hz / 4), key=cost))
 
 
 def _high_pass(values: Floats, cycles: float) -> Floats:

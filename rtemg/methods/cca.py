@@ -7,8 +7,8 @@ from rtemg.errors import InputError
 from rtemg.methods import _input
 from rtemg.results import Floats
 
-# The published thresholds of the intensity ratio, tried in turn.
-RATIOS = np.linspace(1.0, 4.0, 31)
+# The threshold of the intensity ratio rises from 1 in these steps.
+RATIO_STEP = 0.1
 # With activity throughout, chance alone leaves every source's ratio below this.
 MIN_CONTRAST = 1.3
 # What is slower than this is drift, which is low in some half second or other and so fakes a rest.
@@ -21,6 +21,7 @@ def cca_denoise(
     *,
     rest_s: tuple[float, float] = (0.0, 0.5),
     min_correlation: float = 0.8,
+    max_ratio: float = 1.4,
 ) -> Floats:
     """Drop the sources that are as strong at rest as overall: mains, movement and white noise.
 
@@ -32,11 +33,15 @@ def cca_denoise(
         rest_s: (from, to) in which the muscle is at rest.
         min_correlation: No more is dropped than keeps the result this well correlated with `x`. Lower it
             if the noise is over a third of the power, or nothing will be removed.
+        max_ratio: The highest intensity ratio of a dropped source. Above √2 a source holds more EMG than
+            noise; the published method goes on to 4.
     """
     from scipy.ndimage import uniform_filter1d
 
     record, rate_hz = _input.signal(x), _input.positive("sample_rate_hz", sample_rate_hz)
     _input.positive("min_correlation", min_correlation, below=1)
+    if _input.positive("max_ratio", max_ratio, below=100) < 1:
+        raise InputError(f"max_ratio is {max_ratio!r}; give at least 1, the ratio of pure noise")
     means = record.values.mean(axis=0)
     raw = record.values - means
     white = _input.whitened(raw)
@@ -52,7 +57,7 @@ def cca_denoise(
     mixing = sources.T @ raw / len(raw)
     ratios, power = _over_rest(sources, rest), (mixing**2).sum(axis=1)
     kept = np.ones(len(ratios), bool)
-    for limit in RATIOS:
+    for limit in np.arange(1.0, max_ratio + RATIO_STEP / 2, RATIO_STEP):
         # The sources are uncorrelated, so the pooled correlation is the root of the share of power kept.
         if power[ratios > limit].sum() < min_correlation**2 * power.sum():
             break

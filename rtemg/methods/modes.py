@@ -19,6 +19,8 @@ SIFT_SD = 0.1
 MAX_MODES = 12
 # Where the artifact has spread into every mode, the least error is to drop them all and leave no EMG.
 MAX_CHOSEN = 4
+# For the same reason, the fewest modes win that come within this factor of the least error.
+GOOD_ENOUGH = 1.1
 # The amplifier's filter spreads an artifact about this far beyond its sharp edges.
 EDGE_MS = 1.0
 # Without a rest period, this quietest share of the record stands in for one.
@@ -162,7 +164,8 @@ def _artifact_modes(channel: Floats, rate_hz: float) -> dict[int, Floats]:
     for mode in modes.values():
         left -= mode
         errors.append(left.std())
-    return {number: mode for number, mode in modes.items() if number <= np.argmin(errors)}
+    count = np.argmax(np.array(errors) <= GOOD_ENOUGH * min(errors))
+    return {number: mode for number, mode in modes.items() if number <= count}
 
 
 def _band_pass(values: Floats, rate_hz: float, band_hz: tuple[float, float]) -> Floats:
