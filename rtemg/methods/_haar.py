@@ -12,7 +12,7 @@ from rtemg.results import Floats
 Row = NDArray[np.floating[Any]]
 
 # Running sums restart every block: they then stay in the cache, and their rounding does not grow with n.
-BLOCK = 4096
+BLOCK = 16_384
 
 
 @kernel

@@ -7,7 +7,7 @@ from rtemg import InputError
 from rtemg.dsp.cwt import haar
 from rtemg.methods import cwt
 
-X = np.random.default_rng(0).normal(size=5_000)
+X = np.random.default_rng(0).normal(size=3_000)
 X -= X.mean()
 
 
@@ -55,9 +55,10 @@ def test_it_matches_direct_integration_within_1_percent(name, scale):
 
 
 def test_the_fast_haar_path_equals_the_engines_kernel_across_its_blocks():
-    scales, sums = [1, 2, 3, 4, 5, 6, 38, 99, 2_500], np.cumsum(np.pad(X, (2_001, 2_000)))
-    expected = [[haar(sums, 2_000 + b, scale) for b in range(len(X))] for scale in scales]
-    np.testing.assert_allclose(cwt(X, scales), expected, atol=1e-11)
+    x, scales = np.tile(X, 6), [1, 2, 3, 4, 5, 6, 38, 99, 2_500]
+    sums = np.cumsum(np.pad(x, (2_001, 2_000)))
+    expected = [[haar(sums, 2_000 + b, scale) for b in range(len(x))] for scale in scales]
+    np.testing.assert_allclose(cwt(x, scales), expected, atol=1e-11)
 
 
 def test_float32_stays_float32_and_accurate_on_a_long_record_with_offset_and_drift():
