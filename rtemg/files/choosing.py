@@ -49,6 +49,8 @@ def choose(
     signals = contents.signals
     _make_labels_unique(signals)
     roles = [_role(signal, first=index == 0 and len(signals) > 1) for index, signal in enumerate(signals)]
+    if contents.replay:  # What was analysed live is analysed again, whatever its name.
+        roles = [Role.EMG] * len(signals)
     named = None if trigger is None else _named_trigger(contents, trigger)
     if isinstance(named, int):
         roles[named] = Role.TRIGGER
@@ -57,6 +59,8 @@ def choose(
     else:
         emg = [_find(signals, name, "channel") for name in channels]
         _check_channels(signals, emg)
+    events = contents.events_for(signals[emg[0]]) if contents.events_for else contents.events
+    contents.events = {printable(name): times_s for name, times_s in events.items()}
     clock = _clock(signals, roles, emg)
     rate_hz, step = _rate(contents, signals[emg[0]], clock, roles, rate_hz)
     if trigger is None:
@@ -117,7 +121,9 @@ def _role(signal: Signal, first: bool) -> Role:
         return Role.EMG if two_names else Role.TRIGGER
     if naming.is_other(f"{label} {signal.kind}"):
         return Role.OTHER
-    return Role.TRIGGER if not first and _two_levels(signal) else Role.EMG
+    if not first and _two_levels(signal):  # With another name, it may be any switch.
+        return Role.OTHER if signal.named else Role.TRIGGER
+    return Role.EMG
 
 
 def _two_levels(signal: Signal) -> bool:
@@ -177,14 +183,16 @@ def _find(signals: Sequence[Signal], name: str | int, what: str, others: Sequenc
 
 def _named_trigger(contents: Contents, name: str) -> int | str | None:
     for event in contents.events:
-        if event.casefold() == name.casefold():
-            return event
+        if printable(event).casefold() == name.casefold():
+            return printable(event)
     if name.casefold() == "none":
         return None
-    return _find(contents.signals, name, "trigger", [*contents.events, "none"])
+    return _find(contents.signals, name, "trigger", [*map(printable, contents.events), "none"])
 
 
 def _usual_trigger(contents: Contents, roles: Sequence[Role], emg: Sequence[int]) -> int | str | None:
+    if contents.replay:
+        return next(iter(contents.events), None)
     signals = contents.signals
     found: dict[str, int | str] = {
         signal.label: index

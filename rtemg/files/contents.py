@@ -57,6 +57,7 @@ class Contents:
         events: Times in seconds, by the name of the event channel.
         notes: What the user should know about this reading. `load` may add to them.
         jitter_s: Jumps in the time stamps up to this size are no proof of lost samples.
+        events_for: Where signals have clocks of their own, gives `events` on the clock of one.
         settings, replay: In our own recordings, the engine's settings and the chunks as it got them.
     """
 
@@ -66,6 +67,7 @@ class Contents:
     events: Mapping[str, Floats] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     jitter_s: float = 0.0
+    events_for: Callable[[Signal], Mapping[str, Floats]] | None = None
     settings: Mapping[str, Any] = field(default_factory=dict)
     replay: Callable[[], Iterator[Chunk]] | None = None
 

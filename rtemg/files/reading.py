@@ -9,7 +9,7 @@ from pathlib import Path
 
 from rtemg.errors import InputError
 from rtemg.files import naming
-from rtemg.files.choosing import choose, printable
+from rtemg.files.choosing import choose
 from rtemg.files.contents import Contents, check_signal_count
 from rtemg.files.recording import Recording, reading
 
@@ -75,5 +75,4 @@ def open_contents(path: Path) -> Contents:
         kind = next(kinds, _BY_ENDING.get(path.suffix.lower(), "text"))
         contents: Contents = import_module(f"rtemg.files.formats.{kind}").open_file(path)
         check_signal_count(len(contents.signals))
-        contents.events = {printable(name): times_s for name, times_s in contents.events.items()}
         return contents

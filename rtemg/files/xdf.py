@@ -105,17 +105,21 @@ def decode_xml(content: bytes) -> ElementTree.Element:
     return ElementTree.fromstring(content.decode(errors="replace"))
 
 
-def sample_count(content: bytes) -> int:
-    return _count(content)[0]
+def sample_count(content: bytes, width: int | None) -> int:
+    """The samples in a chunk, checked against its length if each has `width` bytes of values."""
+    count, at = _count(content)
+    if width is not None:
+        stamped, rest = divmod(len(content) - at - count * (1 + width), 8)
+        if rest or not 0 <= stamped <= count:
+            raise ValueError("a chunk of samples has the wrong length")
+    return count
 
 
 def decode_numbers(content: bytes, dtype: str, channels: int) -> tuple[Floats, NDArray[Any]]:
     """Time stamps (NaN where a sample has none) and (n, channels) values."""
-    count, at = _count(content)
     width, data = np.dtype(dtype).itemsize * channels, np.frombuffer(content, np.uint8)
-    stamped, rest = divmod(len(content) - at - count * (1 + width), 8)
-    if rest or not 0 <= stamped <= count:
-        raise ValueError("a chunk of samples has the wrong length")
+    count, at = sample_count(content, width), 1 + content[0]
+    stamped = (len(content) - at - count * (1 + width)) // 8
     if not count:
         return np.empty(0), np.empty((0, channels), dtype)
     # Writers stamp all samples, or only the first few. Any other pattern needs a walk through the chunk.
