@@ -1,0 +1,20 @@
+"""The world outside the computer: stimulator, muscle, amplifier, link and faults. See docs/simulator.md."""
+
+from hil_sim.scenarios import SCENARIOS, scenario
+from hil_sim.settings import (
+    SHAPES,
+    Amplifier,
+    Artifact,
+    Background,
+    Change,
+    Electrodes,
+    Muscle,
+    Scenario,
+    Train,
+)
+from hil_sim.simulator import Block, Simulator, TruePulse, simulate
+
+__all__ = [
+    "SCENARIOS", "SHAPES", "Amplifier", "Artifact", "Background", "Block", "Change", "Electrodes", "Muscle",
+    "Scenario", "Simulator", "Train", "TruePulse", "scenario", "simulate",
+]  # fmt: skip

@@ -1,0 +1,158 @@
+"""Stimulator, muscle and amplifier together, stepped in chunks, with the truth beside the signal."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from firmware_bridge.events import Description, Sync
+from hil_sim.amplifier import Adc, ArtifactPath, EmgFilter
+from hil_sim.background import Surroundings
+from hil_sim.muscle import Pool
+from hil_sim.settings import Scenario
+from hil_sim.tape import Floats, Tape
+from hil_sim.train import Pacer, Setting
+
+TRIGGER_MS = 1.0
+
+
+class TruePulse(NamedTuple):
+    """What really happened at one stimulus.
+
+    Attributes:
+        sample: The first at or after the onset, which is at `time_s`.
+        stretch: The wave's time scale against the fresh muscle's.
+        recruited: Share of the motor units that fired.
+        velocity_m_s: Of conduction along the fibres.
+        amplitude_mv, h_amplitude_mv: Per channel, peak to peak of each wave alone, before clipping.
+    """
+
+    sample: int
+    time_s: float
+    current_ma: float
+    width_us: float
+    stretch: float
+    recruited: float
+    velocity_m_s: float
+    amplitude_mv: Floats
+    h_amplitude_mv: Floats
+
+    @property
+    def fatigue(self) -> float:
+        return 1 - 1 / self.stretch
+
+
+class Block(NamedTuple):
+    """Samples from `start` on. Signals are (n, channels).
+
+    Attributes:
+        emg_mv: What the device reports: the four parts below and noise, mains and drift, clipped and rounded.
+        counts: The same, as the ADC gave them.
+        trigger: (n,) bools, high for 1 ms from each stimulus.
+        m_wave_mv: The evoked response, with any H reflex.
+        pulses: Those that begin in this block.
+    """
+
+    start: int
+    emg_mv: Floats
+    counts: NDArray[np.int32]
+    trigger: NDArray[np.bool_]
+    m_wave_mv: Floats
+    voluntary_mv: Floats
+    artifact_mv: Floats
+    ecg_mv: Floats
+    pulses: tuple[TruePulse, ...]
+
+    @property
+    def wanted_mv(self) -> Floats:
+        """What perfect cleaning would leave: the evoked and the voluntary EMG."""
+        return self.m_wave_mv + self.voluntary_mv
+
+
+class Simulator:
+    """A running rig. A scenario gives the same samples, bit for bit, however it is cut into steps.
+
+    Attributes:
+        position: Samples made so far.
+        last_pulse: The latest `TruePulse`, or None.
+        description, span_mv: How a device presents it, and the lowest and highest value it can give.
+    """
+
+    def __init__(self, scenario: Scenario | None = None) -> None:
+        self.scenario = scenario = scenario or Scenario()
+        self.position = 0
+        self.last_pulse: TruePulse | None = None
+        muscle_rng, artifact_rng, background_rng = np.random.default_rng(scenario.seed).spawn(3)
+        self._pacer = Pacer(scenario.train, scenario.sample_rate_hz)
+        self._pool = Pool(scenario, muscle_rng)
+        self._path = ArtifactPath(scenario, artifact_rng)
+        self._surroundings = Surroundings(scenario, background_rng)
+        self._filter, self._adc = EmgFilter(scenario, scenario.channels), Adc(scenario)
+        self._evoked, self._artifact, self._trigger = (
+            Tape(scenario.channels),
+            Tape(scenario.channels),
+            Tape(1),
+        )
+        self._trigger_pulse = np.ones((round(TRIGGER_MS / 1e3 * scenario.sample_rate_hz), 1))
+        self.span_mv = -scenario.amplifier.range_mv, scenario.amplifier.range_mv
+        self.description = Description(
+            tuple(f"emg{number}" for number in range(1, scenario.channels + 1)),
+            scenario.sample_rate_hz,
+            (self._adc.mv_per_count,) * scenario.channels,
+            sample_format="int16" if scenario.amplifier.bits <= 16 else "int32",
+            name="rtemg simulator",
+        )
+
+    def command(self, current_ma: float, width_us: float, rate_hz: float) -> None:
+        """Take the train over from the script, from the next step on; any 0 is off. Safe from any thread."""
+        setting = Setting(current_ma, width_us, rate_hz)
+        if not all(0 <= value < math.inf for value in setting):
+            raise ValueError(f"cannot stimulate with {setting}; give finite numbers of at least 0")
+        self._pacer.commanded = setting
+
+    def stop(self) -> None:
+        """Give no more pulses until the next `command`. Safe from any thread."""
+        self.command(0, 0, 0)
+
+    def step(self, samples: int) -> Block:
+        """The next `samples` samples."""
+        if samples < 0:
+            raise ValueError(f"samples is {samples}; give at least 0")
+        start = self.position
+        self._evoked.reserve(samples)
+        self._artifact.reserve(samples)
+        self._trigger.reserve(samples)
+        pulses = tuple(self._fire(*due) for due in self._pacer.pulses(start, start + samples))
+        evoked, artifact = self._filter.stream(self._evoked.take(samples)), self._artifact.take(samples)
+        voluntary, ecg, interference = self._surroundings.take(start, samples)
+        counts = self._adc.convert(evoked + artifact + voluntary + ecg + interference)
+        trigger = self._trigger.take(samples)[:, 0] > 0
+        self.position += samples
+        emg_mv = counts * self._adc.mv_per_count
+        return Block(start, emg_mv, counts, trigger, evoked, voluntary, artifact, ecg, pulses)
+
+    def read(self, samples: int) -> tuple[Floats, list[Sync]]:
+        """A step as a device sees it: the signal and the stimuli."""
+        block = self.step(samples)
+        return block.emg_mv, [Sync(pulse.sample, pulse.current_ma, pulse.width_us) for pulse in block.pulses]
+
+    def _fire(self, sample: int, time_s: float, setting: Setting) -> TruePulse:
+        lag_s = sample / self.scenario.sample_rate_hz - time_s
+        m_wave, h_wave, stretch, recruited = self._pool.respond(time_s, lag_s, *setting[:2])
+        self._artifact.add(sample, self._path.render(lag_s, setting))
+        self._trigger.add(sample, self._trigger_pulse)
+        sizes = np.zeros((2, self.scenario.channels))
+        for size, wave in zip(sizes, (m_wave, h_wave), strict=True):
+            if wave is not None:
+                self._evoked.add(sample, wave)
+                size[:] = np.ptp(self._filter.alone(wave), axis=0)
+        velocity_m_s = self.scenario.muscle.velocity_m_s / stretch
+        self.last_pulse = TruePulse(sample, time_s, *setting[:2], stretch, recruited, velocity_m_s, *sizes)
+        return self.last_pulse
+
+
+def simulate(scenario: Scenario | None = None, duration_s: float = 10.0) -> Block:
+    """A whole run as one block."""
+    simulator = Simulator(scenario)
+    return simulator.step(round(duration_s * simulator.scenario.sample_rate_hz))
