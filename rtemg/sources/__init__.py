@@ -1,0 +1,8 @@
+"""Where live samples come from. Each source yields chunks with their stimuli, and lost samples as NaN."""
+
+from rtemg.sources.base import Link, Source
+from rtemg.sources.lsl import LslSource
+from rtemg.sources.replay import ReplaySource
+from rtemg.sources.serial import SerialSource
+
+__all__ = ["Link", "LslSource", "ReplaySource", "SerialSource", "Source"]

@@ -1,0 +1,138 @@
+"""One LSL stream by its name: found, opened in the order that cannot hang, and found again if it is lost."""
+
+import math
+import socket
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rtemg.errors import InputError, RunError
+from rtemg.files.choosing import listed, printable
+from rtemg.results import Floats
+from rtemg.sources.discovery import list_streams, load_pylsl
+
+# Seconds that liblsl keeps for us before it drops the oldest without notice.
+BUFFER_S = 60
+# For a stream that has just answered a query, so is there.
+CONNECT_S = 5.0
+# One round of queries; liblsl repeats them only every 0.5 s, which would delay the start.
+QUERY_S = 0.25
+# liblsl measures the clock's offset again every 2 s.
+OFFSET_EVERY_S = 1.0
+
+_NOTHING: tuple[NDArray[Any], Floats] = (np.empty((0, 0)), np.empty(0))
+
+
+class Inlet:
+    """Raises `InputError` if no such stream appears while `waiting()` is true.
+
+    Attributes:
+        description: Its `pylsl.StreamInfo`, with the metadata.
+        offset_s: Add this to its stamps to reach the local LSL clock.
+    """
+
+    def __init__(self, name: str, waiting: Callable[[], bool]) -> None:
+        self._pylsl, self._name = load_pylsl(), name
+        self._errors = (self._pylsl.util.LostError, self._pylsl.util.TimeoutError)
+        # XPath has no escapes, so a quote must be put together from pieces.
+        self._query = "name=concat('" + name.replace("'", "',\"'\",'") + "','')"
+        self._resolver: Any = None
+        self._inlet: Any = None
+        self._offset_due_s = self._look_due_s = 0.0
+        while not (found := self._pylsl.resolve_bypred(self._query, 1, QUERY_S)):
+            if not waiting():
+                names = listed([printable(stream.name) for stream in list_streams()])
+                others = f"found: {names}" if names else "none was found; check the sender and the firewall"
+                raise InputError(f"there is no LSL stream named {name!r}; {others}")
+        if len(found) > 1:
+            hosts = listed([printable(stream.hostname()) for stream in found])
+            raise InputError(f"{len(found)} LSL streams are named {name!r}, on {hosts}; rename or stop one")
+        try:
+            self._describe(found[0])
+        except self._errors:
+            raise InputError(f"the LSL stream {name!r} does not answer; check the firewall") from None
+
+    def start(self) -> None:
+        """Ask for samples. Those sent before this never arrive."""
+        try:
+            self._inlet.open_stream(CONNECT_S)
+        except self._errors:
+            raise InputError(f"the LSL stream {self._name!r} went away while it was opened") from None
+
+    def pull(self, timeout_s: float, most: int) -> tuple[NDArray[Any], Floats]:
+        """What has arrived, (n, channels) and (n,) raw stamps, waiting up to `timeout_s` for the first."""
+        if self._inlet is None:
+            time.sleep(timeout_s)
+            return _NOTHING
+        try:
+            if not timeout_s and not self._inlet.samples_available():
+                return _NOTHING
+            pulled: tuple[NDArray[Any], Floats] = self._inlet.pull_chunk(
+                timeout_s, most, min_samples=1 if timeout_s else None, as_numpy=True
+            )
+        except self._errors:
+            self._inlet = None
+            return _NOTHING
+        return pulled
+
+    def waiting(self) -> int:
+        """Samples that have arrived and are not pulled yet."""
+        inlet = self._inlet
+        return 0 if inlet is None else int(inlet.samples_available())
+
+    def maintain(self, now_s: float, silent: bool) -> None:
+        """Follow the sender's clock, and look for its successor from the moment that it falls silent."""
+        if now_s >= self._offset_due_s and self._inlet is not None:
+            self._offset_due_s = now_s + OFFSET_EVERY_S
+            with suppress(*self._errors):
+                self.offset_s = float(self._inlet.time_correction(0))
+        if silent and self._resolver is None:
+            self._resolver = self._pylsl.ContinuousResolver(pred=self._query, forget_after=1.0)
+        if self._resolver is not None and now_s >= self._look_due_s:
+            self._look_due_s = now_s + QUERY_S
+            self._look_again(silent)
+
+    def close(self) -> None:
+        self._inlet = self._resolver = None  # pylsl frees them with their last reference
+
+    def _describe(self, found: Any) -> None:
+        inlet = self._pylsl.StreamInlet(found, max_buflen=BUFFER_S, recover=True)
+        # Without this call, the first pull would fetch the description itself, with no time-out.
+        self.description = inlet.info(CONNECT_S)
+        self._uid = found.uid()
+        # The first measurement takes 0.64 s. On this computer it is known to be zero, and need not be awaited.
+        self.offset_s = 0.0
+        if found.hostname() != socket.gethostname():
+            self.offset_s = float(inlet.time_correction(CONNECT_S))
+        self._inlet = inlet
+
+    def _look_again(self, silent: bool) -> None:
+        found, old = self._resolver.results(), self.description
+        for new in found:
+            if new.uid() == self._uid and self._inlet is not None:
+                continue
+            # liblsl reconnects to a stream with another rate without a word.
+            if new.channel_count() != old.channel_count() or not math.isclose(
+                new.nominal_srate(), old.nominal_srate()
+            ):
+                raise RunError(
+                    f"the LSL stream {self._name!r} came back with {new.channel_count()} channels at "
+                    f"{new.nominal_srate():g} Hz, not {old.channel_count()} at {old.nominal_srate():g} Hz; "
+                    "start a new run"
+                )
+            if self._inlet is not None and old.source_id() and _identity(new) == _identity(old):
+                self._uid = new.uid()  # liblsl reconnects by itself
+            elif silent and len(found) == 1:
+                with suppress(*self._errors):
+                    self._describe(new)
+                    self._inlet.open_stream(CONNECT_S)
+        if found and not silent:
+            self._resolver = None
+
+
+def _identity(stream: Any) -> tuple[object, ...]:
+    return stream.source_id(), stream.type(), stream.channel_format()

@@ -1,0 +1,194 @@
+"""EMG, and optionally stimulus markers, from the Lab Streaming Layer."""
+
+import json
+import math
+import time
+from collections import deque
+from collections.abc import Sequence
+from typing import Any
+from xml.etree import ElementTree
+
+import numpy as np
+
+from rtemg.errors import InputError
+from rtemg.files.contents import Signal
+from rtemg.sources.base import MAX_SKIP_S, NO_DATA_S, POLL_S, RECONNECT_S, WAIT_S, Source
+from rtemg.sources.inlet import BUFFER_S, Inlet
+from rtemg.sources.layout import Layout, Wishes
+from rtemg.sources.stamps import GapFinder, Run
+from rtemg.stream import Chunk, Stimulus, StreamInfo
+
+# A sender that stamps its samples as it pushes them is often late by less than this.
+MIN_UNEVEN_GAP_S = 0.05
+PULL_SAMPLES, PULL_MARKERS = 2048, 16
+# A buffer's worth at 100 Hz.
+MAX_WAITING_MARKERS = 100 * BUFFER_S
+# A marker stream that has been quiet for this long may have been replaced, and is looked for.
+QUIET_MARKERS_S = 2.0
+
+_POWERS_OF_TEN = {"0": "V", "-3": "mV", "-6": "uV", "-9": "nV"}
+
+
+class LslSource(Source):
+    """EMG from the LSL stream with this name.
+
+    Args:
+        markers: Name of a stream in which every marker is a stimulus. One that is a JSON object may give
+            `current_ma` and `width_us`.
+        channels: Labels or indices of the EMG. By default all that are not a clock, trigger or other sensor.
+        trigger: Label of a trigger channel, or "none" to ignore it.
+        unit: "V", "mV" or "uV"; overrides the stream's metadata.
+        sample_rate_hz: Overrides the stream's nominal rate.
+        wait_s: How long the streams get to appear.
+        reconnect_s: How long to wait for the EMG if it is lost.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        markers: str | None = None,
+        *,
+        channels: Sequence[str | int] | None = None,
+        trigger: str | None = None,
+        unit: str | None = None,
+        sample_rate_hz: float | None = None,
+        wait_s: float = WAIT_S,
+        reconnect_s: float = RECONNECT_S,
+    ) -> None:
+        super().__init__(wait_s, reconnect_s)
+        self._name, self._marker_name = name, markers
+        self._wishes = Wishes(channels, trigger, unit, sample_rate_hz).checked()
+        self._emg: Inlet | None = None
+        self._markers: Inlet | None = None
+        self._pending: deque[tuple[float, float, float]] = deque(maxlen=MAX_WAITING_MARKERS)
+        self._marker_heard_s = math.nan
+        self._full = False
+
+    def open(self) -> StreamInfo:
+        deadline_s = time.monotonic() + self._wait_s
+        emg = self._emg = Inlet(self._name, lambda: self._still_waiting(deadline_s))
+        signals = _signals(self._name, emg.description.as_xml())
+        self._layout = self._adopt(Layout(self._name, signals, self._wishes))
+        # Stamps count back at the nominal rate, whatever the user knows about the true one.
+        self._stamp_rate_hz = emg.description.nominal_srate() or self.info.sample_rate_hz
+        self._finder = GapFinder(self._stamp_rate_hz, MIN_UNEVEN_GAP_S)
+        if self._marker_name is not None:
+            self._markers = Inlet(self._marker_name, lambda: self._still_waiting(deadline_s))
+            if self._markers.description.nominal_srate():
+                raise InputError(
+                    f"{self._marker_name!r} has a regular rate, so it is no marker stream; "
+                    "for a trigger channel of the EMG stream, give --trigger"
+                )
+            self._markers.start()  # first, so that no sample comes without its marker
+        emg.start()
+        self._marker_heard_s = time.monotonic()
+        return self.info
+
+    def close(self) -> None:
+        for inlet in (self._emg, self._markers):
+            if inlet is not None:
+                inlet.close()
+
+    def backlog_s(self) -> float:
+        return 0.0 if self._emg is None else self._emg.waiting() / self._stamp_rate_hz
+
+    def _poll(self) -> None:
+        assert self._emg is not None
+        values, stamps_s = self._emg.pull(POLL_S, PULL_SAMPLES)
+        now_s = time.monotonic()
+        if self._markers is not None:
+            self._pull_markers(self._markers, now_s)
+        if len(stamps_s) == PULL_SAMPLES:
+            was_full, self._full = self._full, self.backlog_s() > 0.9 * BUFFER_S
+            if self._full and not was_full:
+                self._overran()
+        if len(stamps_s):
+            if not math.isfinite(stamps_s.sum()):
+                stamps_s = now_s + np.arange(1 - len(stamps_s), 1) / self._stamp_rate_hz
+            self._check_clock(float(stamps_s[0]), len(stamps_s), now_s)
+            self._heard(now_s)
+            self._pass_on(self._finder.feed(values.astype(np.float64), stamps_s))
+        elif self.silent_s > NO_DATA_S:
+            self._pass_on(self._finder.settle())
+        self._emg.maintain(now_s, silent=not self.link.connected)
+
+    def _check_clock(self, first_stamp_s: float, arrived: int, now_s: float) -> None:
+        """A sender that has started again may count from anywhere; then only our clock can time the gap."""
+        step_s, silent_s = self._finder.step_s(first_stamp_s), now_s - self._heard_s
+        # Uneven stamps step back by the length of every push that is sent ahead of its time.
+        back_s = NO_DATA_S if self._finder.even and silent_s > NO_DATA_S else MAX_SKIP_S
+        if step_s < -back_s or step_s > silent_s + MAX_SKIP_S + BUFFER_S:
+            self._pass_on(self._finder.settle())
+            self._lose_time(now_s, arrived, "the stream's clock jumped")
+            self._finder = GapFinder(self._stamp_rate_hz, MIN_UNEVEN_GAP_S)
+
+    def _pass_on(self, runs: Sequence[Run]) -> None:
+        assert self._emg is not None
+        for run in runs:
+            if run.lost:
+                self._lose(run.lost, "the time stamps jumped")
+            # With the gaps filled, any sample's time can be counted back from the newest.
+            stamp_s = run.stamp_s + self._emg.offset_s
+            stimuli = self._stimuli(self._samples + len(run.values) - 1, stamp_s) if self._pending else ()
+            emg_mv, trigger = self._layout.split(run.values)
+            self._deliver(Chunk(emg_mv, trigger, stimuli, received_s=self._heard_s, stamp_s=stamp_s))
+
+    def _pull_markers(self, markers: Inlet, now_s: float) -> None:
+        while True:
+            values, stamps_s = markers.pull(0, PULL_MARKERS)
+            for row, stamp_s in zip(values, stamps_s.tolist(), strict=True):
+                self._pending.append((stamp_s + markers.offset_s, *_settings(row[0])))
+                self._marker_heard_s = now_s
+            if len(stamps_s) < PULL_MARKERS or len(self._pending) == MAX_WAITING_MARKERS:
+                break
+        markers.maintain(now_s, silent=now_s - self._marker_heard_s > QUIET_MARKERS_S)
+
+    def _stimuli(self, last_sample: int, last_stamp_s: float) -> tuple[Stimulus, ...]:
+        """The markers up to this sample. Later ones wait for their own samples."""
+        stimuli = []
+        for _ in range(len(self._pending)):
+            stamp_s, current_ma, width_us = marker = self._pending.popleft()
+            ahead_s = stamp_s - last_stamp_s
+            if not abs(ahead_s) < 2 * BUFFER_S:
+                self._warn_once(
+                    "markers",
+                    f"Markers of {self._marker_name} lie {ahead_s:.0f} s from the EMG and are ignored. "
+                    "Their sender must stamp them with LSL's local_clock().",
+                )
+            elif (sample := last_sample + round(ahead_s * self._stamp_rate_hz)) > last_sample:
+                self._pending.append(marker)
+            elif sample >= 0:
+                stimuli.append(Stimulus(sample, current_ma, width_us))
+        return tuple(stimuli)
+
+
+def _signals(name: str, xml: str) -> list[Signal]:
+    """From the XML, because pylsl's getters print to stdout if the metadata is incomplete."""
+    try:
+        root = ElementTree.fromstring(xml)
+    except ElementTree.ParseError as error:
+        raise InputError(f"the description of the LSL stream {name!r} is damaged: {error}") from None
+    if root.findtext("channel_format") == "string":
+        raise InputError(
+            f"the LSL stream {name!r} carries text, not EMG; if it marks stimuli, give --markers"
+        )
+    rate_hz = float(root.findtext("nominal_srate") or 0) or math.nan
+    count = int(root.findtext("channel_count") or 0)
+    if not count:
+        raise InputError(f"the LSL stream {name!r} has no channels")
+    channels = root.findall("desc/channels/channel")[:count]
+    signals = []
+    for channel in [*channels, *[ElementTree.Element("channel")] * (count - len(channels))]:
+        label, unit, kind = ((channel.findtext(key) or "").strip() for key in ("label", "unit", "type"))
+        signals.append(Signal(label, _POWERS_OF_TEN.get(unit, unit), rate_hz, kind=kind, named=bool(label)))
+    return signals
+
+
+def _settings(marker: Any) -> tuple[float, float]:
+    """The current and the width that a marker gives; NaN for those that it does not."""
+    try:
+        fields = json.loads(marker) if isinstance(marker, bytes) and marker.startswith(b"{") else {}
+        current_ma, width_us = (float(fields.get(key, math.nan)) for key in ("current_ma", "width_us"))
+    except (ValueError, TypeError, OverflowError, RecursionError):
+        return math.nan, math.nan
+    return current_ma, width_us

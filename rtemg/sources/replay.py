@@ -1,0 +1,68 @@
+"""A stored recording as a live source, to try a rig or a script without hardware."""
+
+import math
+import time
+from collections.abc import Iterator
+
+from rtemg.errors import InputError
+from rtemg.files import Recording
+from rtemg.sources.base import POLL_S, Source
+from rtemg.stream import Chunk, StreamInfo
+
+# As an amplifier on USB delivers.
+CHUNK_S = 0.001
+
+
+class ReplaySource(Source):
+    """Plays a recording from `rtemg.read`, `speed` times as fast as it was recorded; `math.inf` is flat out."""
+
+    def __init__(self, recording: Recording, speed: float = 1.0) -> None:
+        super().__init__()
+        if not speed > 0:
+            raise InputError(f"speed is {speed!r}; give a positive number")
+        self._recording, self._speed = recording, speed
+        self._pieces: Iterator[Chunk] = iter(())
+        self._next: Chunk | None = None
+        self._start_s = math.nan
+
+    def open(self) -> StreamInfo:
+        self._recording.config()  # names the file if its rate or channel count is unusable
+        self.info = self._recording.info
+        self._pieces = self._cut()
+        return self.info
+
+    def close(self) -> None:
+        self._pieces = iter(())
+
+    def _cut(self) -> Iterator[Chunk]:
+        size = round(min(max(1, CHUNK_S * self._speed * self.info.sample_rate_hz), 1 << 20))
+        start = 0
+        for whole in self._recording.chunks():
+            length, stimuli = len(whole.emg_mv), whole.stimuli
+            for at in range(0, max(length, 1), size):
+                # Each stimulus goes with its own samples, as a device would send it.
+                end = start + at + size if at + size < length else math.inf
+                yield Chunk(
+                    whole.emg_mv[at : at + size],
+                    None if whole.trigger is None else whole.trigger[at : at + size],
+                    tuple(stimulus for stimulus in stimuli if stimulus.sample < end),
+                    whole.new_reference and not at,
+                )
+                stimuli = tuple(stimulus for stimulus in stimuli if stimulus.sample >= end)
+            start += length
+
+    def _poll(self) -> None:
+        chunk = self._next = self._next or next(self._pieces, None)
+        if chunk is None:
+            self.ended = True
+            return
+        if math.isnan(self._start_s):
+            self._start_s = time.monotonic()
+        due_s = self._start_s + (self._samples + len(chunk.emg_mv)) / self.info.sample_rate_hz / self._speed
+        early_s = due_s - time.monotonic()
+        if early_s > 0:
+            time.sleep(min(early_s, POLL_S))
+        self._heard(time.monotonic())
+        if early_s <= POLL_S:
+            self._next = None
+            self._deliver(chunk._replace(received_s=self._heard_s))

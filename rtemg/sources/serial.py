@@ -1,0 +1,343 @@
+"""EMG from a serial port, in any of three protocols."""
+
+import math
+import time
+from collections import deque
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from firmware_bridge import ProtocolError, lines, native, spikerbox
+from firmware_bridge import events as ev
+from rtemg.errors import InputError, RunError
+from rtemg.files.choosing import printable
+from rtemg.files.contents import Signal
+from rtemg.results import Floats
+from rtemg.sources.base import MAX_SKIP_S, POLL_S, RECONNECT_S, WAIT_S, Source
+from rtemg.sources.layout import Layout, Wishes
+from rtemg.sources.port import PORT_ERRORS, Port
+from rtemg.sources.stamps import GapFinder, Run
+from rtemg.stream import Chunk, Stimulus, StreamInfo
+
+DEFAULT_BAUD = {"rtemg": 1_000_000, "spikerbox": 230_400, "lines": 115_200}
+# How long a SpikerBox that is already sending gets to name itself, and text lines to show their rate.
+ANSWER_S = 1.0
+# What a SpikerShield that does not answer shares among its channels.
+SPIKERBOX_RATE_HZ = 10_000
+# Without a counter only arrival times show a loss, and USB or a busy host can delay those by less than this.
+MIN_SILENT_GAP_S = 0.25
+# More syncs than this without samples come from a broken device.
+MAX_WAITING_SYNCS = 1024
+# A chatty sketch must not fill the log.
+MAX_LOGGED_MESSAGES = 50
+
+
+class SerialSource(Source):
+    """EMG from a serial port, or from a pyserial URL such as "socket://host:port".
+
+    Args:
+        protocol: "rtemg", "spikerbox" or "lines".
+        baud: By default 1,000,000, 230,400 and 115,200 for those.
+        channels: Labels or indices of the EMG. By default all that are not a clock, trigger or other sensor.
+        trigger: Label of a trigger channel, or "none" to ignore it and the device's sync events.
+        unit: "V", "mV" or "uV", for a device that does not say.
+        sample_rate_hz: Needed for "lines"; overrides what other devices say.
+        device_channels: How many channels the device sends. A SpikerShield is set to it.
+        wait_s: How long the device gets to send its first samples.
+        reconnect_s: How long to wait for it if it is lost.
+    """
+
+    def __init__(
+        self,
+        port: str,
+        protocol: str = "rtemg",
+        *,
+        baud: int | None = None,
+        channels: Sequence[str | int] | None = None,
+        trigger: str | None = None,
+        unit: str | None = None,
+        sample_rate_hz: float | None = None,
+        device_channels: int | None = None,
+        wait_s: float = WAIT_S,
+        reconnect_s: float = RECONNECT_S,
+    ) -> None:
+        super().__init__(wait_s, reconnect_s)
+        if protocol not in DEFAULT_BAUD:
+            raise InputError(f"the protocol is {protocol!r}; choose from {', '.join(DEFAULT_BAUD)}")
+        if baud is not None and baud <= 0:
+            raise InputError(f"baud is {baud}; give a positive number, such as {DEFAULT_BAUD[protocol]}")
+        self.port, self.protocol, self.baud = port, protocol, baud or DEFAULT_BAUD[protocol]
+        self._taps: list[Callable[[bytes], None]] = []
+        self._wishes = Wishes(channels, trigger, unit, sample_rate_hz).checked()
+        self._device_channels = device_channels
+        self._decoder = self._new_decoder()
+        self._port: Port | None = None
+        self._finder: GapFinder | None = None
+        self._syncs: deque[ev.Sync] = deque(maxlen=MAX_WAITING_SYNCS)
+        self._position = 0  # on the decoder's scale, of the next sample to be delivered
+        self._restarted = ""  # why time is missing before the next samples
+        self._bytes = self._bytes_since_open = self._messages = self._bad_frames = self._overruns = 0
+
+    def open(self) -> StreamInfo:
+        self._connect()
+        try:
+            description, early = self._handshake()
+        except ProtocolError as error:
+            raise InputError(f"{self.port}: {error}") from None
+        except PORT_ERRORS as error:
+            raise InputError(f"{self.port} closed before it had sent EMG: {error}") from None
+        self._description = description
+        rate_hz = description.sample_rate_hz or self._wishes.sample_rate_hz or self._assumed_rate_hz(early)
+        numbered = description.labels == ev.numbered_labels(description.channels)
+        signals = [
+            Signal(label, "mV" if scale else "", rate_hz, named=not numbered)
+            for label, scale in zip(description.labels, description.mv_per_count, strict=True)
+        ]
+        self._layout = self._adopt(Layout(self.port, signals, self._wishes))
+        self._finder = self._new_finder()
+        for events, received_s in early:
+            self._handle([event for event in events if not isinstance(event, ev.Description)], received_s)
+        return self.info
+
+    def close(self) -> None:
+        port, self._port = self._port, None
+        if port is not None:
+            self._overruns = self.link.overruns
+            port.close()
+
+    def write(self, data: bytes) -> bool:
+        """Send whole frames to the device, from any thread, without waiting. False if they were dropped."""
+        port = self._port
+        return port is not None and port.write(data)
+
+    def tap(self, callback: Callable[[bytes], None]) -> None:
+        """Show `callback` every byte that arrives, even while nothing calls `read`. It must be quick."""
+        self._taps.append(callback)
+
+    def counter_at(self, sample: int) -> int:
+        """The device's own counter at a sample of this stream."""
+        assert isinstance(self._decoder, native.Decoder)
+        return self._decoder.counter_at(sample - self._samples + self._position)
+
+    def backlog_s(self) -> float:
+        port, received = self._port, self._samples - self.link.lost_samples
+        if port is None or not self._bytes:
+            return 0.0
+        return port.waiting_bytes * received / self._bytes / self.info.sample_rate_hz
+
+    def _new_decoder(self) -> native.Decoder | spikerbox.Decoder | lines.Decoder:
+        if self.protocol == "rtemg":
+            return native.Decoder()
+        try:
+            if self.protocol == "lines":
+                return lines.Decoder(self._device_channels)
+            return spikerbox.Decoder(self._device_channels)
+        except ProtocolError as error:
+            raise InputError(f"device_channels: {error}") from None
+
+    def _new_finder(self) -> GapFinder | None:
+        if self.protocol == "rtemg":
+            return None
+        return GapFinder(self.info.sample_rate_hz, MIN_SILENT_GAP_S, may_be_even=False)
+
+    def _connect(self) -> None:
+        self._port = Port(self.port, self.baud)
+        self._port.taps, self._bytes_since_open = self._taps, 0
+        self._greet()
+
+    def _greet(self) -> None:
+        if self.protocol == "rtemg":
+            self.write(native.encode(ev.Query()))
+        elif self.protocol == "spikerbox":
+            count = spikerbox.set_channels(self._device_channels) if self._device_channels else b""
+            self.write(count + spikerbox.ASK_BOARD + spikerbox.START)
+
+    def _receive(self, port: Port) -> tuple[list[ev.Event], float]:
+        data, received_s = port.read()
+        if not data:
+            return [], received_s
+        events = self._decoder.feed(data)
+        self._bytes += len(data)
+        if not self._bytes_since_open and not any(isinstance(e, ev.Description | ev.Message) for e in events):
+            # Opening the port resets an Uno, which then missed the first greeting. A third would cost
+            # samples: a SpikerBox stops sampling while it handles a command.
+            self._greet()
+        self._bytes_since_open += len(data)
+        self.link.bad_frames = self._bad_frames + self._decoder.bad_frames
+        if self._overruns + port.overruns > self.link.overruns:
+            self._overran()
+        return events, received_s
+
+    def _handshake(self) -> tuple[ev.Description, list[tuple[list[ev.Event], float]]]:
+        """The description, and the events that came meanwhile with their times."""
+        assert self._port is not None
+        early: list[tuple[list[ev.Event], float]] = []
+        deadline_s = time.monotonic() + self._wait_s
+        while self._still_waiting(deadline_s):
+            events, received_s = self._receive(self._port)
+            description = self._decoder.description
+            if description is None:
+                continue
+            if not description.channels:
+                raise InputError(f"{self.port} is a stimulator that sends no EMG; give it with --stimulator")
+            if any(isinstance(event, ev.Reset) for event in events):
+                # What came before is the rest of an earlier run, perhaps with other channels.
+                at = max(i for i, event in enumerate(events) if isinstance(event, ev.Reset)) + 1
+                early, events = [], events[at:]
+                self._position = self._decoder.position - _length(events)
+            if not early:
+                deadline_s = received_s + ANSWER_S
+            early.append((events, received_s))
+            if description.sample_rate_hz or self._wishes.sample_rate_hz:
+                break
+        if self._decoder.description is None:
+            raise InputError(self._why_no_samples())
+        return self._decoder.description, early
+
+    def _why_no_samples(self) -> str:
+        if not self._bytes:
+            return f"{self.port} sent nothing in {self._wait_s:g} s; check that it is the amplifier and is on"
+        others = " or ".join(name for name in DEFAULT_BAUD if name != self.protocol)
+        return (
+            f"{self.port} sent {self._bytes} bytes, but no EMG in the {self.protocol} protocol; "
+            f"try --protocol {others}, or another --baud than {self.baud}"
+        )
+
+    def _assumed_rate_hz(self, early: Sequence[tuple[list[ev.Event], float]]) -> float:
+        if self.protocol == "spikerbox":
+            rate_hz = SPIKERBOX_RATE_HZ / self._description.channels
+            self._warn_once(
+                "board", f"{self.port} names no known board; {rate_hz:g} Hz is assumed. Give --sample-rate."
+            )
+            return rate_hz
+        samples, span_s = sum(_length(events) for events, _ in early[1:]), early[-1][1] - early[0][1]
+        seen = f" (about {float(f'{samples / span_s:.2g}'):g} samples a second arrive)" if span_s > 0 else ""
+        raise InputError(f"{self.port} does not tell its sample rate; give --sample-rate HZ{seen}")
+
+    def _poll(self) -> None:
+        if self._port is None:
+            self._reopen()
+            return
+        try:
+            events, received_s = self._receive(self._port)
+        except ProtocolError as error:
+            raise RunError(f"{self.port}: {error}") from None
+        except PORT_ERRORS:
+            self.close()
+            self._settle()
+            self._went_away("the port has closed")
+            return
+        if events:
+            self._handle(events, received_s)
+        elif self._finder is not None and self.silent_s > MIN_SILENT_GAP_S:
+            self._settle()
+
+    def _reopen(self) -> None:
+        try:
+            self._connect()
+        except InputError:
+            time.sleep(POLL_S)
+            return
+        if self.protocol != "rtemg":  # whose counter tells exactly what was lost
+            self._bad_frames, self._decoder, self._position = self.link.bad_frames, self._new_decoder(), 0
+            self._restart("the port was closed")
+
+    def _handle(self, events: Sequence[ev.Event], received_s: float) -> None:
+        for index, event in enumerate(events):
+            if isinstance(event, ev.Samples):
+                if self._restarted:
+                    self._lose_time(received_s, _length(events[index:]), self._restarted)
+                    self._restarted = ""
+                self._heard(received_s)
+                self._on_samples(self._description.to_mv(event.counts), received_s)
+            elif isinstance(event, ev.Sync):
+                if not self._wishes.ignores_sync:
+                    self._syncs.append(event)
+            elif isinstance(event, ev.Gap):
+                self._on_gap(event.samples, received_s)
+            elif isinstance(event, ev.Reset):
+                self._note("link", f"{self.port} has started again.", restarted=True)
+                self._restart("the device started again")
+            elif isinstance(event, ev.Description):
+                self._on_description(event)
+            elif isinstance(event, ev.Message):
+                self._on_message(event.text)
+
+    def _on_samples(self, values: Floats, received_s: float) -> None:
+        if self._finder is None:
+            self._pass_on(values, received_s)
+        else:
+            stamps_s = received_s + np.arange(1 - len(values), 1) / self.info.sample_rate_hz
+            self._pass_runs(self._finder.feed(values, stamps_s))
+
+    def _on_gap(self, samples: int, received_s: float) -> None:
+        self._settle()
+        self._position += samples
+        if self._restarted:
+            return  # the time missing since the restart covers it
+        if samples / self.info.sample_rate_hz > received_s - self._heard_s + MAX_SKIP_S:
+            self._restarted = "the device's counter jumped"
+        else:
+            self._lose(samples, "frames were damaged or did not arrive")
+
+    def _settle(self) -> None:
+        if self._finder is not None:
+            self._pass_runs(self._finder.settle())
+
+    def _pass_runs(self, runs: Sequence[Run]) -> None:
+        for run in runs:
+            if run.lost:
+                self._lose(run.lost, "the device was silent and did not catch up")
+            self._pass_on(run.values, self._heard_s)
+
+    def _pass_on(self, values: Floats, received_s: float) -> None:
+        stimuli = []
+        shift = self._samples - self._position
+        self._position += len(values)
+        # One that lies ahead waits for its samples, in case a gap that only the host can see comes first.
+        for _ in range(len(self._syncs)):
+            sync = self._syncs.popleft()
+            if sync.sample >= self._position:
+                self._syncs.append(sync)
+            elif sync.sample + shift >= 0:
+                stimuli.append(Stimulus(sync.sample + shift, sync.current_ma, sync.width_us))
+        self._deliver(Chunk(*self._layout.split(values), tuple(stimuli), received_s=received_s))
+
+    def _restart(self, reason: str) -> None:
+        self._settle()
+        self._syncs.clear()
+        self._finder = self._new_finder()
+        self._restarted = "" if math.isnan(self._heard_s) else reason
+
+    def _on_description(self, new: ev.Description) -> None:
+        old = self._description
+        same = new.channels == old.channels
+        if new.sample_rate_hz and old.sample_rate_hz:
+            same &= new.sample_rate_hz == old.sample_rate_hz
+        if self.protocol == "rtemg":
+            same &= (new.labels, new.mv_per_count) == (old.labels, old.mv_per_count)
+        if not same:
+            raise RunError(
+                f"{self.port} changed its channels, scale or rate, from {_in_words(old)} "
+                f"to {_in_words(new)}; start a new run"
+            )
+
+    def _on_message(self, text: str) -> None:
+        if not text.startswith("EVNT") and self._messages < MAX_LOGGED_MESSAGES:
+            self._messages += 1
+            self._note("link", f"{self.port} says: {printable(text)}")
+        if text == "PWR:0":
+            self._warn_once("power", f"The amplifier on {self.port} is switched off.")
+
+
+def _length(events: Sequence[ev.Event]) -> int:
+    return sum(
+        len(event.counts) if isinstance(event, ev.Samples) else event.samples
+        for event in events
+        if isinstance(event, ev.Samples | ev.Gap)
+    )
+
+
+def _in_words(description: ev.Description) -> str:
+    rate = f" at {description.sample_rate_hz:g} Hz" if description.sample_rate_hz else ""
+    return printable(", ".join(description.labels)) + rate
