@@ -1,0 +1,31 @@
+"""Feedback, and stimulation in a closed loop. This is research software, not a medical device."""
+
+from rtemg.control.controller import Controller
+from rtemg.control.drivers import STIMULATORS, Driver, SharedPort, open_stimulator
+from rtemg.control.feedback import CallbackFeedback, JsonFeedback, LslFeedback, SerialFeedback
+from rtemg.control.policies import POLICIES, Constant, Demand, Hold, Policy, Rest, Situation
+from rtemg.control.settings import Dose, Limits, Stimulation
+from rtemg.control.supervisor import State
+
+__all__ = [
+    "POLICIES",
+    "STIMULATORS",
+    "CallbackFeedback",
+    "Constant",
+    "Controller",
+    "Demand",
+    "Dose",
+    "Driver",
+    "Hold",
+    "JsonFeedback",
+    "Limits",
+    "LslFeedback",
+    "Policy",
+    "Rest",
+    "SerialFeedback",
+    "SharedPort",
+    "Situation",
+    "State",
+    "Stimulation",
+    "open_stimulator",
+]

@@ -1,0 +1,147 @@
+"""What every stimulator's driver does: send a command and wait for its answer, but never past a Stop."""
+
+import abc
+import time
+from collections import deque
+from collections.abc import Callable, Iterable
+from typing import ClassVar, Generic, Protocol, TypeVar
+
+from rtemg.control.settings import Capabilities, Dose
+from rtemg.errors import RunError
+from rtemg.sources.port import PORT_ERRORS
+
+Message = TypeVar("Message")
+MustStop = Callable[[], bool]
+
+# The longest wait between two looks at the supervisor, and so what the driver adds to the time to stop.
+LISTEN_S = 0.005
+# Five times the slowest answer that the RehaStim2's documents allow, and less than any watchdog time.
+ANSWER_TIMEOUT_S = 0.5
+# An Arduino restarts when its port is opened, and takes up to 3 s.
+CONNECT_TIMEOUT_S = 4.0
+# Stop is the one command that is safe to repeat.
+STOP_ATTEMPTS = 3
+# Lets a busy device or a clogged port recover.
+STOP_RETRY_S = 0.02
+
+
+class Link(Protocol):
+    """A serial port, as `rtemg.sources.port.Port`."""
+
+    def read(self, timeout_s: float) -> tuple[bytes, float]: ...
+
+    def write(self, data: bytes) -> bool: ...
+
+    def close(self) -> None: ...
+
+
+class Interrupted(Exception):
+    """The wait for an answer was given up, because Stop must go out."""
+
+
+def never() -> bool:
+    return False
+
+
+class Driver(abc.ABC):
+    """A stimulator. One thread at a time may use it; every failure is a `RunError`.
+
+    A driver has no thread or timer of its own, so nothing but its caller can feed the device's watchdog.
+    """
+
+    capabilities: ClassVar[Capabilities]
+
+    @abc.abstractmethod
+    def connect(self) -> None:
+        """Find the device and leave it stopped."""
+
+    @abc.abstractmethod
+    def stimulate(self, channel: int, dose: Dose, period_ms: float, must_stop: MustStop) -> None:
+        """Start the train on the channel with this index, or change its dose."""
+
+    @abc.abstractmethod
+    def keep_alive(self, must_stop: MustStop) -> None:
+        """Feed the watchdog, and check that the device still answers and does as it was told."""
+
+    @abc.abstractmethod
+    def listen(self) -> None:
+        """Take in, for `LISTEN_S` at most, what the device says unasked."""
+
+    @abc.abstractmethod
+    def stop(self) -> None:
+        """Returns once the device has confirmed it."""
+
+    @abc.abstractmethod
+    def close(self) -> None: ...
+
+
+class SerialDriver(Driver, Generic[Message]):
+    """A driver that keeps one command in flight on a port."""
+
+    def __init__(self, link: Link) -> None:
+        self._link = link
+        self._inbox: deque[Message] = deque()
+        self._running = False
+
+    @abc.abstractmethod
+    def _decode(self, data: bytes) -> Iterable[Message]: ...
+
+    @abc.abstractmethod
+    def _unasked(self, message: Message) -> None:
+        """Raise if a message that answers nothing awaited tells of trouble."""
+
+    @abc.abstractmethod
+    def _ask_to_stop(self) -> None: ...
+
+    def listen(self) -> None:
+        self._receive()
+        while self._inbox:
+            self._unasked(self._inbox.popleft())
+
+    def stop(self) -> None:
+        self._running = False
+        for _ in range(STOP_ATTEMPTS - 1):
+            try:
+                return self._ask_to_stop()
+            except RunError:
+                time.sleep(STOP_RETRY_S)
+        return self._ask_to_stop()
+
+    def close(self) -> None:
+        self._link.close()
+
+    def _error(self, what: str) -> RunError:
+        return RunError(f"the {self.capabilities.name} {what}")
+
+    def _send(self, frame: bytes) -> None:
+        if not self._link.write(frame):
+            raise self._error("has lost its port")
+
+    def _receive(self) -> None:
+        try:
+            data, _ = self._link.read(LISTEN_S)
+        except PORT_ERRORS as error:
+            raise self._error(f"has lost its port: {error}") from None
+        self._inbox.extend(self._decode(data))
+
+    def _await(
+        self,
+        what: str,
+        wanted: Callable[[Message], bool],
+        must_stop: MustStop = never,
+        timeout_s: float = ANSWER_TIMEOUT_S,
+    ) -> Message:
+        deadline_s = time.monotonic() + timeout_s
+        while True:
+            late = time.monotonic() > deadline_s  # before reading, in case it is we who were held up
+            if not self._inbox:
+                self._receive()
+            while self._inbox:
+                message = self._inbox.popleft()
+                if wanted(message):
+                    return message
+                self._unasked(message)
+            if must_stop():
+                raise Interrupted
+            if late:
+                raise self._error(f"did not answer {what} within {timeout_s:g} s")

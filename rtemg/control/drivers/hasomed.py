@@ -1,0 +1,161 @@
+"""Drivers for the Hasomed RehaStim2, P24 and RehaMove3."""
+
+import enum
+import itertools
+from collections.abc import Callable, Iterable, Iterator
+from typing import ClassVar
+
+from firmware_bridge import sciencemode2 as sm2
+from firmware_bridge import sciencemode4 as sm4
+from firmware_bridge.sciencemode import Framer, Packet
+from rtemg.control.drivers.base import CONNECT_TIMEOUT_S, Link, MustStop, SerialDriver, never
+from rtemg.control.settings import Capabilities, Dose, Scale
+from rtemg.errors import RunError
+
+# The protocol goes to 130 mA, but the vendor's notes give 126 mA as the most that is delivered.
+REHASTIM2_MAX_CURRENT_MA = 126
+
+
+def _words(names: type[enum.IntEnum], data: bytes) -> str:
+    """The name of the code that `data` begins with."""
+    known = {code.value: code.name.lower().replace("_", " ") for code in names}
+    return known.get(data[0], f"code {data[0]}") if data else "no code"
+
+
+class _ScienceMode(SerialDriver[Packet]):
+    def __init__(
+        self,
+        link: Link,
+        decoder: Framer,
+        encode: Callable[[Packet], bytes],
+        numbers: Iterator[int],
+        results: type[enum.IntEnum],
+    ) -> None:
+        super().__init__(link)
+        self._decoder, self._encode, self._numbers, self._results = decoder, encode, numbers, results
+
+    def _decode(self, data: bytes) -> Iterable[Packet]:
+        return [event for event in self._decoder.feed(data) if isinstance(event, Packet)]
+
+    def _ask(
+        self, command: enum.IntEnum, data: bytes = b"", must_stop: MustStop = never, *, also_fine: int = 0
+    ) -> bytes:
+        """The answer's data after its result byte."""
+        number = next(self._numbers)
+        self._send(self._encode(Packet(number, command, data)))
+        answer = self._await(command.name, lambda packet: packet[:2] == (number, command + 1), must_stop)
+        if not answer.data or answer.data[0] not in (0, also_fine):
+            raise self._error(f"answered {command.name} with: {_words(self._results, answer.data)}")
+        return answer.data[1:]
+
+
+class RehaStim2(_ScienceMode):
+    capabilities = Capabilities(
+        "RehaStim2",
+        sm2.CHANNELS,
+        Scale(sm2.CURRENT_STEP_MA, REHASTIM2_MAX_CURRENT_MA, sm2.CURRENT_STEP_MA),
+        Scale(sm2.MIN_WIDTH_US, sm2.MAX_WIDTH_US, 1),
+        Scale(sm2.MIN_PERIOD_MS, sm2.MAX_PERIOD_MS, sm2.PERIOD_STEP_MS),
+    )
+
+    def __init__(self, link: Link) -> None:
+        numbers = itertools.cycle(number for number in range(256) if number not in sm2.DISPUTED_NUMBERS)
+        super().__init__(link, sm2.Decoder(), sm2.encode, numbers, sm2.Result)
+
+    def connect(self) -> None:
+        # A device that an earlier program left running calls again when its watchdog has stopped it.
+        call = self._await(
+            "with Init", lambda packet: packet.command == sm2.Command.INIT, never, CONNECT_TIMEOUT_S
+        )
+        self._unasked(call)
+        self.stop()
+
+    def stimulate(self, channel: int, dose: Dose, period_ms: float, must_stop: MustStop) -> None:
+        if not self._running:
+            self._ask(sm2.Command.INIT_LIST, sm2.ChannelList((channel,), period_ms).pack(), must_stop)
+            if must_stop():
+                return
+            self._running = True
+        group = sm2.Group(round(dose.width_us), round(dose.current_ma))
+        self._ask(sm2.Command.START_LIST, sm2.pack_groups([group]), must_stop)
+
+    def keep_alive(self, must_stop: MustStop) -> None:
+        # Any command feeds the watchdog, and this one, unlike WATCHDOG, is answered.
+        mode = self._ask(sm2.Command.GET_MODE, b"", must_stop)
+        if self._running and mode != bytes([sm2.Mode.RUNNING]):
+            raise self._error("has stopped by itself")
+
+    def _ask_to_stop(self) -> None:
+        self._ask(sm2.Command.STOP_LIST)
+
+    def _unasked(self, message: Packet) -> None:
+        match message.command:
+            case sm2.Command.INIT:
+                self._send(sm2.encode(Packet(message.number, sm2.Command.INIT_ACK, b"\0")))
+                if self._running:
+                    raise self._error("has stopped and started again, by its watchdog or a reset")
+            case sm2.Command.STIMULATION_ERROR:
+                raise self._error(f"reports: {_words(sm2.StimulationError, message.data)}")
+            case sm2.Command.UNKNOWN_COMMAND:
+                raise self._error(f"does not know the command {_words(sm2.Command, message.data)}")
+
+
+def _mid_level(model: sm4.Model) -> Capabilities:
+    # The protocol's periods go down to 0.5 ms. From 10 ms on, the widest pulse that it can describe fits.
+    return Capabilities(
+        model.name,
+        model.channels,
+        Scale(sm4.CURRENT_STEP_MA, sm4.MAX_CURRENT_MA, sm4.CURRENT_STEP_MA),
+        Scale(10, sm4.MAX_POINT_US, 1),
+        Scale(10, sm4.MAX_PERIOD_MS, sm4.PERIOD_STEP_MS),
+    )
+
+
+class P24(_ScienceMode):
+    _model: ClassVar[sm4.Model] = sm4.P24
+    capabilities = _mid_level(_model)
+
+    def __init__(self, link: Link) -> None:
+        super().__init__(
+            link, sm4.Decoder(), sm4.encode, itertools.cycle(range(sm4.PACKET_NUMBERS)), sm4.Result
+        )
+        self._channel = 0
+
+    def connect(self) -> None:
+        self.stop()
+
+    def stimulate(self, channel: int, dose: Dose, period_ms: float, must_stop: MustStop) -> None:
+        if not self._running:
+            self._ask(sm4.Command.INIT, self._model.init_data, must_stop)
+            if must_stop():
+                return
+            self._running, self._channel = True, channel
+        train = sm4.Train.biphasic(period_ms, round(dose.width_us), dose.current_ma)
+        self._ask(sm4.Command.UPDATE, sm4.pack_update({channel: train}), must_stop)
+
+    def keep_alive(self, must_stop: MustStop) -> None:
+        if not self._running:
+            self._ask(sm4.Command.GET_STIM_STATUS, b"", must_stop)
+            return
+        # Electrode errors are told only in this answer.
+        data = self._ask(sm4.Command.GET_CURRENT_DATA, self._model.selection, must_stop)
+        try:
+            status = sm4.CurrentData.unpack(data)
+        except ValueError as error:
+            raise RunError(f"from the {self._model.name}, {error}") from None
+        for channel, result in status.errors.items():
+            raise self._error(f"reports on channel {channel + 1}: {_words(sm4.Result, bytes([result]))}")
+        if self._channel not in status.running:
+            raise self._error("has stopped by itself")
+
+    def _ask_to_stop(self) -> None:
+        self._ask(sm4.Command.STOP, also_fine=sm4.Result.NOT_INITIALISED)
+
+    def _unasked(self, message: Packet) -> None:
+        if message.command in (sm4.Command.GENERAL_ERROR, sm4.Command.UNKNOWN_COMMAND):
+            raise self._error(f"reports: {_words(sm4.Result, message.data)}")
+
+
+class RehaMove3(P24):
+    _model = sm4.REHAMOVE3
+    capabilities = _mid_level(_model)

@@ -1,0 +1,85 @@
+"""Feedback on Lab Streaming Layer."""
+
+import math
+import time
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from rtemg.control.feedback.clock import SampleClock, age_ms
+from rtemg.errors import InputError
+from rtemg.results import FIGURES
+from rtemg.stream import Step, StreamInfo
+
+LSL_FORMAT = 1
+PULSE_FIELDS = ("pulse", "time_s", "age_ms", "seen", "current_ma", "width_us")
+# What an outlet keeps for a stalled reader, in seconds or hundreds of pulses. liblsl's default is 360.
+BUFFERED = 5
+# liblsl sends from other threads and forgets what is unsent when an outlet goes.
+LINGER_S = 0.1
+
+
+class LslFeedback:
+    """Two outlets: `NAME-pulses`, a sample per pulse stamped with its stimulus, and `NAME-clean`, the EMG.
+
+    A push only copies into liblsl's own bounded queues, so it is done on the caller's thread.
+
+    Attributes:
+        dropped: Always 0, as liblsl does not tell what a reader has missed.
+    """
+
+    dropped = 0
+
+    def __init__(self, info: StreamInfo, name: str = "rtemg") -> None:
+        if not name.strip():
+            raise InputError("the LSL feedback streams need a name")
+        import pylsl
+
+        self._clock, self._period_s = SampleClock(info.sample_rate_hz), 1 / info.sample_rate_hz
+        # The clocks differ only in origin. The read with the least delay gives that best.
+        self._to_lsl_s = min(-time.monotonic() + float(pylsl.local_clock()) for _ in range(9))
+        self._first_stamp_s = math.nan  # of sample 0, by the source's newest stamp
+        labels = [f"{figure}:{label}" for figure in ("valid", "flags", *FIGURES) for label in info.labels]
+        self._pulses = _outlet(f"{name}-pulses", "MWave", [*PULSE_FIELDS, *labels], 0, "double64")
+        units = ["millivolts" if unit == "mV" else unit for unit in info.units]
+        self._clean = _outlet(f"{name}-clean", "EMG", info.labels, info.sample_rate_hz, "float32", units)
+
+    def publish(self, step: Step) -> None:
+        self._clock.advance(step)
+        if not math.isnan(step.chunk.stamp_s) and len(step.chunk.emg_mv):
+            self._first_stamp_s = (
+                step.chunk.stamp_s - (step.start + len(step.chunk.emg_mv) - 1) * self._period_s
+            )
+        for pulse in step.output.pulses:
+            age = age_ms(self._clock.taken_s(pulse.sample))
+            head = pulse.index, pulse.time_s, age, pulse.seen, pulse.current_ma, pulse.width_us
+            row = np.concatenate(
+                (head, pulse.valid, pulse.flags, *(getattr(pulse, name) for name in FIGURES))
+            )
+            self._pulses.push_chunk(row, self._stamp_s(pulse.sample))
+        if count := len(step.output.clean_mv):
+            self._clean.push_chunk(step.output.clean_mv, self._stamp_s(step.clean_start + count - 1))
+
+    def close(self) -> None:
+        if any(outlet is not None and outlet.have_consumers() for outlet in (self._pulses, self._clean)):
+            time.sleep(LINGER_S)
+        self._pulses = self._clean = None
+
+    def _stamp_s(self, sample: int) -> float:
+        if math.isnan(self._first_stamp_s):
+            return self._clock.taken_s(sample) + self._to_lsl_s
+        return self._first_stamp_s + sample * self._period_s
+
+
+def _outlet(
+    name: str, kind: str, labels: Sequence[str], rate_hz: float, number_format: str, units: Sequence[str] = ()
+) -> Any:
+    import pylsl
+
+    description = pylsl.StreamInfo(name, kind, len(labels), rate_hz, number_format, source_id=f"rtemg:{name}")
+    description.set_channel_labels(list(labels))
+    if units:
+        description.set_channel_units(list(units))
+    description.desc().append_child_value("rtemg_format", str(LSL_FORMAT))
+    return pylsl.StreamOutlet(description, max_buffered=BUFFERED)

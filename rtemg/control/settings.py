@@ -1,0 +1,137 @@
+"""What to stimulate with, what never to exceed, and what a device can do."""
+
+import math
+from dataclasses import KW_ONLY, dataclass, fields
+from numbers import Integral, Real
+from typing import NamedTuple
+
+from rtemg.errors import InputError
+
+# Half the shortest watchdog time of a Hasomed device, so that the host always acts first.
+MAX_STALE_S = 0.6
+# Keeps 0.3 / 0.1 from rounding down to 2.
+_ROUNDING_SLACK = 1e-9
+
+
+class Dose(NamedTuple):
+    """One pulse's current and the width of each of its phases. No current means no stimulation."""
+
+    current_ma: float
+    width_us: float
+
+    @property
+    def charge_uc(self) -> float:
+        """Per phase."""
+        return self.current_ma * self.width_us / 1000
+
+
+@dataclass(frozen=True)
+class Stimulation:
+    """The set train, which every policy starts from.
+
+    Attributes:
+        current_ma, width_us: The set dose. Only a valid M wave can lead the output past it.
+        rate_hz: Fixed for the run.
+        channel: The stimulator's output, counted from 1 as on its panel.
+        emg_channel: Index of the EMG channel on the stimulated muscle.
+    """
+
+    current_ma: float
+    _: KW_ONLY
+    width_us: float = 300
+    rate_hz: float = 30
+    channel: int = 1
+    emg_channel: int = 0
+
+    def __post_init__(self) -> None:
+        for name in ("current_ma", "width_us", "rate_hz"):
+            require_positive(name, getattr(self, name))
+        for name, first in (("channel", 1), ("emg_channel", 0)):
+            value = getattr(self, name)
+            if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < first:
+                raise InputError(f"{name} is {value!r}; give a whole number from {first} on")
+
+
+@dataclass(frozen=True)
+class Limits:
+    """What no policy can exceed. The maximum current has no default, as it depends on the person.
+
+    Attributes:
+        max_charge_uc: Per phase.
+        max_rise_ma_s, max_rise_us_s: How fast current and width may grow. They may fall at once.
+        max_run_s: From the first pulse, rests included.
+        stale_s: Stimulation stops when the newest EMG is this old. At most 0.6.
+    """
+
+    max_current_ma: float
+    _: KW_ONLY
+    max_width_us: float = 500
+    max_rate_hz: float = 100
+    max_charge_uc: float = 50
+    max_rise_ma_s: float = 20
+    max_rise_us_s: float = 200
+    max_run_s: float = 600
+    stale_s: float = 0.25
+
+    def __post_init__(self) -> None:
+        for limit in fields(self):
+            require_positive(limit.name, getattr(self, limit.name))
+        if self.stale_s > MAX_STALE_S:
+            raise InputError(f"stale_s is {self.stale_s:g}; give at most {MAX_STALE_S:g}")
+
+
+class Scale(NamedTuple):
+    """The values that a device can give for one setting: multiples of `step` from `low` to `high`."""
+
+    low: float
+    high: float
+    step: float
+
+    def floor(self, value: float) -> float:
+        """The greatest step that exceeds neither `value` nor `high`."""
+        return round(math.floor(min(value, self.high) / self.step + _ROUNDING_SLACK) * self.step, 9)
+
+    def ceil(self, value: float) -> float:
+        return round(math.ceil(value / self.step - _ROUNDING_SLACK) * self.step, 9)
+
+
+class Capabilities(NamedTuple):
+    """What a stimulator can give. `current_ma.low` is its smallest current above zero."""
+
+    name: str
+    channels: int
+    current_ma: Scale
+    width_us: Scale
+    period_ms: Scale
+
+
+def fit(stimulation: Stimulation, limits: Limits, device: Capabilities) -> tuple[Dose, float]:
+    """The set dose and period in ms as the device will give them: never more, nor more often, than asked.
+
+    Raises:
+        InputError: The set train is past a limit or outside the device's range.
+    """
+    asked = Dose(stimulation.current_ma, stimulation.width_us)
+    for name, value, limit in (
+        ("current_ma", asked.current_ma, "max_current_ma"),
+        ("width_us", asked.width_us, "max_width_us"),
+        ("rate_hz", stimulation.rate_hz, "max_rate_hz"),
+        ("the charge per phase in µC", asked.charge_uc, "max_charge_uc"),
+    ):
+        if value > getattr(limits, limit):
+            raise InputError(f"{name} is {value:g}, which is above {limit} = {getattr(limits, limit):g}")
+    for name, value, low, high in (
+        ("channel", stimulation.channel, 1, device.channels),
+        ("current_ma", asked.current_ma, device.current_ma.low, device.current_ma.high),
+        ("width_us", asked.width_us, device.width_us.low, device.width_us.high),
+        ("rate_hz", stimulation.rate_hz, 1000 / device.period_ms.high, 1000 / device.period_ms.low),
+    ):
+        if not low <= value <= high:
+            raise InputError(f"{name} is {value:g}, but the {device.name} gives only {low:g} to {high:g}")
+    dose = Dose(device.current_ma.floor(asked.current_ma), device.width_us.floor(asked.width_us))
+    return dose, device.period_ms.ceil(1000 / stimulation.rate_hz)
+
+
+def require_positive(name: str, value: object) -> None:
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
+        raise InputError(f"{name} is {value!r}; give a number above 0")
