@@ -1,0 +1,85 @@
+"""The mid level of a Hasomed P24 or RehaMove3, as their documents describe it."""
+
+from firmware_bridge import sciencemode4 as sm4
+from firmware_bridge.sciencemode import Damaged, Packet
+from firmware_bridge.sciencemode4 import Command, Result
+from hil_sim.stimulators.base import Change, Load, Stimulator
+
+_ERRORS = {"electrode": Result.ELECTRODE_ERROR, "hardware": Result.PULSE_TIME_OUT}
+# The states and voltage codes in the answer to GET_STIM_STATUS.
+_IDLE, _READY, _RUNNING = bytes([0, 1]), bytes([2, 6]), bytes([3, 6])
+
+
+class P24(Stimulator):
+    """As on the device, errors show only when polled, and an update after the watchdog starts it again.
+
+    The device's own ramp of up to 15 pulses is not emulated.
+    """
+
+    errors: tuple[str, ...] = tuple(_ERRORS)
+    _model = sm4.P24
+
+    def __init__(self, load: Load | None = None) -> None:
+        super().__init__(load)
+        self._decoder = sm4.Decoder()
+        self._ready = False
+        self._running: tuple[int, ...] = ()
+        self._failed: dict[int, Result] = {}
+
+    def exchange(self, data: bytes, now_s: float) -> bytes:
+        """What the device sends at this time, given what the host has sent since the last call."""
+        if self._running and now_s - self.fed_s >= sm4.WATCHDOG_S:
+            self._halt(now_s, "watchdog")
+        if self._running and (error := self._error):
+            self._failed = {self._running[0]: _ERRORS[error]}
+            self._halt(now_s, error)
+        packets = [self._answer(event, now_s) for event in self._decoder.feed(b"" if self.deaf else data)]
+        return b"" if self.mute else b"".join(map(sm4.encode, packets))
+
+    def _answer(self, event: Packet | Damaged, now_s: float) -> Packet:
+        if isinstance(event, Damaged):
+            return Packet(event.number, Command.GENERAL_ERROR, bytes([Result.TRANSFER_ERROR]))
+        result, details = Result.DONE, b""
+        match event.command:
+            case Command.INIT:
+                self._ready, self._failed = True, {}
+            case Command.STOP:
+                self._ready = False
+                self._halt(now_s, "stop")
+            case Command.GET_STIM_STATUS:
+                details = _RUNNING if self._running else _READY if self._ready else _IDLE
+            case Command.UPDATE:
+                result = self._update(event.data, now_s) if self._ready else Result.NOT_INITIALISED
+            case Command.GET_CURRENT_DATA if event.data == self._model.selection:
+                self.fed_s = now_s
+                details = sm4.CurrentData(self._running, self._failed).pack(self._model)
+            case Command.GET_CURRENT_DATA:
+                result = Result.PARAMETER_ERROR
+            case _:
+                return Packet(event.number, Command.UNKNOWN_COMMAND, bytes([Result.UNKNOWN_COMMAND]))
+        return Packet(event.number, event.command + 1, bytes([result]) + details)
+
+    def _update(self, data: bytes, now_s: float) -> Result:
+        try:
+            trains = sm4.unpack_update(data)
+        except ValueError:
+            return Result.PARAMETER_ERROR
+        if any(channel >= self._model.channels for channel in trains):
+            return Result.PARAMETER_ERROR
+        self.fed_s, self._running = now_s, tuple(trains)
+        if not trains:
+            self._halt(now_s, "command")
+        elif not self._error:
+            train = trains[self._running[0]]
+            width_us, current_ma = max(train.points, key=lambda point: abs(point[1]))
+            self.give(Change(now_s, "command", abs(current_ma), width_us, 1000 / train.period_ms))
+        return Result.DONE
+
+    def _halt(self, now_s: float, cause: str) -> None:
+        self._running = ()
+        self.give(Change(now_s, cause))
+
+
+class RehaMove3(P24):
+    errors = ("electrode",)
+    _model = sm4.REHAMOVE3
