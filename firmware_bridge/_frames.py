@@ -188,15 +188,13 @@ def _settings(event: ev.Stimulate | ev.Status) -> tuple[int, ...]:
     return event.channel, *(math.floor(value + 1e-6) for value in values)
 
 
+def feedback_head(sequence: int, sample: int, age_ms: int, first_channel: int, channels: int) -> bytes:
+    wrapped = sequence & 0xFFFF_FFFF, sample & 0xFFFF_FFFF
+    return FEEDBACK.pack(*wrapped, min(max(age_ms, 0), 0xFFFF), first_channel, channels, FIGURE_COUNT)
+
+
 def _pack_feedback(event: ev.Feedback) -> bytes:
-    head = FEEDBACK.pack(
-        event.sequence & 0xFFFF_FFFF,
-        event.sample & 0xFFFF_FFFF,
-        min(event.age_ms, 0xFFFF),
-        event.first_channel,
-        len(event.figures),
-        FIGURE_COUNT,
-    )
+    head = feedback_head(event.sequence, event.sample, event.age_ms, event.first_channel, len(event.figures))
     return head + b"".join(
         FIGURES.pack(f.flags, f.amplitude_mv, f.stretch, f.fatigue, f.mdf_hz, f.voluntary_rms_mv)
         for f in event.figures

@@ -5,12 +5,13 @@ import struct
 from collections import deque
 
 import numpy as np
+from numpy.typing import NDArray
 
 from firmware_bridge import _frames
 from firmware_bridge import events as ev
 from firmware_bridge._frames import MAX_PAYLOAD, SAMPLES, SYNC, VERSION, Type
 
-__all__ = ["MAX_PAYLOAD", "VERSION", "Decoder", "Encoder", "encode"]
+__all__ = ["MAX_PAYLOAD", "VERSION", "Decoder", "Encoder", "encode", "encode_feedback"]
 
 # A counter that steps further back or forward than this belongs to a device that started again.
 MAX_REPEAT_S, MAX_GAP_S = 1.0, 600.0
@@ -18,6 +19,8 @@ MAX_REPEAT_S, MAX_GAP_S = 1.0, 600.0
 RECENT_SYNCS = 32
 
 _COUNTER_MASK = 0xFFFF_FFFF
+_MAX_FLOAT32 = float(np.finfo(np.float32).max)
+_RECORD = np.dtype([("flags", "<u2"), ("figures", "<f4", _frames.FIGURE_COUNT)])
 _DTYPES = {name: np.dtype(name).newbyteorder("<") for name in _frames.FORMATS}
 
 
@@ -27,6 +30,16 @@ def encode(event: ev.Event) -> bytes:
         return _frames.pack(event)
     except (struct.error, OverflowError, ValueError) as error:
         raise ev.ProtocolError(f"cannot encode {event}: {error}") from None
+
+
+def encode_feedback(
+    sequence: int, sample: int, age_ms: int, flags: NDArray[np.int64], figures: NDArray[np.float64]
+) -> bytes:
+    """A `Feedback` frame from arrays: (channels,) flags and (channels, 5) figures, as in `Figures`."""
+    records = np.empty(len(flags), _RECORD)
+    records["flags"], records["figures"] = flags, figures.clip(-_MAX_FLOAT32, _MAX_FLOAT32)
+    head = _frames.feedback_head(sequence, sample, age_ms, 0, len(records))
+    return _frames.frame(Type.FEEDBACK, head + records.tobytes())
 
 
 class Encoder:
