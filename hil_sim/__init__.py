@@ -1,6 +1,10 @@
 """The world outside the computer: stimulator, muscle, amplifier, link and faults. See docs/simulator.md."""
 
+from hil_sim.faults import Faults
+from hil_sim.lsl_device import LslDevice
+from hil_sim.playback import Playback
 from hil_sim.scenarios import SCENARIOS, scenario
+from hil_sim.serial_device import SerialDevice
 from hil_sim.settings import (
     SHAPES,
     Amplifier,
@@ -15,6 +19,7 @@ from hil_sim.settings import (
 from hil_sim.simulator import Block, Simulator, TruePulse, simulate
 
 __all__ = [
-    "SCENARIOS", "SHAPES", "Amplifier", "Artifact", "Background", "Block", "Change", "Electrodes", "Muscle",
-    "Scenario", "Simulator", "Train", "TruePulse", "scenario", "simulate",
+    "SCENARIOS", "SHAPES", "Amplifier", "Artifact", "Background", "Block", "Change", "Electrodes", "Faults",
+    "LslDevice", "Muscle", "Playback", "Scenario", "SerialDevice", "Simulator", "Train", "TruePulse",
+    "scenario", "simulate",
 ]  # fmt: skip

@@ -105,7 +105,11 @@ def _unit_potentials(rng: np.random.Generator) -> tuple[Floats, Floats]:
     # stimulation picks units by place, not by size.
     delay, width, size = (np.arange(UNITS) * np.sqrt([[2], [3], [5]]) + rng.random((3, 1))) % 1
     local = (axis - 1.2 * (delay[:, None] - 0.5)) / (0.85 + 0.3 * width[:, None])
-    bells = (1, 0, 1), (rng.uniform(-0.2, 0), -1.7, 0.7), (rng.uniform(-0.3, 0.4), rng.uniform(1.5, 2.2), 1.4)
+    bells = (
+        (1, 0, 1),
+        (rng.uniform(-0.4, 0.05), -1.7, 0.7),
+        (rng.uniform(-0.45, 0.55), rng.uniform(1.4, 2.8), 1.4),
+    )
     potentials = np.zeros_like(local)
     for height, centre, spread in bells:
         distance = (local - centre) / spread
