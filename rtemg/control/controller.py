@@ -1,5 +1,6 @@
 """Runs a policy, the supervisor and a driver beside the engine."""
 
+import atexit
 import contextlib
 import math
 import queue
@@ -83,6 +84,7 @@ class Controller:
         self._device_thread = threading.Thread(target=self._run_device, name="rtemg-stimulator", daemon=True)
         self._device_thread.start()
         threading.Thread(target=self._run_policy, name="rtemg-policy", daemon=True).start()
+        atexit.register(self.close)  # for a program that ends without closing it
 
     @property
     def state(self) -> State:
@@ -136,6 +138,7 @@ class Controller:
         self.stop("the run has ended")
         self.wait()
         self._notes.close()
+        atexit.unregister(self.close)
 
     def __enter__(self) -> "Controller":
         return self
