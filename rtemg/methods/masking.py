@@ -24,8 +24,6 @@ SCALES, LARGEST_SCALE_MS = 100, 10.0
 EDGE_MS = 1.0
 # The response is looked for this long after its artifact; the next 50 ms of a slow train hold only noise.
 RESPONSE_MS = 50.0
-# The erosion clears this percentage of the artifacts; the rest may be glitches or run into their wave.
-CLEARED_PCT = 90
 # A wavelet's width is that which holds all but this share of its energy.
 OUTER_ENERGY = 0.02
 # A fixed window that covers a clinical pulse and the amplifier's recovery, and ends before most M waves.
@@ -90,7 +88,7 @@ def wavelet_mask(
         x: (n,) or (n, channels), without an offset.
         wavelet: A name that `cwt` takes, or "learnt" for the result of `learn_wavelet`.
         erosion_ms: How far each cut is widened on either side. By default just enough to clear the
-            artifacts, and no more than half the wavelet's width.
+            artifacts, up to half the wavelet's width and 1 ms.
     """
     from scipy.ndimage import distance_transform_cdt
 
@@ -111,8 +109,8 @@ def wavelet_mask(
         to_cut = distance_transform_cdt(found.size < thresholds[index])
         if erosion_ms is None:
             needed = np.array([to_cut[first : last + 1].max() for first, last in spans])
-            within = needed[needed <= found.half_width]
-            erosion = math.ceil(np.percentile(within, CLEARED_PCT)) if len(within) else found.half_width
+            within = needed[needed <= found.half_width + samples(EDGE_MS, rate_hz)]
+            erosion = within.max() if len(within) else found.half_width
         else:
             erosion = round(erosion_ms * rate_hz / 1e3)
         mask[:, index] = (to_cut > erosion) | (to_cut < 0)

@@ -24,6 +24,8 @@ NOISE_SDS = 5.0
 QUARTILE_PER_SD = 0.3186
 # The mean wave starts where it has reached this share of its peak.
 ONSET_SHARE = 0.1
+# So little smoothing of the mean wave quiets fast noise and hardly widens it.
+SMOOTHING_CYCLES = 1 / 40
 # The first pass aligns the waves roughly, the second well; a third changes nothing.
 LEARNING_PASSES = 2
 
@@ -107,9 +109,11 @@ def _maxima(channel: Floats, taps: Floats, apart: int) -> tuple[Indices, Floats,
 
 def _mean_wave(channel: Floats, at: Indices, signs: Floats, reach: int) -> Floats:
     """The mean of the waves about `at`. Only the commoner sign counts: the other may be a different lobe."""
+    from scipy.ndimage import gaussian_filter1d
+
     chosen = at[signs == (1 if signs.sum() >= 0 else -1)]
     wave = np.take(channel, chosen[:, None] + np.arange(-reach, reach), mode="clip").mean(axis=0)
-    return np.asarray(wave - wave.mean())
+    return np.asarray(gaussian_filter1d(wave - wave.mean(), SMOOTHING_CYCLES * reach / LOBE_CYCLES))
 
 
 def _as_wavelet(wave: Floats) -> Floats:
@@ -122,11 +126,7 @@ def _as_wavelet(wave: Floats) -> Floats:
 
 def _lead(wave: Floats) -> float:
     """Samples from the start of the mean wave to its middle, where the maxima were."""
-    from scipy.ndimage import gaussian_filter1d
-
-    # So little smoothing quiets the noise and hardly widens the wave.
-    cycle = len(wave) / 2 / LOBE_CYCLES
-    size = np.abs(gaussian_filter1d(wave, cycle / 40))
+    size, cycle = np.abs(wave), len(wave) / 2 / LOBE_CYCLES
     level = ONSET_SHARE * size.max()
     # Back from the peak, across the short dips between phases, until the wave stays low.
     above = np.flatnonzero(size[: size.argmax() + 1] >= level)
