@@ -115,6 +115,7 @@ class Supervisor:
         self._width = _Slew(device.width_us, limits.max_rise_us_s)
         self._unseen_s = max(UNSEEN_S, UNSEEN_PERIODS * self.period_ms / 1000)
         self._warned: set[str] = set()
+        self._stop_reason: str | None = None
         # Times of the last of each kind of news; infinite while it is not awaited.
         self._fresh_s = self._demand_s = self._seen_s = self._first_pulse_s = math.inf
         self._taken_s = self._arrived_s = self._valid_until_s = -math.inf
@@ -131,6 +132,7 @@ class Supervisor:
         self._fire(Event.ARM, "armed")
 
     def stop(self, reason: str) -> None:
+        self._stop_reason = reason
         self._fire(Event.STOP, reason)
 
     def fault(self, reason: str) -> None:
@@ -202,6 +204,9 @@ class Supervisor:
     def check(self) -> float:
         """Act on any deadline that has passed, and return the time."""
         now_s = self._clock()
+        # A signal handler's stop can land in the middle of another change of state, and be overwritten by it.
+        if self._stop_reason is not None:
+            self._fire(Event.STOP, self._stop_reason)
         if self.state not in IN_LOOP:
             return now_s
         if now_s - self._fresh_s >= self._limits.stale_s:
