@@ -19,7 +19,7 @@ from rtemg.files.contents import BLOCK_SAMPLES
 from rtemg.files.export import check_export, open_export
 from rtemg.files.tables import COLUMNS, RESULT_FILES, Tally, pulse_rows, writing
 from rtemg.results import Bools, Floats, Pulse
-from rtemg.stream import Chunk, Step, StreamInfo
+from rtemg.stream import Chunk, Sink, Step, StreamInfo
 
 __all__ = ["Analysis", "analyze"]
 
@@ -129,12 +129,13 @@ def analyze_to_folder(
     with contextlib.ExitStack() as stack:
         writer = stack.enter_context(contextlib.closing(ResultWriter(out_dir, info, config, overwrite)))
         report = Report(out_dir / "report.html", info, config)
-        sinks = [writer, report]
+        sinks: list[Sink] = [writer, report]
         sinks += [
             stack.enter_context(contextlib.closing(open_export(out_dir / n, info))) for n in clean_files
         ]
         complete, damage = False, None
         try:
+            go_on(0)
             for step in run.steps():
                 for sink in sinks:
                     sink.publish(step)

@@ -6,14 +6,18 @@ import math
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
+from rtemg.config import CLOCK_TOLERANCE
 from rtemg.errors import InputError
 from rtemg.files import naming, timebase
 from rtemg.files.contents import Contents, Signal
 
 MAX_LABEL_CHARACTERS = 200
+# A higher rate comes from a damaged header.
+MAX_STATED_RATE_HZ = 1e6
 # A longer list of names would bury the message around it.
 _MAX_LISTED = 48
 
@@ -26,19 +30,30 @@ class Role(enum.StrEnum):
     OTHER = "other"
 
 
+class Clock(NamedTuple):
+    """A column of time stamps or counts.
+
+    Attributes:
+        step: One sample, in the column's unit.
+        unit_s: That unit; NaN if unknown.
+    """
+
+    signal: int
+    step: float
+    unit_s: float
+
+
 @dataclass(frozen=True)
 class Choice:
     """Indices into `Contents.signals`.
 
     Attributes:
         trigger: The index of a signal or the name of an event channel.
-        clock_step: One sample, in the unit of the clock.
     """
 
     emg: tuple[int, ...]
     trigger: int | str | None
-    clock: int | None
-    clock_step: float
+    clock: Clock | None
     rate_hz: float
 
 
@@ -61,8 +76,10 @@ def choose(
         _check_channels(signals, emg)
     events = contents.events_for(signals[emg[0]]) if contents.events_for else contents.events
     contents.events = {printable(name): times_s for name, times_s in events.items()}
-    clock = _clock(signals, roles, emg)
-    rate_hz, step = _rate(contents, signals[emg[0]], clock, roles, rate_hz)
+    clock, stated_hz = None, signals[emg[0]].rate_hz
+    if (index := _clock(signals, roles, emg)) is not None:
+        clock, stated_hz = _timing(contents, index, roles[index], stated_hz, asked=rate_hz is not None)
+    rate_hz = _rate(contents, stated_hz, rate_hz)
     if trigger is None:
         named = _usual_trigger(contents, roles, emg)
     if channels is None:
@@ -73,7 +90,7 @@ def choose(
         ]
         if rest:
             contents.notes.append(f"Not analysed: {listed(rest)}. Give --channels to choose.")
-    return Choice(tuple(emg), named, clock if step > 0 else None, step, rate_hz)
+    return Choice(tuple(emg), named, clock if clock and clock.step > 0 else None, rate_hz)
 
 
 def listed(names: Sequence[str]) -> str:
@@ -102,14 +119,10 @@ def _role(signal: Signal, first: bool) -> Role:
     if signal.named and naming.is_time(label, signal.unit) and not naming.is_other(label):
         # A wall clock that ticks once a second is a time too, though of no use as one.
         return Role.TIME
-    if (
-        head is not None
-        and not naming.says_emg(label if signal.named else "")
-        and naming.is_unit(signal.unit)
-    ):
-        if (first or not signal.named) and timebase.looks_like_time(head):
-            whole = np.array_equal(head, np.round(head), equal_nan=True)
-            return Role.COUNTER if whole and not naming.seconds_per(signal.unit) else Role.TIME
+    voltage = naming.says_emg(label) or naming.millivolts_per(signal.unit)
+    if (not signal.named or (first and not voltage)) and head is not None and timebase.looks_like_time(head):
+        whole = np.array_equal(head, np.round(head), equal_nan=True)
+        return Role.COUNTER if whole and not naming.seconds_per(signal.unit) else Role.TIME
     if signal.named and naming.is_counter(label):
         return Role.COUNTER
     if naming.is_other_quantity(signal.unit):
@@ -120,6 +133,8 @@ def _role(signal: Signal, first: bool) -> Role:
         two_names = naming.says_emg(label) and not _two_levels(signal)
         return Role.EMG if two_names else Role.TRIGGER
     if naming.is_other(f"{label} {signal.kind}"):
+        return Role.OTHER
+    if head is not None and np.isnan(head).all():
         return Role.OTHER
     if not first and _two_levels(signal):  # With another name, it may be any switch.
         return Role.OTHER if signal.named else Role.TRIGGER
@@ -213,50 +228,52 @@ def _usual_trigger(contents: Contents, roles: Sequence[Role], emg: Sequence[int]
 
 
 def _clock(signals: Sequence[Signal], roles: Sequence[Role], emg: Sequence[int]) -> int | None:
-    """The nearest time column to the left, as some exports have one for each signal; else any."""
-    usable = [
-        index
-        for index in (*range(emg[0] - 1, -1, -1), *range(emg[0] + 1, len(signals)))
-        if signals[index].group == signals[emg[0]].group and index not in emg
-    ]
-    times = [index for index in usable if roles[index] is Role.TIME]
-    for index in times:
+    """The nearest time column to the left, as some exports have one per signal; else any, or a counter."""
+    order: list[int] = [*range(emg[0] - 1, -1, -1), *range(emg[0] + 1, len(signals))]
+    usable = [index for index in order if signals[index].group == signals[emg[0]].group and index not in emg]
+    for index in (index for index in usable if roles[index] is Role.TIME):
         head = signals[index].head
-        if head is None or timebase.step_of(head) > 0:
+        if head is None or timebase.step_of(head) > 0 or signals[index].rate_hz > 0:
             return index
-    counters = [index for index in usable if roles[index] is Role.COUNTER]
-    for index in counters:
+    for index in (index for index in usable if roles[index] is Role.COUNTER):
         head = signals[index].head
         if head is not None and timebase.looks_like_time(head) and (np.diff(head) != 0).all():
             return index
     return None
 
 
-def _rate(
-    contents: Contents, signal: Signal, clock: int | None, roles: Sequence[Role], given_hz: float | None
-) -> tuple[float, float]:
-    """The sample rate, and one sample in the unit of the clock (NaN without one)."""
-    rate_hz, step = signal.rate_hz, math.nan
-    if clock is not None:
-        time = contents.signals[clock]
-        if time.head is None:
-            step = 1 / rate_hz
-        else:
-            step, unit_s = timebase.step_of(time.head), naming.time_unit(time.label, time.unit)
-            if unit_s is None and roles[clock] is Role.TIME:
-                unit_s = timebase.guess_unit(step)
-                if unit_s not in (None, 1) and math.isnan(rate_hz) and given_hz is None:
-                    name = "ms" if unit_s == 1e-3 else "µs"
-                    contents.notes.append(
-                        f"{time.label} has no unit and was read as {name}. If that is wrong, give --sample-rate."
-                    )
-            if math.isnan(rate_hz) and unit_s:
-                rate_hz = timebase.rate_of(time.head, unit_s)
-            timebase.refuse_sweeps(time.head, np.nan_to_num(rate_hz))
-    if given_hz is not None:
-        if abs(given_hz / rate_hz - 1) > 1e-3 if rate_hz > 0 else False:
-            contents.notes.append(f"The file gives {rate_hz:g} Hz; {given_hz:g} Hz was used, as asked.")
-        rate_hz = given_hz
-    if not 0 < rate_hz < 1e7:
-        raise InputError("it does not give a usable sample rate; give --sample-rate HZ")
-    return float(rate_hz), step
+def _timing(contents: Contents, index: int, role: Role, rate_hz: float, asked: bool) -> tuple[Clock, float]:
+    """The clock, and the rate: `rate_hz` if the file states it, else the clock's. NaN where unknown."""
+    time = contents.signals[index]
+    step = math.nan if time.head is None else timebase.step_of(time.head)
+    unit_s = naming.time_unit(time.label, time.unit)
+    if unit_s is None and rate_hz > 0:
+        unit_s = 1 / (step * rate_hz)
+    elif unit_s is None and role is Role.TIME:
+        unit_s = timebase.guess_unit(step)
+        if unit_s not in (None, 1) and not asked:
+            name = "ms" if unit_s == 1e-3 else "µs"
+            contents.notes.append(
+                f"{time.label} has no unit; {name} was assumed. If wrong, give --sample-rate."
+            )
+    if time.head is not None:
+        measured_hz = timebase.rate_of(time.head, unit_s or math.nan)
+        if abs(measured_hz / rate_hz - 1) > CLOCK_TOLERANCE if rate_hz > 0 else False:
+            contents.notes.append(
+                f"The file states {rate_hz:g} Hz, but its time stamps give {measured_hz:.5g} Hz."
+            )
+        rate_hz = rate_hz if rate_hz > 0 else measured_hz
+        timebase.refuse_sweeps(time.head, np.nan_to_num(rate_hz))
+    if math.isnan(step) and unit_s and rate_hz > 0:
+        step = 1 / (rate_hz * unit_s)
+    return Clock(index, step, unit_s or math.nan), rate_hz
+
+
+def _rate(contents: Contents, stated_hz: float, given_hz: float | None) -> float:
+    if given_hz is None:
+        if not 0 < stated_hz < MAX_STATED_RATE_HZ:
+            raise InputError("it does not give a usable sample rate; give --sample-rate HZ")
+        return float(stated_hz)
+    if abs(stated_hz / given_hz - 1) > 1e-3:
+        contents.notes.append(f"The file gives {stated_hz:g} Hz; {given_hz:g} Hz was used, as asked.")
+    return float(given_hz)

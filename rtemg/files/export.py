@@ -97,7 +97,9 @@ class _Whole:
         padding = -len(clean_mv) % per_record if len(clean_mv) else per_record
         lost = np.pad(np.isnan(clean_mv).any(axis=1), (0, padding), constant_values=True)
         edges_s = np.flatnonzero(np.diff(lost, prepend=False, append=False)) / info.sample_rate_hz
-        notes = [(start, stop - start, "gap") for start, stop in edges_s.reshape(-1, 2).tolist()]
+        notes: list[tuple[float, float | None, str]] = [
+            (start, stop - start, "gap") for start, stop in edges_s.reshape(-1, 2).tolist()
+        ]
         notes += [(time_s, None, "stimulus") for time_s in self._onsets_s]
         signals = [
             edfio.EdfSignal(
@@ -134,7 +136,7 @@ def _edf_range(values: Floats) -> tuple[float, float]:
 
 
 def _edf_record(rate_hz: float) -> tuple[int, float]:
-    """The samples and seconds of a record of 0.1 to 1 s. Its duration has six decimals, which limits the rate."""
+    """Samples and seconds of the record, 0.1 to 1 s, whose six decimals give the rate most exactly."""
     counts = np.arange(math.ceil(rate_hz / 10), math.ceil(rate_hz) + 1)
     durations_s = np.round(counts / rate_hz, 6)
     best = int(np.argmin(np.round(np.abs(counts / durations_s / rate_hz - 1), 12)))

@@ -6,6 +6,7 @@ import unicodedata
 _TO_MV = {"v": 1e3, "mv": 1.0, "uv": 1e-3, "nv": 1e-6}
 _TO_S = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min": 60.0}
 _SPELLINGS = {"milli": "m", "micro": "u", "mikro": "u", "nano": "n", "μ": "u"}
+_BRACKETS = str.maketrans("\uff08\uff09\uff3b\uff3d", "()[]")  # As East Asian keyboards type them.
 _NO_UNIT = {
     "", "*", "-", "?", "unknown", "none", "n/a", "na", "au", "a.u.", "arb", "raw", "adc", "adu", "lsb", "bit",
     "bits", "count", "counts", "unit", "units",
@@ -66,7 +67,7 @@ def is_unit(text: str) -> bool:
 
 def split_unit(name: str) -> tuple[str, str]:
     """The label and the unit in "EMG (mV)", "EMG [mV]", "EMG/mV" or "emg_mV". The last keeps its ending."""
-    name = " ".join(name.split())
+    name = " ".join(name.translate(_BRACKETS).split())
     found = re.fullmatch(r"(.+?) ?[(\[] ?([^()\[\]]+?) ?[)\]]", name)
     if found and is_unit(found[2]):
         return found[1], found[2]

@@ -45,14 +45,25 @@ def read(
     Raises:
         InputError: The file cannot be read, or leaves open something that an argument must settle.
     """
+    file = Path(path).expanduser()
+    return select(file, open_contents(file), channels, trigger, sample_rate_hz, unit)
+
+
+def select(
+    file: Path,
+    contents: Contents,
+    channels: str | Sequence[str | int] | None,
+    trigger: str | None,
+    sample_rate_hz: float | None,
+    unit: str | None,
+) -> Recording:
+    """The recording that the user means, among the `contents` of `file`."""
     if unit is not None and naming.millivolts_per(unit) is None:
         raise InputError(f"the unit is {unit!r}; choose from V, mV, uV")
     if sample_rate_hz is not None and not (
         isinstance(sample_rate_hz, Real) and 0 < sample_rate_hz < math.inf
     ):
         raise InputError(f"the sample rate is {sample_rate_hz!r}; give a number of Hz above 0")
-    file = Path(path).expanduser()
-    contents = open_contents(file)
     if isinstance(channels, str):
         whole = any(signal.label == channels for signal in contents.signals)
         channels = [channels] if whole else [name for name in channels.split(",") if name.strip()]

@@ -240,7 +240,7 @@ class _Encoder:
 
     def _find_gaps(self, first: int, emg: Floats) -> None:
         if self._in_gap or np.isnan(emg[:, 0]).any():
-            lost = np.isnan(emg).all(axis=1)
+            lost = np.asarray(np.isnan(emg).all(axis=1))
             for row in np.flatnonzero(np.diff(lost, prepend=self._in_gap)).tolist():
                 self._event("gap" if lost[row] else "gap_end", first + row)
             self._in_gap = bool(lost[-1])

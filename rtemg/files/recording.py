@@ -28,13 +28,20 @@ def reading(path: Path) -> Iterator[None]:
     try:
         with warnings.catch_warnings(action="ignore"):
             yield
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from error
     except Exception as error:
-        if isinstance(error, OSError) and error.strerror:
-            raise InputError(f"cannot read {path}: {error.strerror}") from error
-        cause = printable(str(error)) or type(error).__name__
-        raise InputError(f"{path} is damaged, or not the kind of file that it seems: {cause}") from error
+        raise InputError(f"{path}: {describe_failure(error)}") from error
+
+
+def describe_failure(error: Exception) -> str:
+    if isinstance(error, InputError):
+        return str(error)
+    if isinstance(error, OSError) and error.strerror:
+        return error.strerror
+    if isinstance(error, MemoryError):
+        return "it is damaged, or too large for this computer's memory"
+    return (
+        f"it is damaged, or not the kind of file it seems ({printable(str(error)) or type(error).__name__})"
+    )
 
 
 class Recording:
@@ -52,7 +59,10 @@ class Recording:
     def __init__(self, path: Path, contents: Contents, choice: Choice, unit: str | None) -> None:
         self.path, self._contents, self._choice = path, contents, choice
         signals = [contents.signals[index] for index in choice.emg]
-        factors = [naming.millivolts_per(unit or signal.unit) for signal in signals]
+        # In our own recordings, what is marked as mV has been converted already.
+        converted = [contents.replay is not None and signal.unit != "unknown" for signal in signals]
+        units = [s.unit if done else unit or s.unit for s, done in zip(signals, converted, strict=True)]
+        factors = [naming.millivolts_per(name) for name in units]
         self._to_mv = np.array([factor or 1.0 for factor in factors])
         self.info = StreamInfo(
             name=str(path),
@@ -141,7 +151,7 @@ class Recording:
     def _sampled(self) -> Iterator[Chunk]:
         contents, choice = self._contents, self._choice
         first, trigger = contents.signals[choice.emg[0]], choice.trigger
-        columns = [*([] if choice.clock is None else [choice.clock]), *choice.emg]
+        columns = [*([] if choice.clock is None else [choice.clock.signal]), *choice.emg]
         emg = slice(len(columns) - len(choice.emg), len(columns))
         detector = None
         if isinstance(trigger, int) and contents.signals[trigger].group == first.group:
@@ -151,7 +161,7 @@ class Recording:
         blocks = contents.load(columns)
         if choice.clock is not None:
             blocks = timebase.fill_gaps(
-                blocks, choice.clock_step, choice.rate_hz, contents.jitter_s, self.notes
+                blocks, choice.clock.step, choice.rate_hz, contents.jitter_s, self.notes
             )
         # Events are on the file's own clock, whatever rate the user gives.
         rate_hz = first.rate_hz if first.rate_hz > 0 else choice.rate_hz
@@ -160,10 +170,10 @@ class Recording:
             emg_mv = np.multiply(rows[:, emg], self._to_mv, order="C")
             emg_mv[np.abs(emg_mv) > MAX_VALUE] = np.nan
             levels = None if detector is None else detector.process(np.ascontiguousarray(rows[:, -1]))
-            if choice.clock is None:
+            if choice.clock is None or np.isnan(choice.clock.unit_s):
                 times_s = first.start_s + np.arange(start, start + len(rows)) / rate_hz
             else:
-                times_s = rows[:, 0] / (choice.clock_step * rate_hz)
+                times_s = rows[:, 0] * choice.clock.unit_s
             stimuli = events.among(times_s, start, 0.5 / rate_hz)
             fired = fired or bool(stimuli) or (levels is not None and bool(levels.any()))
             yield Chunk(emg_mv, levels, stimuli)
@@ -181,7 +191,7 @@ class Recording:
             raise InputError(
                 f"{signal.label} has another length than the EMG and no rate; give another --trigger"
             )
-        detector, start, high, edges = _detector(signal.rate_hz), 0, False, [np.empty(0)]
+        detector, start, high, edges = _detector(signal.rate_hz), 0, False, [np.empty(0, np.int64)]
         for block in self._contents.load([trigger]):
             levels = detector.process(np.ascontiguousarray(block[:, 0]))
             edges.append(start + np.flatnonzero(np.diff(levels, prepend=high) & levels))

@@ -71,7 +71,7 @@ def rate_of(times: Floats, seconds_per_unit: float) -> float:
         rounding = float(np.quantile(np.abs(np.diff(times) / step - 1), 0.9))
     doubt_hz = rate_hz * max(2 * rounding / len(times), 1e-7)
     for digits in (-2, -1, 0):
-        if 0 < round(rate_hz, digits) and abs(round(rate_hz, digits) - rate_hz) <= doubt_hz:
+        if round(rate_hz, digits) > 0 and abs(round(rate_hz, digits) - rate_hz) <= doubt_hz:
             return round(rate_hz, digits)
     return float(f"{rate_hz:.8g}")
 
@@ -99,7 +99,7 @@ def fill_gaps(
 ) -> Iterator[Floats]:
     """Put rows of NaN where the time in column 0 jumps. `step` is one sample in the unit of that column."""
     read = added = 0
-    for rows, first, last in _overlapping(blocks):
+    for rows, first, last in _overlapping(_timed(block, step) for block in blocks):
         with np.errstate(all="ignore"):
             found = _breaks(rows[:, 0], step, jitter_s * rate_hz)
         breaks = {row: lost for row, lost in found if first <= row < last}
@@ -120,14 +120,26 @@ def fill_gaps(
             yield rows[start:stop]
 
 
+def _timed(rows: Floats, step: float) -> Floats:
+    """Rows that lack only their time get it from the last that has one. Wholly empty rows go."""
+    if np.isfinite(rows[:, 0]).all():
+        return rows
+    rows = rows[np.isfinite(rows).any(axis=1)]
+    timed, order = np.isfinite(rows[:, 0]), np.arange(len(rows))
+    if not timed.any():
+        return rows[:0]
+    known = np.maximum.accumulate(np.where(timed, order, timed.argmax()))
+    rows[:, 0] = rows[known, 0] + (order - known) * step
+    return rows
+
+
 def _overlapping(blocks: Iterable[Floats]) -> Iterator[tuple[Floats, int, int]]:
-    """Rows that have a time, as (rows, first, last): `first:last` are new, the rest is their context."""
+    """The rows in larger blocks, as (rows, first, last): `first:last` are new, the rest is their context."""
     held: list[Floats] = []
     first = count = 0
     for block in blocks:
-        timed = np.isfinite(block[:, 0])
-        held.append(block if timed.all() else block[timed])
-        count += len(held[-1])
+        held.append(block)
+        count += len(block)
         if count >= BLOCK_SAMPLES + MAX_WINDOW:
             rows = np.concatenate(held)
             yield rows, first, count - MAX_WINDOW

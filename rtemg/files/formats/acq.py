@@ -7,9 +7,15 @@ import numpy as np
 
 from rtemg.errors import InputError
 from rtemg.files.contents import Contents, Signal, from_memory, library
+from rtemg.files.isolation import open_apart
 
 
 def open_file(path: Path) -> Contents:
+    library("bioread", "reading AcqKnowledge files")
+    return open_apart(__name__, path)
+
+
+def parse(path: Path) -> Contents:
     bioread = library("bioread", "reading AcqKnowledge files")
     with path.open("rb") as file:
         recording = bioread.read(file)

@@ -7,12 +7,18 @@ import numpy as np
 
 from rtemg.errors import InputError
 from rtemg.files.contents import Contents, Signal, from_memory, library
+from rtemg.files.isolation import open_apart
 
 
 def open_file(path: Path) -> Contents:
     with path.open("rb") as file:
         if file.read(2)[1:] != b"P":
             raise InputError("this is not a C3D file")
+    library("ezc3d", "reading C3D")
+    return open_apart(__name__, path)
+
+
+def parse(path: Path) -> Contents:
     trial = library("ezc3d", "reading C3D").c3d(str(path))
     values, parameters = trial["data"]["analogs"][0], trial["parameters"]
     if not values.size:

@@ -14,7 +14,7 @@ from rtemg.results import Floats
 
 # The standard recommends records of at most 60 kB; some writers put minutes of signal in one.
 MAX_RECORD_BYTES = 256 * 2**20
-_BLOCK_BYTES = 2**20
+_BLOCK_BYTES = 2**18
 
 
 def open_file(path: Path) -> Contents:

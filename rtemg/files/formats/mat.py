@@ -5,25 +5,36 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy.io import loadmat
 
 from rtemg.errors import InputError
 from rtemg.files import naming, timebase
 from rtemg.files.contents import Contents, Signal, as_floats, from_memory, library
 from rtemg.files.formats.variables import from_variables, is_numeric, number, texts
+from rtemg.files.isolation import open_apart
 
 # Structs deeper than this hold settings, not signals.
 _MAX_DEPTH = 4
 
 
 def open_file(path: Path) -> Contents:
+    if _is_hdf5(path):
+        library("pymatreader", "reading MAT 7.3")
+    return open_apart(__name__, path)
+
+
+def _is_hdf5(path: Path) -> bool:
     with path.open("rb") as file:
-        if file.read(10) == b"MATLAB 7.3":
-            library("h5py", "MAT 7.3")
-            loaded = library("pymatreader", "MAT 7.3").read_mat(path)
-        else:
-            file.seek(0)
-            loaded = loadmat(file, simplify_cells=True)
+        return file.read(10) == b"MATLAB 7.3"
+
+
+def parse(path: Path) -> Contents:
+    if _is_hdf5(path):
+        library("h5py", "reading MAT 7.3")
+        loaded = library("pymatreader", "reading MAT 7.3").read_mat(path)
+    else:
+        from scipy.io import loadmat
+
+        loaded = loadmat(path, appendmat=False, simplify_cells=True)
     variables = {name: value for name, value in loaded.items() if not name.startswith("__")}
     if any(isinstance(value, dict) and {"values", "interval"} <= set(value) for value in variables.values()):
         return _spike2(variables)
@@ -46,12 +57,13 @@ def _flattened(struct: Mapping[str, object], prefix: str, depth: int) -> Iterato
 
 def _spike2(variables: Mapping[str, Any]) -> Contents:
     """A struct for each channel: waveforms have `values` and `interval`, events only `times`."""
-    signals, columns, events = [], [], {}
+    signals: list[Signal] = []
+    columns, events = [], {}
     for name, channel in variables.items():
         if not isinstance(channel, dict):
             continue
         title = "".join(texts(channel.get("title"))) or name
-        if "interval" in channel and is_numeric(values := channel.get("values")) and values.ndim == 1:
+        if "interval" in channel and is_numeric(values := channel.get("values", ())) and values.ndim == 1:
             if values.dtype == np.int16:  # Exported as converter counts, with their calibration beside them.
                 values = values * number(channel.get("scale", 1)) + number(channel.get("offset", 0))
             interval_s, start_s = number(channel["interval"]), number(channel.get("start", 0))

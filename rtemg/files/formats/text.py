@@ -32,6 +32,10 @@ def open_file(path: Path) -> Contents:
     first, width = find_first_row(lines, dialect)
     check_signal_count(width)
     header = text_header.parse(lines[:first], dialect, width)
+    if header.format == "BIOPAC text" and all(
+        re.fullmatch(r"\s*(\d{2,})?\s*", cell) for cell in dialect.split(lines[first])
+    ):
+        first += 1  # Each channel's number of samples.
     table = _Table(path, encoding, dialect, first, header)
 
     blocks, complete = [], True
@@ -46,10 +50,8 @@ def open_file(path: Path) -> Contents:
         line_bytes = len("\n".join(lines[first:]).encode(encoding, "replace")) / len(lines[first:])
         samples = round(path.stat().st_size / line_bytes)
 
-    # A column without a number is one of text, or the nothing after a closing delimiter.
-    kept = [
-        c for c in range(width) if np.isfinite(head[:, c]).any() or naming.says_emg(header.columns[c].label)
-    ]
+    # A column with neither name nor number is the nothing after a closing delimiter.
+    kept = [c for c in range(width) if np.isfinite(head[:, c]).any() or header.columns[c].named]
     signals = [header.columns[column] for column in kept]
     for signal, column in zip(signals, kept, strict=True):
         signal.head, signal.samples = head[:, column], samples
@@ -80,7 +82,7 @@ def _encoding(path: Path) -> str:
     try:
         codecs.getincrementaldecoder("utf-8")().decode(start)
     except UnicodeDecodeError:
-        # Only names and units can suffer from the wrong code page. Of those in use, DOS's alone has µ elsewhere.
+        # A wrong code page can harm only names and units. The usual ones agree on µ, except that of DOS.
         return "cp850" if b"\xe6V" in start else "cp1252"
     return "utf-8-sig"
 
@@ -138,6 +140,12 @@ class _Table:
         for lines in _line_blocks(self._path, self._encoding):
             lines, done, skip = lines[skip:], done + skip, 0
             end = self._header.find_end(lines, columns)
+            if (
+                len(self._header.columns) == 1 and "" in lines
+            ):  # Alone in its row, an empty cell looks the same.
+                odd.setdefault("A blank line was skipped", [done + lines.index("") + 1, 0])[1] += lines.count(
+                    ""
+                )
             rows = self._quickly(lines[:end], columns)
             if rows is None:
                 rows = self._carefully(lines[:end], columns, done, odd)
@@ -195,7 +203,7 @@ class _Table:
             values = [dialect.value(cells[column]) if column < len(cells) else math.nan for column in columns]
             if any(dialect.is_number(cell) for cell in cells[width:]):
                 values, problem = [math.nan] * len(values), "A row with too many cells became a gap"
-            elif dialect.is_text(line, cells):
+            elif dialect.is_text(cells) and width > 1:
                 values, problem = [], "Text among the rows was skipped"
             elif None in values:
                 problem = "A cell that is not a number became a gap"

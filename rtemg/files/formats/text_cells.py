@@ -4,16 +4,22 @@ import csv
 import math
 import re
 import statistics
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime
 
 from rtemg.errors import InputError
 
-_MISSING = {"", "na", "n/a", "#n/a", "#nv", "#num!", "null", "none", "missing", "-", "--", "?", ".", "*"}
+_MISSING = {"", "na", "n/a", "null", "none", "missing", "-", "--", "?", ".", "*"}
 _TRUTH = {"true": 1.0, "false": 0.0, "wahr": 1.0, "falsch": 0.0, "yes": 1.0, "no": 0.0}
 _CLOCK = re.compile(r"(?:(\d{4}-\d\d-\d\d)[T ])?(?:(\d+):)?(\d\d?):(\d\d(?:[.,]\d+)?)(?:Z|[+-]\d\d:?\d\d)?")
-_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(?:[,' \u00a0\u202f’]\d{3})+(?:\.\d*)?")
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(?:[,' \u00a0\u202f\u2019]\d{3})+(?:\.\d*)?")
+_ACCOUNTING = re.compile(r"\(([\d.,]+)\)|([\d.,]+)-")
+# What spreadsheets and Microsoft's C library write for a failed calculation.
+_FAILED = re.compile(r"#[A-Z/0]+[!?]?|-?1[.,]#(INF|IND|QNAN)0*|-?nan\(ind\)")
+_SUMMARY = re.compile(r"(total|sum|summe|mean|average|mittelwert|min|max|std|sd)\W*", re.IGNORECASE)
+_WITH_UNIT = re.compile(r"[+-]?[\d.,]+ ?([mµμu]?V|m?s)")
 _SWAP_MARKS = str.maketrans(",.", ".,")
 # Lines looked at to tell the dialect, and rows of numbers in a row that mark the end of the header.
 _SAMPLE_LINES, _RUN = 200, 4
@@ -42,7 +48,9 @@ class Dialect:
         try:
             return float(text)
         except ValueError:
-            text = text.strip().strip("'").replace("−", "-")
+            text = unicodedata.normalize("NFKC", text).strip().strip("'").replace("−", "-")
+        if negative := _ACCOUNTING.fullmatch(text):
+            text = "-" + (negative[1] or negative[2])
         if _GROUPED.fullmatch(text):
             text = re.sub(r"[^\d.+-]", "", text)
         if clock := _CLOCK.fullmatch(text):
@@ -50,7 +58,8 @@ class Dialect:
         try:
             return float(text)
         except ValueError:
-            return math.nan if cell.strip().lower() in _MISSING else _TRUTH.get(text.lower())
+            missing = cell.strip().lower() in _MISSING or _FAILED.fullmatch(text)
+            return math.nan if missing else _TRUTH.get(text.lower())
 
     def is_number(self, cell: str) -> bool:
         value = self.value(cell)
@@ -63,14 +72,12 @@ class Dialect:
     def is_comment(self, line: str) -> bool:
         return line.lstrip().startswith(("#", "%", "//")) and self.value(self.split(line)[0]) is None
 
-    def is_text(self, line: str, cells: Sequence[str]) -> bool:
+    def is_text(self, cells: Sequence[str]) -> bool:
         """A line such as a footer or a repeated header: it starts with a word."""
-        first = next((cell for cell in cells if cell.strip()), "")
-        return (
-            self.value(first) is None
-            and (first[:1].isalpha() or not any(map(self.is_number, cells)))
-            and (sum(map(self.is_number, cells)) < max(1, len(cells) // 2))
-        )
+        first = next((cell.strip() for cell in cells if cell.strip()), "")
+        if self.value(first) is not None:
+            return False
+        return bool(_SUMMARY.fullmatch(first)) or sum(map(self.is_number, cells)) < max(1, len(cells) // 2)
 
 
 def _seconds(clock: re.Match[str]) -> float | None:
@@ -132,6 +139,10 @@ def find_first_row(lines: Sequence[str], dialect: Dialect) -> tuple[int, int]:
         if sum(dialect.is_number(cell) for cells in sample for cell in cells[column : column + 1])
         > len(sample) / 2
     ]
+    if marked := next((cell for cell in sample[0] if _WITH_UNIT.fullmatch(cell.strip())), None):
+        raise InputError(
+            f"it has cells such as {marked!r}; put units in the header and numbers alone below it"
+        )
     run: list[tuple[int, list[str]]] = []
     for index, line in enumerate(lines):
         cells = dialect.split(line)
@@ -139,9 +150,12 @@ def find_first_row(lines: Sequence[str], dialect: Dialect) -> tuple[int, int]:
             continue
         values = [dialect.value(cells[column]) for column in numeric if column < len(cells)]
         numbers = sum(value is not None and not math.isnan(value) for value in values)
-        if run and numbers > values.count(None):  # One damaged cell does not undo the start.
-            run.append((index, cells))
-        elif values and None not in values and (len(cells) > 1 or width == 1):
+        # A row with a damaged cell differs from a header with numbered columns by its fractions.
+        fractions = any(value is not None and value % 1 > 0 for value in values)
+        damaged = numbers > values.count(None) and (bool(run) or fractions)
+        sound = bool(values) and None not in values and (len(cells) > 1 or width == 1)
+        units = not run and not numbers and all(cell.strip() in "-*?" for cell in cells)
+        if (damaged or sound) and not units:
             run.append((index, cells))
         elif len(run) < 2:
             run = []

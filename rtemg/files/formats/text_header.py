@@ -56,7 +56,7 @@ class Header:
 
 def parse(lines: Sequence[str], dialect: Dialect, width: int) -> Header:
     """Describe `width` columns from the `lines` above them."""
-    filled = [line for line in lines if any(cell.strip() for cell in dialect.split(line))]
+    filled = [line for line in lines if any(cell.strip(" \t-=*?") for cell in dialect.split(line))]
     if columns := _labchart(filled, dialect, width):
         return Header("LabChart text", columns, dialect)
     if columns := _biopac(filled, dialect, width):
@@ -101,12 +101,7 @@ def _cells(line: str, dialect: Dialect, width: int) -> list[str] | None:
         cells = [cell.strip().strip("'\ufeff") for cell in cells]
         if len(cells) >= width and not any(cells[width:]):
             return cells[:width]
-        if (
-            cells is not None
-            and len(cells) == width - 1 > 0
-            and dialect.delimiter
-            and dialect.delimiter in line
-        ):
+        if len(cells) == width - 1 > 0 and dialect.delimiter and dialect.delimiter in line:
             return cells  # Row names have no heading, or a closing delimiter is on the rows only.
     return None
 
@@ -117,11 +112,8 @@ def _from_rows(lines: Sequence[str], dialect: Dialect, width: int) -> list[Signa
     for line in reversed(lines[-8:]):
         cells = _cells(line, dialect, width)
         filled = [cell for cell in cells or () if cell]
-        if (
-            cells is None
-            or _RATE.search(line)
-            or (width > 2 and len(filled) < 2 and not naming.is_unit(filled[0] if filled else "x"))
-        ):
+        title = width > 2 and len(filled) == 1 and not naming.is_unit(filled[0])
+        if cells is None or not filled or title or _RATE.search(line):
             continue
         if len(cells) < width and line.lstrip().startswith('"'):
             cells = ["index", *cells]  # As R writes a table.
@@ -132,7 +124,7 @@ def _from_rows(lines: Sequence[str], dialect: Dialect, width: int) -> list[Signa
                     column.rate_hz = _to_float(found[1])
         elif _are_units(filled) and not any(column.unit for column in columns):
             for column, cell in zip(columns, cells, strict=False):
-                column.unit = cell.strip("()[]")
+                column.unit = cell.strip("()[]").strip("-*?")
         else:
             for column, cell in zip(columns, cells, strict=False):
                 if cell and cells != [str(number) for number in range(width)]:

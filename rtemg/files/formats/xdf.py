@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from rtemg.errors import InputError
 from rtemg.files import naming, xdf
-from rtemg.files.contents import BLOCK_SAMPLES, Contents, Signal, as_floats, check_signal_count
+from rtemg.files.contents import BLOCK_SAMPLES, HEAD_SAMPLES, Contents, Signal, as_floats, check_signal_count
 from rtemg.files.recorder import FORMAT_VERSION, Stream
 from rtemg.files.xdf import Tag
 from rtemg.results import Floats
@@ -94,7 +94,10 @@ def open_file(path: Path) -> Contents:
     check_signal_count(sum(1 + stream.channels for stream in regular.values()))
     signals, homes = [], []
     for key, stream in regular.items():
-        signals += [Signal("time", "s", stream.rate_hz, stream.samples, key), *stream.signals(key)]
+        clock = Signal(
+            "time", "s", stream.rate_hz, stream.samples, key, head=_first_times_s(path, key, stream, end)
+        )
+        signals += [clock, *stream.signals(key)]
         homes += [(key, column) for column in range(1 + stream.channels)]
     uses = Counter(signal.label for signal in signals)
     for signal, (key, column) in zip(signals, homes, strict=True):
@@ -163,6 +166,15 @@ def _timed_rows(path: Path, key: int, stream: _Stream, end: int) -> Iterator[Flo
             yield np.column_stack((times_s[1:], as_floats(values)))
 
 
+def _first_times_s(path: Path, key: int, stream: _Stream, end: int) -> Floats:
+    parts, count = [], 0
+    for rows in _timed_rows(path, key, stream, end):
+        parts.append(rows[:, 0].copy())
+        if (count := count + len(rows)) >= min(HEAD_SAMPLES, stream.samples):
+            break
+    return np.concatenate(parts)
+
+
 def _events(streams: dict[int, _Stream], clock: int) -> dict[str, Floats]:
     """Each marker stream, and each of its texts, with times on the clock of the stream `clock`."""
     events: dict[str, list[float]] = {}
@@ -196,11 +208,15 @@ def _own(path: Path, streams: dict[int, _Stream], end: int, notes: list[str]) ->
         return (chunk.emg_mv[:, indices] for chunk in replay())
 
     synced = streams[Stream.TRIGGER].samples or any(
-        piece.stream == Stream.EVENTS and b'"stimuli": [[' in piece.content for piece in _samples(path, end)
+        piece.stream == Stream.EVENTS and b'"stimuli": [{' in piece.content for piece in _samples(path, end)
     )
     events = {"recorded sync": np.empty(0)} if synced else {}
     signals = emg.signals(Stream.EMG)
     return Contents("rtemg recording", signals, load, events, notes, settings=settings, replay=replay)
+
+
+def _number(value: float | None) -> float:
+    return math.nan if value is None else float(value)
 
 
 class _Replay:
@@ -236,10 +252,8 @@ class _Replay:
         for _, text in xdf.decode_strings(content, 1):
             if (event := json.loads(text))["kind"] == "sync":
                 stimuli = tuple(
-                    Stimulus(
-                        int(sample), *(math.nan if value is None else float(value) for value in settings)
-                    )
-                    for sample, *settings in event["stimuli"]
+                    Stimulus(int(told["sample"]), _number(told["current_ma"]), _number(told["width_us"]))
+                    for told in event["stimuli"]
                 )
                 self._handed.append((int(event["sample"]), stimuli, bool(event["new_reference"])))
 

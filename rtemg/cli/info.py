@@ -1,0 +1,50 @@
+"""`rtemg info`: what a file holds, and what `analyze` would make of it."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from rtemg.errors import InputError
+
+File = Annotated[
+    Path,
+    typer.Argument(metavar="FILE", help="Text, WAV, NPY, NPZ, MAT, XDF, EDF, BDF, C3D or AcqKnowledge."),
+]
+Channels = Annotated[
+    str | None, typer.Option(metavar="A,B", help="The EMG channels. By default, those that look like EMG.")
+]
+Trigger = Annotated[
+    str | None,
+    typer.Option(metavar="NAME", help="The signal or event channel that marks the stimuli, or 'none'."),
+]
+SampleRate = Annotated[
+    float | None, typer.Option("--sample-rate", metavar="HZ", help="If the file gives none, or a wrong one.")
+]
+Unit = Annotated[str | None, typer.Option(metavar="V|mV|uV", help="If the file gives none, or a wrong one.")]
+
+
+def info(
+    file: File,
+    channels: Channels = None,
+    trigger: Trigger = None,
+    sample_rate_hz: SampleRate = None,
+    unit: Unit = None,
+) -> None:
+    """Show a file's signals, rate and units, and which of them would be analysed."""
+    from rtemg.files.survey import survey
+
+    found = survey(file, channels=channels, trigger=trigger, sample_rate_hz=sample_rate_hz, unit=unit)
+    print_table(found.facts)
+    print()
+    print_table([("Signal", "Rate", "Unit", "Used as"), *found.signals])
+    if found.notes:
+        print("", *found.notes, sep="\n")
+    if found.problem:
+        raise InputError(found.problem)
+
+
+def print_table(rows: list[tuple[str, ...]]) -> None:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for row in rows:
+        print("  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip())
