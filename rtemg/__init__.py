@@ -4,14 +4,37 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from rtemg.analysis import analyze
     from rtemg.config import Config
     from rtemg.engine import Engine
     from rtemg.errors import InputError, RunError
+    from rtemg.files import Recording, read
     from rtemg.results import Flag, Output, Pulse
+    from rtemg.session import Session, Stimulator
+    from rtemg.sources import LslSource, ReplaySource, SerialSource
     from rtemg.stream import Stimulus
+    from rtemg.trigger import TriggerDetector
 
 __version__ = "0.1.0"
-__all__ = ["Config", "Engine", "Flag", "InputError", "Output", "Pulse", "RunError", "Stimulus"]
+__all__ = [
+    "Config",
+    "Engine",
+    "Flag",
+    "InputError",
+    "LslSource",
+    "Output",
+    "Pulse",
+    "Recording",
+    "ReplaySource",
+    "RunError",
+    "SerialSource",
+    "Session",
+    "Stimulator",
+    "Stimulus",
+    "TriggerDetector",
+    "analyze",
+    "read",
+]
 
 # Names load on first use, so that `rtemg --help` does not wait for numba.
 _HOMES = {
@@ -23,6 +46,15 @@ _HOMES = {
     "Pulse": "results",
     "RunError": "errors",
     "Stimulus": "stream",
+    "TriggerDetector": "trigger",
+    "analyze": "analysis",
+    "read": "files",
+    "Recording": "files",
+    "Session": "session",
+    "Stimulator": "session",
+    "LslSource": "sources",
+    "ReplaySource": "sources",
+    "SerialSource": "sources",
 }
 
 

@@ -1,0 +1,14 @@
+"""Rows of a pulse's figures and its flags as plain integers, which kernels take as constants."""
+
+from rtemg.results import FIGURES, Flag
+
+AMPLITUDE, STRETCH, FATIGUE, FIT = map(FIGURES.index, ("amplitude_mv", "stretch", "fatigue", "fit"))
+FIRST_PHASE, SECOND_PHASE = map(FIGURES.index, ("first_phase_mv", "second_phase_mv"))
+LATENCY, DURATION = map(FIGURES.index, ("latency_ms", "duration_ms"))
+AREA, ARV, RMS = map(FIGURES.index, ("area_mv_ms", "arv_mv", "rms_mv"))
+MNF, MDF, FINSM5 = map(FIGURES.index, ("mnf_hz", "mdf_hz", "finsm5"))
+H_AMPLITUDE, VOLUNTARY, VELOCITY = map(FIGURES.index, ("h_amplitude_mv", "voluntary_rms_mv", "velocity_m_s"))
+ARTIFACT, BLANKED, OVERLAP = map(FIGURES.index, ("artifact_mv", "blanked_ms", "overlap"))
+
+NO_WAVE, CLIPPED, CUT_OFF = Flag.NO_WAVE.value, Flag.CLIPPED.value, Flag.CUT_OFF.value
+GAP, NO_REFERENCE, POOR_FIT = Flag.GAP.value, Flag.NO_REFERENCE.value, Flag.POOR_FIT.value

@@ -1,0 +1,29 @@
+"""Milliseconds as samples, and the two coarser time grids that keep the work per pulse the same at any rate."""
+
+from typing import NamedTuple
+
+# Edges are sought at this resolution: nothing that a stimulator does is sharper.
+FINE_MS = 0.1
+# Smooth things (tails, spectra, hum) are computed on means over this long: EMG ends below 1 kHz.
+BIN_MS = 0.5
+
+
+class Grid(NamedTuple):
+    """Attributes:
+    per_ms: Samples in a millisecond.
+    fine, bin: Samples in a step of each grid; `bin` is a multiple of `fine`.
+    """
+
+    per_ms: float
+    fine: int
+    bin: int
+
+    @classmethod
+    def at(cls, sample_rate_hz: float) -> "Grid":
+        per_ms = sample_rate_hz / 1e3
+        fine = max(1, round(FINE_MS * per_ms))
+        return cls(per_ms, fine, fine * max(1, round(BIN_MS * per_ms / fine)))
+
+    def samples(self, ms: float) -> int:
+        """The nearest whole number of samples, at least one."""
+        return max(1, round(ms * self.per_ms))

@@ -1,0 +1,278 @@
+"""Finds abrupt, fast events in the EMG of all channels: the candidates for a stimulus artifact.
+
+The evidence is the fourth difference over its own running noise level. An M wave is smooth and hardly shows in
+it; an edge does. It is taken on both grids: the fine one sees sharp artifacts however small, the coarse one
+those that an amplifier's low-pass filter has slowed down.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from rtemg.dsp.grid import Grid
+from rtemg.dsp.jit import Records, kernel, records
+from rtemg.results import Floats
+
+FINE, COARSE = 0, 1
+ORDER = 4
+# Beyond this a value is damage, not a voltage; squaring it would overflow the sums.
+LARGEST_MV = 1e12
+
+# The noise level is the lower third of the evidence, so artifacts may fill most of a period. Per second:
+NOISE_RISE, NOISE_FALL = 25.0, 50.0
+NOISE_STEPS = 4
+# A channel adds only what exceeds this many noise levels, so that many quiet channels add nothing.
+NOISE_EDGE = 3.0
+# One step of the ADC gives a fourth difference of up to 6, which must stay near NOISE_EDGE.
+QUANTUM_FLOOR = 1.5
+# Evidence needed, and its least rise over the moment before: anywhere, and where a stimulus is due.
+THRESHOLD, RISE = 7.5, 3.0
+THRESHOLD_WHEN_DUE, RISE_WHEN_DUE = 3.5, 1.5
+# A spike begins at this share of its peak, and is a mere forerunner below this share of what follows.
+ONSET_SHARE, FORERUNNER_SHARE = 0.15, 0.1
+BEFORE_MS, SPIKE_MS, AHEAD_MS = 3.0, 2.0, 5.0
+SHAPE_MS = (0.5, 3.0)
+
+
+class Spike(NamedTuple):
+    """One candidate.
+
+    Attributes:
+        sample: Its onset.
+        band: FINE or COARSE.
+        strength: Its peak evidence.
+        weak: It counts only because a stimulus was due.
+        frequency_hz: Of a sine wave that is as sharp as it is.
+        channel: Where it is clearest.
+        lag, shape: Its second difference over `lag` samples on that channel.
+    """
+
+    sample: int
+    band: int
+    strength: float
+    weak: bool
+    frequency_hz: float
+    channel: int
+    lag: int
+    shape: Floats
+
+
+class SpikeFinder:
+    """State of the search.
+
+    Attributes:
+        cursor: One record. `written` samples are in the ring, and the first `scanned` have been searched.
+            The search halts at `wake`, skips to `resume`, and is lenient from `due_from` to `due_to`.
+        levels: (rows, channels); the rows are named below.
+        evidence: (band, ring capacity).
+    """
+
+    def __init__(self, grid: Grid, ring: Floats) -> None:
+        self._grid, self._ring = grid, ring
+        whole = np.int64
+        self.cursor = records(
+            1, written=whole, scanned=whole, wake=whole, resume=whole, due_from=whole, due_to=whole,
+            gaps=whole, gap_samples=whole, in_gap=whole, found=whole, band=whole, strength=float, weak=whole,
+            coarse_resume=whole, fine=whole, bin=whole, per_ms=float, before=whole, spike=whole, ahead=whole,
+        )  # fmt: skip
+        at = self.cursor[0]
+        at["fine"], at["bin"], at["per_ms"] = grid.fine, grid.bin, grid.per_ms
+        at["before"], at["spike"], at["ahead"] = map(grid.samples, (BEFORE_MS, SPIKE_MS, AHEAD_MS))
+        self.levels: Floats = np.zeros((BANDS + 2 * BAND_ROWS, ring.shape[1]))
+        self.levels[QUANTUM], self.levels[PREVIOUS] = np.inf, np.nan
+        for band in (FINE, COARSE):
+            first = BANDS + band * BAND_ROWS + DIFFERENCES
+            self.levels[first : first + ORDER] = np.nan
+        self.evidence: Floats = np.zeros((2, len(ring)))
+        self._lead = grid.samples(SHAPE_MS[0])
+        self._points = grid.samples(sum(SHAPE_MS)) // grid.fine + 1
+
+    def spike(self) -> Spike:
+        """Describe the candidate at which the search has just halted."""
+        shape = np.empty(self._points)
+        found = _describe(self._ring, self.cursor, self.levels, self._lead, shape)
+        return Spike(*found, shape)
+
+    def likeness(self, sample: int, other: Spike) -> tuple[float, float]:
+        """How the signal at `sample` correlates with an earlier spike, and how many times as large it is."""
+        signal = self._ring[:, other.channel]
+        return _likeness(signal, sample - self._lead, self._grid.fine, self._grid.bin, other.lag, other.shape)
+
+
+# Rows of `levels`: the last sample, the smallest step seen, and then a group for each band.
+PREVIOUS, QUANTUM, BANDS = 0, 1, 2
+SUM, RECENT, NOISE, GAIN, DIFFERENCES = 0, 1, 2, 3, 4
+BAND_ROWS = DIFFERENCES + ORDER
+
+
+@kernel
+def search(
+    samples: Floats, taken: int, stop: int, ring: Floats, cursor: Records, levels: Floats, evidence: Floats
+) -> int:
+    """Move `samples[taken:stop]` into the ring until a spike is found or `wake` is reached.
+
+    Returns how far it got.
+    """
+    at = cursor[0]
+    at.found = 0
+    while not _scan(at, evidence) and taken < stop:
+        count = min(stop - taken, at.bin - at.written % at.bin)
+        _take(samples, taken, count, ring, at, levels, evidence)
+        taken += count
+    return taken
+
+
+@kernel
+def _take(
+    samples: Floats, first: int, count: int, ring: Floats, at: Records, levels: Floats, evidence: Floats
+) -> None:
+    wrap, channels = len(ring) - 1, ring.shape[1]
+    for i in range(first, first + count):
+        present = 0
+        for c in range(channels):
+            value = samples[i, c] if abs(samples[i, c]) < LARGEST_MV else np.nan
+            present += value == value
+            ring[at.written & wrap, c] = value
+            step = abs(value - levels[PREVIOUS, c])
+            levels[QUANTUM, c] = step if (step > 0.0) & (step < levels[QUANTUM, c]) else levels[QUANTUM, c]
+            levels[PREVIOUS, c] = value
+            levels[BANDS + SUM, c] += value
+            levels[BANDS + BAND_ROWS + SUM, c] += value
+        at.written += 1
+        at.gaps += present == 0 and not at.in_gap
+        at.gap_samples += present == 0
+        at.in_gap = present == 0
+        for band in range(2):
+            width = at.bin if band == COARSE else at.fine
+            if (width > 1 and at.written % width) or (band == COARSE and at.bin == at.fine):
+                continue
+            row, scale, total = BANDS + band * BAND_ROWS, 1.0 / width, 0.0
+            for c in range(channels):
+                value = levels[row + SUM, c] * scale
+                levels[row + SUM, c] = 0.0
+                for k in range(ORDER):
+                    value, levels[row + DIFFERENCES + k, c] = value - levels[row + DIFFERENCES + k, c], value
+                levels[row + RECENT, c] += abs(value)
+                excess = (value * levels[row + GAIN, c]) ** 2 - NOISE_EDGE**2
+                total += excess if excess > 0.0 else 0.0
+            for j in range(at.written - width, at.written):
+                evidence[band, j & wrap] = math.sqrt(total)
+            if at.written % (NOISE_STEPS * width) == 0:
+                seconds = NOISE_STEPS * width / at.per_ms * 1e-3
+                # At the start of a stream the level has to settle from a single reading.
+                settling = NOISE_STEPS * width / at.written
+                rise, fall = (
+                    1.0 + max(NOISE_RISE * seconds, settling),
+                    1.0 / (1.0 + max(NOISE_FALL * seconds, settling)),
+                )
+                for c in range(channels):
+                    recent, noise = levels[row + RECENT, c] / NOISE_STEPS, levels[row + NOISE, c]
+                    levels[row + RECENT, c] = 0.0
+                    if recent == recent:
+                        noise = noise * (rise if recent > noise else fall) if noise > 0.0 else recent
+                        floor = QUANTUM_FLOOR * levels[QUANTUM, c] * scale
+                        levels[row + NOISE, c] = max(noise, floor) if floor < np.inf else 0.0
+                        levels[row + GAIN, c] = 1.0 / max(noise, floor)
+
+
+@kernel
+def _peak(evidence: Floats, band: int, start: int, stop: int) -> float:
+    peak = 0.0
+    for i in range(start, stop):
+        peak = max(peak, evidence[band, i & (evidence.shape[1] - 1)])
+    return peak
+
+
+@kernel
+def _scan(at: Records, evidence: Floats) -> bool:
+    """Advance `scanned` as far as the evidence decides. True when halted by a spike or by `wake`."""
+    known = at.written - at.written % at.bin
+    while at.scanned < at.wake:
+        t = at.scanned
+        if t >= known:
+            return False
+        due = at.due_from <= t <= at.due_to
+        threshold, rise = (THRESHOLD_WHEN_DUE, RISE_WHEN_DUE) if due else (THRESHOLD, RISE)
+        for band in range(2):
+            level = evidence[band, t & (evidence.shape[1] - 1)]
+            if (
+                level <= threshold
+                or t < at.resume
+                or (band == COARSE and (t < at.coarse_resume or t % at.bin))
+            ):
+                continue
+            if t + at.spike >= known:
+                return False
+            peak = _peak(evidence, band, t, t + at.spike + 1)
+            slack = 2 * (at.bin if band == COARSE else at.fine)
+            before = max(NOISE_EDGE, _peak(evidence, band, t - slack - at.before, t - slack + 1))
+            if level < ONSET_SHARE * peak or peak < rise * before:
+                continue
+            if band == COARSE and _peak(evidence, FINE, t, t + at.spike + 1) > max(3 * THRESHOLD, peak / 4):
+                continue  # The fine grid sees it too, and times it better.
+            if t + at.ahead >= known:
+                return False
+            if not due and peak < FORERUNNER_SHARE * _peak(evidence, band, t, t + at.ahead + 1):
+                continue
+            at.found, at.band, at.strength = 1, band, peak
+            at.weak = peak < max(THRESHOLD, RISE * before)
+            at.coarse_resume = t + at.spike
+            at.resume = t + (at.spike if band == FINE else 1)
+            at.scanned += 1
+            return True
+        at.scanned += 1
+    return True
+
+
+@kernel
+def _describe(
+    ring: Floats, cursor: Records, levels: Floats, lead: int, shape: Floats
+) -> tuple[int, int, float, bool, float, int, int]:
+    at, wrap = cursor[0], len(ring) - 1
+    onset, width = at.scanned - 1, at.bin if at.band == COARSE else at.fine
+    channel, clearest, ratio = 0, 0.0, 0.0
+    for c in range(ring.shape[1]):
+        second = fourth = 0.0
+        mean = slope = bend = jerk = np.nan
+        for i in range(onset - ORDER * width, onset + at.spike + width, width):
+            value = 0.0
+            for j in range(i, i + width):
+                value += ring[j & wrap, c]
+            value, mean = value - mean, value
+            value, slope = value - slope, value
+            value, bend = value - bend, value
+            value, jerk = value - jerk, value
+            if i >= onset and value == value:
+                second, fourth = second + bend * bend, fourth + value * value
+        clarity = fourth * levels[BANDS + at.band * BAND_ROWS + GAIN, c] ** 2
+        if clarity > clearest:
+            channel, clearest, ratio = c, clarity, math.sqrt(fourth / second)
+    # Two more differences multiply a sine wave by (2 sin(pi f / rate))².
+    frequency_hz = math.asin(math.sqrt(min(ratio, 4.0)) / 2) / math.pi * at.per_ms * 1e3 / width
+    lag = at.bin if at.band == COARSE else min(at.bin, 2 * at.fine)
+    for k in range(len(shape)):
+        i = onset - lead + k * at.fine
+        shape[k] = (
+            ring[i & wrap, channel]
+            - 2 * ring[(i - lag) & wrap, channel]
+            + ring[(i - 2 * lag) & wrap, channel]
+        )
+    return onset, at.band, at.strength, at.weak != 0, frequency_hz, channel, lag
+
+
+@kernel
+def _likeness(
+    signal: Floats, start: int, step: int, reach: int, lag: int, shape: Floats
+) -> tuple[float, float]:
+    wrap = len(signal) - 1
+    best = size = 0.0
+    for shift in range(-2 * reach, 2 * reach + 1, step):
+        both = own = other = 0.0
+        for k in range(len(shape)):
+            i = start + shift + k * step
+            value = signal[i & wrap] - 2 * signal[(i - lag) & wrap] + signal[(i - 2 * lag) & wrap]
+            both, own, other = both + value * shape[k], own + value * value, other + shape[k] * shape[k]
+        if both > best * math.sqrt(own * other):
+            best, size = both / math.sqrt(own * other), math.sqrt(own / other)
+    return best, size

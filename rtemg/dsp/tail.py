@@ -1,0 +1,182 @@
+"""Subtracts the slow tail that follows the spike, and bridges the masked samples.
+
+The tail is an offset and a sum of exponentials. Their time constants form a fixed ladder, which spans the
+electrode's discharge, the amplifier's high-pass response and what earlier pulses left. They are fitted by
+weighted least squares where the wave is not, and so that what remains has zero mean. How large they may be
+follows from the step across the spike, so a signal without a tail is left alone.
+"""
+
+import math
+
+import numpy as np
+
+from rtemg.dsp.grid import Grid
+from rtemg.dsp.jit import Records, kernel, records
+from rtemg.dsp.linear import solve
+from rtemg.dsp.mask import Counts
+from rtemg.results import Floats
+
+TIME_CONSTANTS_MS = (0.7, 1.5, 3.2, 7.0, 15.0, 32.0)
+TERMS = 1 + len(TIME_CONSTANTS_MS)
+ROUNDS = 4
+# A sample counts for little if the wave is within this distance of it.
+REACH_MS = 1.5
+# Over a millisecond, a tail's slope keeps at least this share; a wave's grows or turns.
+SLOPE_KEPT = 0.25
+# How closely the model can be expected to hold, and a wave's mean to be zero; as shares of the signal.
+MODEL_SHARE, MEAN_SHARE = 0.003, 0.01
+# Each exponential's expected size, as a share of the step across the spike.
+SIZE_SHARE = 0.5
+# Share of each pulse in the running step and noise.
+GAIN = 0.15
+
+
+class Tail:
+    """Attributes:
+    left: (TERMS, channels) the offset, and each exponential's value at the end of the response.
+    sizes: (channels,) how far the tail falls, in mV.
+    noise: (channels,) RMS of the quiet part of recent responses, in mV.
+    """
+
+    def __init__(self, grid: Grid, channels: int, longest: int, bridge: bool) -> None:
+        self._grid, self._bridge = grid, bridge
+        time_ms = np.arange(longest + 1) / grid.per_ms
+        self._curves = np.exp(-time_ms / np.array([np.inf, *TIME_CONSTANTS_MS])[:, None])
+        bins = longest // grid.bin
+        self._binned = self._curves[:, : bins * grid.bin].reshape(TERMS, bins, grid.bin).mean(axis=2)
+        self._state = records(channels, pulses=np.int64, step=float, step_var=float, last=float)
+        self.left: Floats = np.zeros((TERMS, channels))
+        self.sizes: Floats = np.zeros(channels)
+        self.noise: Floats = np.zeros(channels)
+
+    def subtract(self, signal: Floats, count: int, blanks: Counts, earlier: Floats, before: Floats) -> None:
+        """Clean `signal[:, :count]` in place.
+
+        Args:
+            earlier: (exponentials, channels) what is left of the previous tail at the first sample.
+            before: (channels,) the last clean sample, where the bridge starts.
+        """
+        _subtract(
+            signal, count, blanks, earlier, before, self._bridge, self._grid, self._curves, self._binned,
+            self._state, self.left, self.sizes, self.noise,
+        )  # fmt: skip
+
+
+@kernel
+def _subtract(
+    signal: Floats, count: int, blanks: Counts, earlier: Floats, before: Floats, bridge: bool, grid: Grid,
+    curves: Floats, binned: Floats, state: Records, left: Floats, sizes: Floats, noise: Floats,
+) -> None:  # fmt: skip
+    means, activity = np.zeros(binned.shape[1]), np.zeros(binned.shape[1])
+    weights, terms, normal = np.zeros((2, binned.shape[1])), np.zeros(TERMS), np.zeros((TERMS, TERMS))
+    per_ms = grid.per_ms / grid.bin
+    lag, reach = max(1, round(per_ms)), max(1, round(REACH_MS * per_ms))
+    for c in range(len(signal)):
+        channel, blank = state[c], blanks[c]
+        part = signal[c, blank:count]
+        bins = len(part) // grid.bin
+        for j in range(bins):
+            total = 0.0
+            for i in range(j * grid.bin, (j + 1) * grid.bin):
+                total += part[i]
+            means[j] = total / grid.bin
+        old = 0.0
+        for k in range(len(earlier)):
+            old += earlier[k, c]
+        start = before[c] if before[c] == before[c] else 0.0
+        for k in range(TERMS):
+            terms[k] = 0.0
+        if bins > 2 * lag:
+            channel.pulses += 1
+            gain = max(GAIN, 1.0 / channel.pulses)
+            _turning(means, bins, lag, activity)
+            size = _tail_size(channel, means, bins, old, start, noise[c], gain) if blank else abs(old)
+            quiet = _fit(means, bins, activity, reach, size, noise[c], binned, weights, normal, terms)
+            noise[c] += gain * (quiet - noise[c])
+        for k in range(TERMS):
+            term, curve = terms[k], curves[k]
+            for i in range(len(part)):
+                part[i] -= term * curve[i]
+            left[k, c] = term * curve[len(part)]
+        sizes[c] = 0.0
+        for k in range(1, TERMS):
+            sizes[c] += terms[k] - left[k, c]
+        sizes[c] = abs(sizes[c])
+        for i in range(blank):
+            signal[c, i] = start + (part[0] - start) * (i + 1) / (blank + 1) if bridge else 0.0
+
+
+@kernel
+def _turning(means: Floats, bins: int, lag: int, activity: Floats) -> None:
+    """A first guess at the wave's power in each bin: by how much the slope does what no decay does."""
+    for j in range(bins):
+        middle = min(max(j, lag), bins - lag - 1)
+        into, onward = means[middle] - means[middle - lag], means[middle + lag] - means[middle]
+        low, high = min(into, SLOPE_KEPT * into), max(into, SLOPE_KEPT * into)
+        activity[j] = (5.0 * max(low - onward, onward - high, 0.0)) ** 2
+
+
+@kernel
+def _tail_size(
+    channel: Records, means: Floats, bins: int, old: float, start: float, noise: float, gain: float
+) -> float:
+    """The size to expect of the tail: the step across the spike, as far as it is not voluntary EMG."""
+    step = means[0] - old - start
+    surprise = step - channel.step
+    spread = math.sqrt(channel.step_var)
+    if channel.pulses == 1 or abs(surprise) > 4.0 * max(spread, noise):
+        channel.step = step
+    else:
+        channel.step_var += gain * (surprise**2 - channel.step_var)
+        channel.step += gain * surprise
+    return math.sqrt(max(channel.step**2 - 4.0 * GAIN * channel.step_var, 0.0))
+
+
+@kernel
+def _fit(
+    means: Floats, bins: int, activity: Floats, reach: int, size: float, noise: float, curves: Floats,
+    scratch: Floats, normal: Floats, terms: Floats,
+) -> float:  # fmt: skip
+    """Fit `terms` to the bins, reweighting by what is left each round. Returns the RMS of the quiet bins."""
+    weights, weighted = scratch[0], scratch[1]
+    swing = total = 0.0
+    for j in range(bins):
+        swing, total = swing + abs(means[j] - means[bins - 1]) / bins, total + means[j]
+    floor = max(noise**2, (MODEL_SHARE * max(size, swing)) ** 2, 1e-30)
+    used = TERMS if size > 0.0 else 1
+    quiet = 0.0
+    for _ in range(ROUNDS):
+        area = 0.0
+        for j in range(bins):
+            power = 0.0
+            for near in range(max(j - reach, 0), min(j + reach + 1, bins)):
+                power = max(power, activity[near] / (1.0 + abs(near - j)))
+            # Neighbouring bins of a wave say the same thing, so together they count as one.
+            weights[j] = 1.0 / (floor + 2 * reach * power)
+            area += math.sqrt(activity[j])
+        mean_weight = 1.0 / (floor * bins + (MEAN_SHARE * min(area, swing * bins)) ** 2)
+        for k in range(used):
+            product = sum_k = 0.0
+            for j in range(bins):
+                weighted[j] = weights[j] * curves[k, j]
+                product += weighted[j] * means[j]
+                sum_k += curves[k, j]
+            terms[k] = product + mean_weight * sum_k * total
+            for other in range(k + 1):
+                product = sum_other = 0.0
+                for j in range(bins):
+                    product += weighted[j] * curves[other, j]
+                    sum_other += curves[other, j]
+                normal[k, other] = product + mean_weight * sum_k * sum_other
+            if k:
+                normal[k, k] += 1.0 / (SIZE_SHARE * size) ** 2
+        solve(normal, terms, used)
+        quiet = certainty = 0.0
+        for j in range(bins):
+            rest = means[j]
+            for k in range(used):
+                rest -= terms[k] * curves[k, j]
+            activity[j] = rest * rest
+            quiet, certainty = quiet + weights[j] * activity[j], certainty + weights[j]
+        quiet = math.sqrt(quiet / certainty)
+    return quiet
