@@ -164,7 +164,7 @@ def load(path: str | os.PathLike[str] | None) -> Rig:
 def template() -> str:
     """A rig file with every setting, commented out."""
     lines = [
-        "# A rig for `rtemg run --config` and `rtemg analyze --config`. Remove the # before a setting to use it.",
+        "# For `rtemg run --config` and `rtemg analyze --config`. Remove the # before a setting to use it.",
         "# Flags override this file. It cannot arm a stimulator: only --arm does.",
         "# Put Windows paths in single quotes.",
         "",

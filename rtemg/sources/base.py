@@ -23,7 +23,7 @@ WAIT_S, RECONNECT_S = 10.0, 30.0
 MAX_WAIT_S = 3600.0
 # A long gap is handed over in pieces, so that its length takes no memory.
 GAP_PIECE_S = 0.1
-# A sender that runs at speed can skip more signal than the host's clock saw pass; no real loss is longer still.
+# A sender that runs at speed can lose this much more signal than the host's clock saw pass.
 MAX_SKIP_S = 60.0
 # What piled up while the link opened would bias the measured rate, so the first second is left out.
 RATE_SKIP_S = 1.0

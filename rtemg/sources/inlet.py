@@ -19,8 +19,9 @@ from rtemg.sources.discovery import list_streams, load_pylsl
 BUFFER_S = 60
 # For a stream that has just answered a query, so is there.
 CONNECT_S = 5.0
-# One round of queries; liblsl repeats them only every 0.5 s, which would delay the start.
-QUERY_S = 0.25
+# One round of queries. Some outlets hear only its second half, which goes to known peers after 0.5 s.
+QUERY_S = 1.0
+LOOK_EVERY_S = 0.1
 # liblsl measures the clock's offset again every 2 s.
 OFFSET_EVERY_S = 1.0
 
@@ -91,9 +92,9 @@ class Inlet:
             with suppress(*self._errors):
                 self.offset_s = float(self._inlet.time_correction(0))
         if silent and self._resolver is None:
-            self._resolver = self._pylsl.ContinuousResolver(pred=self._query, forget_after=1.0)
+            self._resolver = self._pylsl.ContinuousResolver(pred=self._query, forget_after=2 * QUERY_S)
         if self._resolver is not None and now_s >= self._look_due_s:
-            self._look_due_s = now_s + QUERY_S
+            self._look_due_s = now_s + LOOK_EVERY_S
             self._look_again(silent)
 
     def close(self) -> None:
@@ -104,7 +105,7 @@ class Inlet:
         # Without this call, the first pull would fetch the description itself, with no time-out.
         self.description = inlet.info(CONNECT_S)
         self._uid = found.uid()
-        # The first measurement takes 0.64 s. On this computer it is known to be zero, and need not be awaited.
+        # The first measurement takes 0.64 s. For a sender on this computer it is zero, so we do not wait.
         self.offset_s = 0.0
         if found.hostname() != socket.gethostname():
             self.offset_s = float(inlet.time_correction(CONNECT_S))

@@ -1,4 +1,4 @@
-"""A serial port that is read without delay, is drained while its reader is busy, and never blocks a writer."""
+"""A serial port that is drained even while its reader is busy, and never blocks a writer."""
 
 import errno
 import os

@@ -14,7 +14,7 @@ CHUNK_S = 0.001
 
 
 class ReplaySource(Source):
-    """Plays a recording from `rtemg.read`, `speed` times as fast as it was recorded; `math.inf` is flat out."""
+    """Plays a recording from `rtemg.read`, at `speed` times real time; `math.inf` is flat out."""
 
     def __init__(self, recording: Recording, speed: float = 1.0) -> None:
         super().__init__()

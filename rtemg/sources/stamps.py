@@ -110,8 +110,9 @@ class GapFinder:
             return round(float(steps_s[0]) / self._period_s)
         signal_s = len(steps_s) * self._period_s
         later_s = steps_s[1:]
-        pushes = np.count_nonzero(np.abs(np.diff(later_s)) > EVEN_WITHIN_S) // 2
-        if not self._jitter_s and later_s.min(initial=0) > -CLOCK_TOLERANCE * self._period_s * 2:
+        next_s = later_s[: round(EVEN_FOR_S / self._period_s)]
+        pushes = np.count_nonzero(np.abs(np.diff(next_s)) > EVEN_WITHIN_S) // 2
+        if not self._jitter_s and next_s.min(initial=0) > -CLOCK_TOLERANCE * self._period_s * 2:
             # Never seen to run backwards, so probably even, but the stream is too young to be sure.
             sure = final or self._signal_s + signal_s >= EVEN_FOR_S
             if pushes < SETTLE_PUSHES:
