@@ -1,0 +1,147 @@
+"""`rtemg run`"""
+
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from rtemg import rig
+from rtemg.cli import options as o
+from rtemg.errors import InputError
+
+
+def _source(name: str, metavar: str, text: str) -> Any:
+    return o.option(name, metavar, text, "Source")
+
+
+def _feedback(name: str, metavar: str, text: str) -> Any:
+    return o.option(name, metavar, text, "Feedback, for each pulse")
+
+
+def _stim(name: str, metavar: str, text: str) -> Any:
+    return o.option(name, metavar, text, "Stimulator (read docs/safety.md first)")
+
+
+def run(
+    *,
+    out: Annotated[Path, typer.Option(metavar="DIR", help="Folder for the results and the recording.")],
+    duration: Annotated[
+        float | None, typer.Option(metavar="S", help="Seconds of signal. By default until Ctrl-C.")
+    ] = None,
+    config: o.RigFile = None,
+    gui: o.Gui = False,
+    overwrite: o.Overwrite = False,
+    serial: Annotated[
+        str | None, _source("--serial", "PORT", "A serial port, or socket://HOST:PORT.")
+    ] = None,
+    protocol: Annotated[
+        str | None, _source("--protocol", "NAME", "rtemg (default), spikerbox or lines.")
+    ] = None,
+    baud: Annotated[
+        int | None, _source("--baud", "N", "By default 1000000, 230400 and 115200 for those.")
+    ] = None,
+    device_channels: Annotated[
+        int | None, _source("--device-channels", "N", "How many it sends; a SpikerShield is set to it.")
+    ] = None,
+    lsl: Annotated[str | None, _source("--lsl", "NAME", "An LSL stream.")] = None,
+    markers: Annotated[
+        str | None, _source("--markers", "NAME", "An LSL stream that marks each stimulus.")
+    ] = None,
+    channels: Annotated[
+        str | None, _source("--channels", "A,B", "By default all that look like EMG.")
+    ] = None,
+    trigger: Annotated[
+        str | None, _source("--trigger", "NAME", "A trigger channel, or none to find stimuli in the EMG.")
+    ] = None,
+    unit: Annotated[str | None, _source("--unit", "V|mV|uV", "If the device does not say.")] = None,
+    sample_rate: Annotated[
+        float | None, _source("--sample-rate", "HZ", "If the device does not say, or is wrong.")
+    ] = None,
+    wait: Annotated[float | None, _source("--wait", "S", "Time for the source to appear (10).")] = None,
+    reconnect: Annotated[
+        float | None, _source("--reconnect", "S", "Time for it to return if lost (30).")
+    ] = None,
+    feedback_json: Annotated[
+        bool, _feedback("--feedback-json", "", "A JSON line on standard output.")
+    ] = False,
+    feedback_lsl: Annotated[
+        str | None, _feedback("--feedback-lsl", "NAME", "The outlets NAME-pulses and NAME-clean.")
+    ] = None,
+    feedback_serial: Annotated[
+        str | None, _feedback("--feedback-serial", "PORT|same", "A frame on a port, or on the source's.")
+    ] = None,
+    feedback_baud: Annotated[int | None, _feedback("--feedback-baud", "N", "Of that port (1000000).")] = None,
+    stimulator: Annotated[
+        str | None,
+        _stim(
+            "--stimulator", "KIND:PORT", "rtemg, rehastim2, p24 or rehamove3; rtemg:same shares the EMG's."
+        ),
+    ] = None,
+    stimulator_baud: Annotated[int | None, _stim("--stimulator-baud", "N", "By default its own.")] = None,
+    current_ma: Annotated[float | None, _stim("--current-ma", "MA", "The set current.")] = None,
+    max_current_ma: Annotated[float | None, _stim("--max-current-ma", "MA", "Never exceeded.")] = None,
+    width_us: Annotated[float | None, _stim("--width-us", "US", "Width of each phase (300).")] = None,
+    rate_hz: Annotated[float | None, _stim("--rate-hz", "HZ", "Pulses per second (30).")] = None,
+    stim_channel: Annotated[int | None, _stim("--stim-channel", "N", "Its output, from 1 (1).")] = None,
+    emg_channel: Annotated[
+        str | None, _stim("--emg-channel", "NAME", "Label of the EMG on that muscle (the first).")
+    ] = None,
+    policy: Annotated[str | None, _stim("--policy", "NAME", "constant (default), rest or hold.")] = None,
+    arm: Annotated[bool, _stim("--arm", "", "Let current flow. Without it, only Stop is sent.")] = False,
+    fill: o.Fill = None,
+    mains: o.Mains = None,
+    m_window: o.MWindow = None,
+    h_window: o.HWindow = None,
+    wavelet: o.Wavelet = None,
+    denoise: o.Denoise = None,
+    smoothing: o.Smoothing = None,
+    conduction_pair: o.ConductionPair = None,
+    spacing: o.Spacing = None,
+) -> None:
+    """Process a live serial port or LSL stream, record it, and send feedback."""
+    from rtemg.cli import wiring
+    from rtemg.session import Session
+    from rtemg.view.status import Status
+
+    engine = o.engine_flags(
+        fill=fill, mains=mains, m_window=m_window, h_window=h_window, wavelet=wavelet, denoise=denoise,
+        smoothing=smoothing, conduction_pair=conduction_pair, spacing=spacing,
+    )  # fmt: skip
+    settings = rig.load(config).overridden(
+        source={
+            "serial": serial, "protocol": protocol, "baud": baud, "device_channels": device_channels,
+            "lsl": lsl, "markers": markers, "channels": channels, "trigger": trigger, "unit": unit,
+            "wait_s": wait, "reconnect_s": reconnect,
+        },
+        engine={"sample_rate_hz": sample_rate, **engine},
+        feedback={
+            "json": feedback_json or None, "lsl": feedback_lsl, "serial": feedback_serial,
+            "baud": feedback_baud,
+        },
+        stimulator={
+            "device": stimulator, "baud": stimulator_baud, "current_ma": current_ma,
+            "max_current_ma": max_current_ma, "width_us": width_us, "rate_hz": rate_hz,
+            "channel": stim_channel, "emg_channel": emg_channel,
+        },
+        policy={"name": policy},
+    )  # fmt: skip
+    if policy is not None and "device" not in settings.stimulator:
+        raise InputError("--policy needs a stimulator: give --stimulator KIND:PORT")
+    source, device, status = wiring.source_of(settings), wiring.stimulator_of(settings, arm), Status(duration)
+    session: Session = Session(
+        source,
+        out,
+        duration_s=duration,
+        on_note=status.note,
+        outputs=wiring.outputs_of(settings, source, lambda text: session.warn(text)),
+        stimulator=device,
+        gui=gui,
+        overwrite=overwrite,
+        **settings.engine_settings(),
+    )
+    if device is not None and not arm:
+        print(
+            "The stimulator is not armed, so no current will flow. Give --arm to stimulate.", file=sys.stderr
+        )
+    wiring.run_in_terminal(session, status, out)

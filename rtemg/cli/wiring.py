@@ -1,0 +1,117 @@
+"""From a rig's settings to a session, and the session's run in the terminal."""
+
+import dataclasses
+import sys
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from rtemg import control
+from rtemg._setup import port_beside
+from rtemg.errors import InputError
+from rtemg.rig import Rig
+from rtemg.session import Session, Stimulator
+from rtemg.sources import LslSource, SerialSource, Source
+from rtemg.stream import Sink, StreamInfo
+from rtemg.view.status import Status, closing_lines
+
+Output = Callable[[StreamInfo], Sink]
+
+
+def source_of(rig: Rig) -> Source:
+    settings = {**rig.source, "sample_rate_hz": rig.engine.get("sample_rate_hz")}
+    if ("serial" in settings) == ("lsl" in settings):
+        raise InputError("give one source: --serial PORT or --lsl NAME. `rtemg devices` lists both")
+    kind, foreign = (
+        ("serial", ["markers"]) if "serial" in settings else ("lsl", ["protocol", "baud", "device_channels"])
+    )
+    if misplaced := [name for name in foreign if name in settings]:
+        raise InputError(f"--{misplaced[0].replace('_', '-')} does not go with --{kind}")
+    name = settings.pop(kind)
+    return SerialSource(name, **settings) if kind == "serial" else LslSource(name, **settings)
+
+
+def stimulator_of(rig: Rig, arm: bool) -> Stimulator | None:
+    settings = dict(rig.stimulator)
+    if "device" not in settings:
+        if arm or "current_ma" in settings:
+            raise InputError("--arm and --current-ma need a stimulator: give --stimulator KIND:PORT")
+        return None
+    kind, _, port = settings.pop("device").partition(":")
+    if kind not in control.STIMULATORS or not port:
+        raise InputError(
+            f"the stimulator is {rig.stimulator['device']!r}; give KIND:PORT, "
+            f"with KIND one of {', '.join(control.STIMULATORS)}"
+        )
+    if missing := [name for name in ("current_ma", "max_current_ma") if name not in settings]:
+        flags = " and ".join(f"--{name.replace('_', '-')} MA" for name in missing)
+        raise InputError(f"a stimulator needs {flags}; there is no default, as it depends on the person")
+    watched = settings.get("emg_channel")
+    label = settings.pop("emg_channel") if isinstance(watched, str) else None
+    return Stimulator(
+        kind,
+        port,
+        control.Stimulation(**_fields_of(control.Stimulation, settings)),
+        control.Limits(**_fields_of(control.Limits, settings)),
+        _policy_of(rig.policy),
+        arm=arm,
+        baud=settings.get("baud"),
+        emg_label=label,
+    )
+
+
+def _policy_of(settings: Mapping[str, Any]) -> control.Policy:
+    name = settings.get("name", "constant")
+    if name not in control.POLICIES:
+        raise InputError(f"the policy is {name!r}; choose from {', '.join(control.POLICIES)}")
+    # A file may hold the settings of several policies, for --policy to choose among.
+    return control.POLICIES[name](**_fields_of(control.POLICIES[name], settings))
+
+
+def _fields_of(kind: Any, settings: Mapping[str, Any]) -> dict[str, Any]:
+    return {field.name: settings[field.name] for field in dataclasses.fields(kind) if field.name in settings}
+
+
+class _ChannelCount:
+    """Refuses a source with another number of channels than the rig file expects."""
+
+    def __init__(self, info: StreamInfo, expected: int) -> None:
+        if len(info.labels) != expected:
+            raise InputError(
+                f"the rig file expects {expected} EMG channels, but {info.name} has {', '.join(info.labels)}"
+            )
+
+    def publish(self, step: object) -> None:
+        pass
+
+    def close(self) -> None:
+        pass
+
+
+def outputs_of(rig: Rig, source: Source, warn: Callable[[str], None]) -> list[Output]:
+    """Those that send from the engine's own thread come first."""
+    feedback, outputs = rig.feedback, list[Output]()
+    if "serial" in feedback:
+        port = port_beside(source, feedback["serial"])
+        outputs.append(lambda info: control.SerialFeedback(info, port, feedback.get("baud"), warn))
+    if "lsl" in feedback:
+        outputs.append(lambda info: control.LslFeedback(info, feedback["lsl"]))
+    if feedback.get("json"):
+        outputs.append(lambda info: control.JsonFeedback(info, on_error=warn))
+    if "channels" in rig.engine:
+        outputs.append(lambda info: _ChannelCount(info, rig.engine["channels"]))
+    return outputs
+
+
+def run_in_terminal(session: Session, status: Status, out: Path) -> None:
+    """Run with a status, and sum up also if the run fails."""
+    status.watch(session)
+    try:
+        session.run()
+    finally:
+        status.close()
+        if session.summary:
+            with suppress(OSError):
+                print(*closing_lines(session.summary), sep="\n", file=sys.stderr)
+                print(f"Results are in {out}; open report.html.", file=sys.stderr)

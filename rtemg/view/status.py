@@ -1,0 +1,175 @@
+"""A live run in the terminal: a status that redraws itself, messages above it, and a closing summary."""
+
+import math
+import sys
+import threading
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import TYPE_CHECKING, Any, Protocol, TextIO
+
+from rtemg.results import Pulse
+from rtemg.stream import Health, Note, StreamInfo
+
+if TYPE_CHECKING:
+    from rich.live import Live
+    from rich.text import Text
+
+# In a terminal, and in a log file or pipe, where each is a new line.
+REDRAW_S, LINE_S = 0.25, 5.0
+BAR_CELLS = 20
+# Fatigue that fills the bar: a wave twice as wide as the reference.
+BAR_FULL = 0.5
+# More would scroll a small terminal.
+MAX_ROWS = 12
+# A channel's last pulse is shown as old after this much signal.
+OLD_S = 2.0
+
+
+class Run(Protocol):
+    """What the status reads of a `Session`."""
+
+    info: StreamInfo | None
+    samples: int
+    last_pulse: Pulse | None
+    health: Health
+
+
+class Status:
+    """Draws from a thread of its own, so a stalled terminal delays nothing else."""
+
+    def __init__(self, duration_s: float | None = None, file: TextIO | None = None) -> None:
+        self._duration_s, self._file = duration_s, file or sys.stderr
+        self._live: Live | None = None
+        self._done = threading.Event()
+        self._thread: threading.Thread | None = None
+
+    def watch(self, run: Run) -> None:
+        self._thread = threading.Thread(target=self._draw, args=(run,), name="rtemg-status", daemon=True)
+        self._thread.start()
+
+    def close(self) -> None:
+        self._done.set()
+        if self._thread is not None:
+            self._thread.join(LINE_S)
+
+    def note(self, note: Note) -> None:
+        """Show a note, unless it is one of the many that the status sums up."""
+        if note.kind == "command" or "lost_samples" in note.values:
+            return
+        if note.values.get("ended"):
+            self.close()
+        text, state = note.text, note.values.get("state")
+        if state:
+            text = f"Stimulation {state}: {text}"
+        elif note.kind == "warning":
+            text = f"Warning: {text}"
+        with suppress(OSError, ValueError):  # a terminal that has gone must not end the run
+            if live := self._live:
+                style = "bold red" if state == "fault" else "yellow" if note.kind == "warning" else None
+                live.console.print(text, style=style, markup=False, highlight=False)
+            else:
+                print(text, file=self._file, flush=True)
+
+    def _draw(self, run: Run) -> None:
+        with suppress(OSError, ValueError):
+            if self._file.isatty():
+                self._draw_in_place(run)
+            while not self._done.wait(LINE_S):
+                if run.info is not None:
+                    line = f"{_progress(run, run.info, self._duration_s)}  {_link(run.health)}"
+                    print(line, file=self._file, flush=True)
+
+    def _draw_in_place(self, run: Run) -> None:
+        while not run.samples:  # importing rich would delay the first sample
+            if self._done.wait(REDRAW_S):
+                return
+        from rich.console import Console
+        from rich.live import Live
+
+        console = Console(file=self._file)
+        with Live(
+            console=console, auto_refresh=False, transient=True, redirect_stdout=False, redirect_stderr=False
+        ) as self._live:
+            while not self._done.is_set():
+                self._live.update(self._screen(run, "utf" in console.encoding), refresh=True)
+                self._done.wait(REDRAW_S)
+        self._live = None
+
+    def _screen(self, run: Run, unicode: bool) -> "Text":
+        from rich.text import Text
+
+        info, pulse, health = run.info, run.last_pulse, run.health
+        assert info is not None
+        text = Text(no_wrap=True, overflow="crop")
+        text.append(f"\n{_progress(run, info, self._duration_s)}", "bold")
+        text.append("   Ctrl-C ends the run\n", "dim")
+        text.append(_link(health), "dim" if health.connected else "bold red")
+        if pulse is None:
+            return text.append("\nNo stimulus yet.")
+        old = run.samples - pulse.sample > OLD_S * info.sample_rate_hz
+        width = min(16, max(map(len, info.labels)))
+        full, empty = "█·" if unicode else "#."
+        for channel, label in enumerate(info.labels[:MAX_ROWS]):
+            fatigue = pulse.fatigue[channel]
+            cells = round(min(fatigue / BAR_FULL, 1) * BAR_CELLS) if fatigue > 0 else 0
+            unit = "mV" if info.units[channel] == "mV" else "  "
+            reason = "no recent pulse" if old else pulse.reasons[channel].replace("_", " ")
+            text.append(f"\n{label[:width]:<{width}}  fatigue {_figure(fatigue, '4.2f')} ")
+            text.append(full * cells + empty * (BAR_CELLS - cells), "dim" if reason else "cyan")
+            text.append(f" {_figure(pulse.amplitude_mv[channel], '7.2f')} {unit}")
+            text.append(f" {_figure(pulse.mdf_hz[channel], '4.0f')} Hz  ")
+            text.append(reason, "yellow")
+        if len(info.labels) > MAX_ROWS:
+            text.append(f"\nand {len(info.labels) - MAX_ROWS} more channels", "dim")
+        return text
+
+
+def closing_lines(summary: Mapping[str, Any]) -> list[str]:
+    """A live run's summary.json in a few lines."""
+    link, latency = summary["link"], summary["latency_ms"]
+    lines = [
+        f"{summary['duration_s']:.1f} s, {summary['pulses']} pulses, {link['gaps']} gaps "
+        f"({link['lost_samples']} samples lost), {link['bad_frames']} bad frames"
+    ]
+    if latency["p50"] is not None:
+        lines.append(
+            f"From a sample's arrival to its feedback: median {latency['p50']:.2f} ms, "
+            f"99 % within {latency['p99']:.2f} ms"
+        )
+    channels = list(summary["channels"].items()) if summary["pulses"] else []
+    for label, channel in channels[:MAX_ROWS]:
+        fatigue = "not measured" if channel["fatigue"] is None else f"{channel['fatigue']:.2f}"
+        flags = ", ".join(
+            f"{count} {name.replace('_', ' ')}" for name, count in channel["flags"].items() if count
+        )
+        lines.append(
+            f"{label}: fatigue {fatigue}, {channel['valid_pulses']} valid pulses"
+            + f" ({flags})" * bool(flags)
+        )
+    if len(channels) > MAX_ROWS:
+        lines.append(f"and {len(channels) - MAX_ROWS} more channels in summary.json")
+    if unknown := [label for label, channel in channels if channel["unit"] != "mV"]:
+        lines.append(
+            f"Amplitudes of {len(unknown)} channels are in the device's own unit; give --unit if known"
+        )
+    return lines
+
+
+def _progress(run: Run, info: StreamInfo, duration_s: float | None) -> str:
+    pulse, health = run.last_pulse, run.health
+    text = f"{run.samples / info.sample_rate_hz:.1f}" + (f" of {duration_s:g} s" if duration_s else " s")
+    text += f"   {0 if pulse is None else pulse.index + 1} pulses"
+    return text + (f"   stimulation {health.state}, {health.current_ma:g} mA" if health.state else "")
+
+
+def _link(health: Health) -> str:
+    rate = f"{_figure(health.rate_hz, '.0f')} Hz" if health.connected else "NO SIGNAL"
+    latency, backlog = _figure(health.latency_ms, ".1f"), _figure(health.backlog_ms, ".0f")
+    return (
+        f"{rate}   latency {latency} ms"
+        f"   backlog {backlog} ms   gaps {health.gaps}   bad frames {health.bad_frames}"
+    )
+
+
+def _figure(value: float, form: str) -> str:
+    return format(value, form) if math.isfinite(value) else "-".rjust(len(format(0, form)))
