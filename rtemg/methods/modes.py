@@ -18,7 +18,7 @@ SIFT_SD = 0.1
 # Each mode halves the frequency, so this many reach from 25 kHz down to below the band of EMG.
 MAX_MODES = 12
 # Where the artifact has spread into every mode, the least error is to drop them all and leave no EMG.
-MAX_CHOSEN = 4
+MAX_CHOSEN = 3
 # For the same reason, the fewest modes win that come within this factor of the least error.
 GOOD_ENOUGH = 1.1
 # The amplifier's filter spreads an artifact about this far beyond its sharp edges.
