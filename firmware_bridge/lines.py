@@ -19,7 +19,8 @@ LOCK_ROWS, RELOCK_ROWS = 2, 50
 _SEPARATORS = bytes.maketrans(b",;\t", b"   ")
 _NUMERIC = b"0123456789+-.eE "
 _LABEL = re.compile(rb"(?<![^\s,;])([A-Za-z_][\w.-]*) ?[:=]")
-_WORD = re.compile(rb"[A-Za-z]{2}")
+# Two letters in a row, or a header such as "x,y". A flipped bit in a row of numbers gives neither.
+_WORD = re.compile(rb"[A-Za-z]{2}|^[A-Za-z]\d*[,;\t] ?[A-Za-z]")
 _NOT_FINITE = re.compile(rb"\b(nan|inf|ovf)\b", re.IGNORECASE)
 
 
@@ -36,8 +37,9 @@ class Encoder:
                 ev.check_counts(counts, self._channels)
                 return "".join(",".join(map(repr, row)) + "\r\n" for row in counts.tolist()).encode()
             case ev.Description(labels):
-                # A reader drops the first line, as it may have joined in the middle of it.
-                return f"\r\n{','.join(labels)}\r\n".encode()
+                header = ",".join(" ".join(label.split()) for label in labels).encode()
+                # A reader drops the first line, and would take labels such as "1,2" for a sample.
+                return b"\r\n" if _parse(header) else b"\r\n%b\r\n" % header
             case ev.Message(text):
                 return f"{text}\r\n".encode()
         return b""
@@ -110,8 +112,8 @@ class Decoder:
             self._odd.append(row)
         if len(self._odd) < (RELOCK_ROWS if self._width else 1 if self._fixed else LOCK_ROWS):
             if self._width or not self._odd:
-                # Rows that ran together have lost one number each.
-                self._on_damage(line, max(1, round((len(row) + 0.5) / max(self._width, 1) - 0.01)))
+                # Rows run together when a line end is lost.
+                self._on_damage(line, max(1, (len(row) + self._width // 2) // max(self._width, 1)))
             return
         if self._width:
             self._emit(ev.Reset())
