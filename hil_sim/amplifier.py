@@ -1,6 +1,7 @@
 """The amplifier: how it shapes the artifact, filters the EMG, clips and converts."""
 
 import math
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -56,10 +57,10 @@ class ArtifactPath:
                 wave += size * height_mv * level * (rise - fall)
             if tail_mv:
                 wave += size * tail_mv * np.interp(local_s - end_s, self._time_s, self._discharge)
-        return wave[:, None] * self._gain
+        return np.outer(wave, self._gain)
 
 
-def _step_response(time_s: Floats, lowpass: NDArray[np.complex128], highpass: list[float]) -> Floats:
+def _step_response(time_s: Floats, lowpass: NDArray[Any], highpass: list[float]) -> Floats:
     """By partial fractions, from the poles of a low-pass and of first-order high-passes."""
     poles = np.append(lowpass, highpass)
     response = np.full(len(time_s), 0.0 if highpass else 1.0)

@@ -134,7 +134,6 @@ class Device(ABC):
             pass
 
     def _play(self) -> None:
-        self._begin()
         start_s, per_s, wait_s = time.monotonic(), self._true_rate_hz * self._speed, 0.0
         while self.position < self._end and self._pause(wait_s):
             while self._script and self._script[0][0] <= self.position:
@@ -146,8 +145,8 @@ class Device(ABC):
             heard = self._plugged and not down and self._has_reader()
             if self._speed < math.inf:
                 taken = (time.monotonic() - start_s) * per_s
-                stop = min(stop, *(first for first, last in self._stalls if first <= taken < last), stop)
-                stop = min(stop, taken // self._frame * self._frame)
+                held = (first for first, last in self._stalls if first <= taken < last)
+                stop = min(stop, taken // self._frame * self._frame, *held)
                 wait_s = min(IDLE_S, (self._frame - taken % self._frame) / per_s)
             elif not (heard or down or (not self._plugged and self._script)):
                 stop, wait_s = self.position, IDLE_S
@@ -180,10 +179,6 @@ class Device(ABC):
 
     @abstractmethod
     def _has_reader(self) -> bool: ...
-
-    @abstractmethod
-    def _begin(self) -> None:
-        """The first reader has come."""
 
     @abstractmethod
     def _send(self, emg_mv: Floats, syncs: list[Sync]) -> None:

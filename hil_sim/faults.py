@@ -1,11 +1,13 @@
 """What can go wrong between the muscle and the host. Times are in seconds of signal."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from hil_sim.settings import check
+from hil_sim.settings import check, check_whole
 from hil_sim.tape import Floats
 
 
@@ -44,7 +46,7 @@ class Faults:
     def __post_init__(self) -> None:
         check(self, flip_bytes=(0, 1), drop_bytes=(0, 1), repeat_bytes=(0, 1), repeat_frames=(0, 1))
         check(self, reset_s=(0, 60), clock_error=(-0.5, 0.5))
-        check(self, whole=True, counter=(0, 2**32 - 1))
+        check_whole(self, counter=(0, 2**32 - 1))
         for start_s, stop_s in (*self.unplugged_s, *self.stalled_s, self.bad_s):
             if not 0 <= start_s < stop_s:
                 raise ValueError(f"({start_s}, {stop_s}) is no span of time; give (from, to)")
@@ -59,6 +61,34 @@ class Faults:
         for channels, value in ((self.nan_channels, np.nan), (self.railed_channels, rail_mv)):
             emg_mv[np.ix_(rows, np.array(channels, int))] = value
         return emg_mv
+
+
+# For the command line.
+_ON_ANY_LINK: dict[str, dict[str, Any]] = {
+    "reset": {"reset_at_s": (3.0,)},
+    "unplug": {"unplugged_s": ((4.0, 5.0),)},
+    "clock": {"clock_error": 0.005},
+    "late": {"stalled_s": ((2.0, 2.2), (6.0, 6.2))},
+    "nan": {"nan_channels": (0,), "bad_s": (3.0, 4.0)},
+    "railed": {"railed_channels": (0,), "bad_s": (3.0, 4.0)},
+}
+_ON_SERIAL: dict[str, dict[str, Any]] = {
+    "flip": {"flip_bytes": 2e-5},
+    "drop": {"drop_bytes": 2e-5},
+    "repeat": {"repeat_bytes": 2e-5, "repeat_frames": 1e-3},
+    "boot-text": {"boot_text": b"StartUp!\r\n"},
+    "wrap": {"counter": 2**32 - 20_000},
+}
+
+
+def named(names: Iterable[str], *, serial: bool, seed: int = 0) -> Faults:
+    """The ready-made faults with these names, together."""
+    known, settings = _ON_ANY_LINK | (_ON_SERIAL if serial else {}), dict[str, Any]()
+    for name in names:
+        if name not in known:
+            raise ValueError(f"this link has no fault {name!r}; choose from {', '.join(known)}")
+        settings |= known[name]
+    return Faults(**settings, seed=seed)
 
 
 class Wire:

@@ -80,22 +80,22 @@ class LslDevice(Device):
         info.set_channel_units(["millivolts" if scale else "unknown" for scale in description.mv_per_count])
         self._outlet = lsl.StreamOutlet(info)
 
-    def _begin(self) -> None:
+    def _play(self) -> None:
         until_s = time.monotonic() + MARKER_PATIENCE_S
         while self._markers and not self._markers.have_consumers() and time.monotonic() < until_s:
             self._pause(0.01)
         self._origin_s = self._lsl.local_clock()
+        super()._play()
 
     def _send(self, emg_mv: Floats, syncs: list[Sync]) -> None:
-        last_s = self._stamp(self.position + len(emg_mv) - 1)
+        stamps_s = [self._stamp(self.position + row) for row in range(len(emg_mv))]
         for sync in syncs if self._markers else ():
             settings = {"current_ma": sync.current_ma, "width_us": sync.width_us}
             text = json.dumps({key: value for key, value in settings.items() if not math.isnan(value)})
             late_s = self._delay_s + self._jitter_s * self._rng.random()
             heapq.heappush(self._pending, (self._stamp(sync.sample) + late_s, text))
-        self._push_markers(last_s)
-        stamps_s = self._origin_s + (self.position + np.arange(len(emg_mv))) / self._true_rate_hz
-        self._outlet.push_chunk(np.array(emg_mv, order="C"), stamps_s.tolist() if len(emg_mv) > 1 else last_s)
+        self._push_markers(stamps_s[-1])
+        self._outlet.push_chunk(np.array(emg_mv, order="C"), stamps_s if len(stamps_s) > 1 else stamps_s[0])
         self._sent_s = time.monotonic()
 
     def _stamp(self, sample: int) -> float:

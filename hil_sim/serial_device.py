@@ -121,12 +121,12 @@ class SerialDevice(Device):
             low, high = self._signal.span_mv
             top = 2 * self._description.zero_counts[0] - 1
             share = np.nan_to_num((emg_mv - low) / (high - low), nan=0.5)
-            return np.rint(share.clip(0, 1) * top).astype(np.int16)
-        counts = emg_mv / self._scale
+            return np.asarray(np.rint(share.clip(0, 1) * top), np.int16)
+        counts: Floats = emg_mv / self._scale
         if self._description.sample_format == "float32":
             return counts
         limits = np.iinfo(self._description.sample_format)
-        return np.rint(counts).clip(limits.min, limits.max).astype(limits.dtype)
+        return np.asarray(np.rint(counts).clip(limits.min, limits.max), limits.dtype)
 
     def _serve(self, timeout_s: float) -> None:
         was_connected = self._link.connected
@@ -177,9 +177,6 @@ class SerialDevice(Device):
 
     def _has_reader(self) -> bool:
         return self._link.connected
-
-    def _begin(self) -> None:
-        pass
 
     def _busy(self) -> bool:
         return self._link.backlog > 0

@@ -13,14 +13,23 @@ ADC_RANGE_MV = 2500.0
 _STIMULUS_LIMITS = {"current_ma": (0, 130), "width_us": (20, 2000), "rate_hz": (0.1, 100)}
 
 
-def check(owner: object, *, whole: bool = False, **limits: tuple[float, float]) -> None:
+def check(owner: object, **limits: tuple[float, float]) -> None:
     """Refuse attributes of `owner` that lie outside their limits. None passes."""
+    _check(owner, limits, whole=False)
+
+
+def check_whole(owner: object, **limits: tuple[float, float]) -> None:
+    """As `check`, for whole numbers."""
+    _check(owner, limits, whole=True)
+
+
+def _check(owner: object, limits: dict[str, tuple[float, float]], *, whole: bool) -> None:
     for name, (low, high) in limits.items():
         value = getattr(owner, name)
         if value is None:
             continue
         if not isinstance(value, Integral if whole else Real) or not low <= float(value) <= high:
-            span = f"from {low:g} to {high:g}" if high < math.inf else f"of at least {low:g}"
+            span = f"from {low:.10g} to {high:.10g}" if high < math.inf else f"of at least {low:g}"
             raise ValueError(f"{name} is {value!r}; give a {'whole ' * whole}number {span}")
 
 
@@ -64,7 +73,7 @@ class Train:
 
     def __post_init__(self) -> None:
         check(self, start_s=(0, 1e6), stop_s=(0, math.inf), ramp_s=(0, 1e6), **_STIMULUS_LIMITS)
-        check(self, whole=True, spikes=(2, 8))
+        check_whole(self, spikes=(2, 8))
         if self.shape not in SHAPES:
             raise ValueError(f"shape is {self.shape!r}; choose from {', '.join(SHAPES)}")
         if self.burst_s is not None and not (len(self.burst_s) == 2 and min(self.burst_s) > 0):
@@ -124,7 +133,7 @@ class Electrodes:
     silent: tuple[int, ...] = ()
 
     def __post_init__(self) -> None:
-        check(self, whole=True, rows=(1, 16))
+        check_whole(self, rows=(1, 16))
         check(self, spacing_mm=(0, 50))
 
 
@@ -172,7 +181,7 @@ class Amplifier:
 
     def __post_init__(self) -> None:
         check(self, gain=(0.1, 1e6), highpass_hz=(0, 100), lowpass_hz=(150, 50_000), hold_ms=(0, 20))
-        check(self, whole=True, lowpass_order=(1, 8), bits=(8, 24))
+        check_whole(self, lowpass_order=(1, 8), bits=(8, 24))
 
     @property
     def range_mv(self) -> float:
@@ -231,6 +240,6 @@ class Scenario:
 
     def __post_init__(self) -> None:
         check(self, sample_rate_hz=(1_000, 50_000))
-        check(self, whole=True, channels=(1, MAX_CHANNELS), seed=(0, math.inf))
+        check_whole(self, channels=(1, MAX_CHANNELS), seed=(0, math.inf))
         if not all(0 <= channel < self.channels for channel in self.electrodes.silent):
             raise ValueError(f"silent is {self.electrodes.silent}; channels are 0 to {self.channels - 1}")

@@ -129,7 +129,7 @@ class Simulator:
         counts = self._adc.convert(evoked + artifact + voluntary + ecg + interference)
         trigger = self._trigger.take(samples)[:, 0] > 0
         self.position += samples
-        emg_mv = counts * self._adc.mv_per_count
+        emg_mv = counts.astype(np.float64) * self._adc.mv_per_count
         return Block(start, emg_mv, counts, trigger, evoked, voluntary, artifact, ecg, pulses)
 
     def read(self, samples: int) -> tuple[Floats, list[Sync]]:

@@ -1,37 +1,18 @@
 import json
-import time
 import uuid
 
 import numpy as np
-import pylsl
 import pytest
 
 from hil_sim import Faults, LslDevice, Scenario, Simulator, Train, simulate
+from tests.hil_sim.hosts import connect, pull
 
 RIG = Scenario(2000, channels=2, train=Train(start_s=0.05))
 TRUTH = simulate(RIG, 1)
-PATIENCE_S = 30
 
 
 def device(**options):
     return LslDevice(Simulator(RIG), f"sim-{uuid.uuid4().hex}", **options)
-
-
-def connect(name):
-    inlet = pylsl.StreamInlet(pylsl.resolve_byprop("name", name, timeout=PATIENCE_S)[0])
-    inlet.info(PATIENCE_S)
-    inlet.open_stream(PATIENCE_S)
-    return inlet
-
-
-def pull(inlet, done):
-    values, stamps_s, deadline_s = [], [], time.monotonic() + PATIENCE_S
-    while not done(stamps_s):
-        assert time.monotonic() < deadline_s
-        chunk, stamps = inlet.pull_chunk(0.05, min_samples=1)
-        values += chunk
-        stamps_s += stamps
-    return values, np.array(stamps_s)
 
 
 def test_samples_metadata_and_late_markers_all_arrive():

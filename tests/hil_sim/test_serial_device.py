@@ -5,96 +5,28 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import serial
 
 from firmware_bridge import events as ev
-from firmware_bridge import lines, native, spikerbox
+from firmware_bridge import native
 from hil_sim import Faults, Playback, Scenario, SerialDevice, Simulator, Train, simulate
 from hil_sim.stimulators import RtemgStimulator
+from tests.hil_sim.hosts import Host
 
 RIG = Scenario(channels=2, train=Train(start_s=0.05))
 TRUTH = simulate(RIG, 1)
-DECODERS = {"rtemg": native.Decoder, "spikerbox": spikerbox.Decoder, "lines": lines.Decoder}
 TRANSPORTS = pytest.mark.parametrize("use_socket", [False, True], ids=["terminal", "socket"])
-PATIENCE_S = 30
-
-
-class Host:
-    """Reads a device through pyserial, opening the port again whenever it is lost."""
-
-    def __init__(self, device, protocol="rtemg"):
-        self.device, self.decoder, self.events, self.port, self.opened = (
-            device,
-            DECODERS[protocol](),
-            [],
-            None,
-            0,
-        )
-
-    def __enter__(self):
-        return self
-
-    def __exit__(self, *_):
-        self.hang_up()
-
-    def hang_up(self):
-        if self.port:
-            # pyserial sleeps after closing a socket, and leaves it open if the other end has gone.
-            if sock := getattr(self.port, "_socket", None):
-                sock.close()
-                self.port.is_open = False
-            self.port.close()
-        self.port = None
-
-    def read_until(self, done):
-        deadline_s = time.monotonic() + PATIENCE_S
-        while not done():
-            assert time.monotonic() < deadline_s
-            try:
-                if not self.port:
-                    self.port = serial.serial_for_url(self.device.port, timeout=0)
-                    self.opened += 1
-                data = self.port.read(65_536)
-            except OSError:
-                self.hang_up()
-                data = b""
-            self.events += self.decoder.feed(data)
-            time.sleep(0 if data else 0.001)
-
-    def read_all(self):
-        self.read_until(lambda: self.device.wait(0))
-
-    def ask(self, command):
-        self.read_until(lambda: self.port)
-        self.port.write(native.encode(command))
-        self.read_until(lambda: any(ack.sequence == command.sequence for ack in self.all(ev.Ack)))
-        return self.all(ev.Ack)[-1]
-
-    def all(self, kind):
-        return [event for event in self.events if isinstance(event, kind)]
-
-    @property
-    def emg_mv(self):
-        description = self.decoder.description
-        return np.concatenate(
-            [
-                description.to_mv(e.counts)
-                if isinstance(e, ev.Samples)
-                else np.full((e.samples, description.channels), np.nan)
-                for e in self.all(ev.Samples | ev.Gap)
-            ]
-        )
 
 
 def played(protocol="rtemg", signal=None, **options):
     options = {"speed": math.inf, "duration_s": 1} | options
     with (
         SerialDevice(signal or Simulator(RIG), protocol, **options) as device,
-        Host(device, protocol) as host,
+        Host(device.port, protocol) as host,
     ):
-        host.read_all()
+        host.read_until(lambda: device.wait(0))
         if not Path(device.port).exists():  # a socket does not tell when it has been read
             host.read_until(lambda: host.decoder.position >= device.position - device.lost_samples)
+    host.byte_faults = device.byte_faults
     return host
 
 
@@ -161,7 +93,7 @@ def test_damaged_bytes_become_gaps_and_the_rest_keeps_its_time(fault):
     emg_mv = host.emg_mv
     kept = ~np.isnan(emg_mv)
     assert 0.9 < kept.mean() < 1
-    assert 0 < host.decoder.bad_frames <= host.device.byte_faults
+    assert 0 < host.decoder.bad_frames <= host.byte_faults
     np.testing.assert_array_equal(emg_mv[kept], TRUTH.emg_mv[: len(emg_mv)][kept])
 
 
@@ -184,14 +116,14 @@ def test_a_reset_shows_and_costs_its_time():
 def test_the_port_returns_under_its_name_after_unplugging(use_socket):
     faults = Faults(unplugged_s=((0.3, 0.55),))
     device = SerialDevice(Simulator(RIG), speed=math.inf, duration_s=1, faults=faults, use_socket=use_socket)
-    with device, Host(device) as host:
+    with device, Host(device.port) as host:
         host.read_until(lambda: host.decoder.position == 10_000)
     assert (host.all(ev.Gap), host.opened, device.lost_samples) == ([ev.Gap(2500)], 2, 2500)
     np.testing.assert_array_equal(host.emg_mv[5500:], TRUTH.emg_mv[5500:])
 
 
 def test_in_real_time_the_signal_goes_on_while_unplugged():
-    with SerialDevice(Simulator(RIG)) as device, Host(device) as host:
+    with SerialDevice(Simulator(RIG)) as device, Host(device.port) as host:
         host.read_until(lambda: host.decoder.position)
         device.unplug()
         host.read_until(lambda: device.lost_samples > 100)
@@ -209,7 +141,7 @@ def test_bad_channels_are_nan_or_at_the_rail_for_their_time():
 
 def test_feedback_is_kept_and_commands_are_refused_without_a_stimulator():
     feedback = ev.Feedback(1, 2, 3, (ev.Figures(0, 1, 1, 0, 90, 0),))
-    with SerialDevice(Simulator(RIG)) as device, Host(device) as host:
+    with SerialDevice(Simulator(RIG)) as device, Host(device.port) as host:
         host.read_until(lambda: host.port)
         host.port.write(native.encode(feedback))
         assert host.ask(ev.Stop(9)).result == ev.Result.UNSUPPORTED
@@ -218,7 +150,7 @@ def test_feedback_is_kept_and_commands_are_refused_without_a_stimulator():
 
 def test_commands_on_the_port_drive_the_muscle_until_the_device_resets():
     simulator = Simulator(Scenario(train=None))
-    with SerialDevice(simulator, stimulator=RtemgStimulator(simulator)) as device, Host(device) as host:
+    with SerialDevice(simulator, stimulator=RtemgStimulator(simulator)) as device, Host(device.port) as host:
         host.ask(ev.Arm(2, host.ask(ev.Stop(1)).token, 2000))
         assert host.ask(ev.Stimulate(3, 21, 250, 50)).result == ev.Result.OK
         host.read_until(lambda: host.all(ev.Sync))
