@@ -116,14 +116,14 @@ def _make_labels_unique(signals: Sequence[Signal]) -> None:
 
 def _role(signal: Signal, first: bool) -> Role:
     label, head = signal.label, signal.head
-    if signal.named and naming.is_time(label, signal.unit) and not naming.is_other(label):
-        # A wall clock that ticks once a second is a time too, though of no use as one.
+    timed = naming.seconds_per(signal.unit) or not naming.is_other(label)
+    if signal.named and naming.is_time(label, signal.unit) and timed:
         return Role.TIME
     voltage = naming.says_emg(label) or naming.millivolts_per(signal.unit)
     if (not signal.named or (first and not voltage)) and head is not None and timebase.looks_like_time(head):
         whole = np.array_equal(head, np.round(head), equal_nan=True)
         return Role.COUNTER if whole and not naming.seconds_per(signal.unit) else Role.TIME
-    if signal.named and naming.is_counter(label):
+    if naming.is_counter(label) if signal.named else _wraps_around(signal):
         return Role.COUNTER
     if naming.is_other_quantity(signal.unit):
         return Role.OTHER
@@ -139,6 +139,12 @@ def _role(signal: Signal, first: bool) -> Role:
     if not first and _two_levels(signal):  # With another name, it may be any switch.
         return Role.OTHER if signal.named else Role.TRIGGER
     return Role.EMG
+
+
+def _wraps_around(signal: Signal) -> bool:
+    """A packet counter of four bits or more."""
+    with np.errstate(all="ignore"):
+        return signal.head is not None and len(signal.head) > 32 and np.mean(np.diff(signal.head) == 1) > 0.9
 
 
 def _two_levels(signal: Signal) -> bool:

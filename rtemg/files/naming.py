@@ -71,7 +71,7 @@ def split_unit(name: str) -> tuple[str, str]:
     found = re.fullmatch(r"(.+?) ?[(\[] ?([^()\[\]]+?) ?[)\]]", name)
     if found and is_unit(found[2]):
         return found[1], found[2]
-    found = re.fullmatch(r".+?(?:[ _./-]+|(?<=[a-z])(?=Ms$))([^ _./-]+)", name)
+    found = re.fullmatch(r".+?(?:[ _.,/-]+|(?<=[a-z])(?=Ms$))([^ _.,/-]+)", name)
     symbol = _symbol(found[1]) if found else ""
     if found and (symbol in _TO_MV or symbol in _SUFFIXES or symbol in _TO_S):
         # Alone, "s" or "min" could be anything; after "time" they are units.
@@ -96,7 +96,10 @@ def is_counter(label: str) -> bool:
 
 
 def is_trigger(label: str) -> bool:
-    return bool(_TRIGGER.search(words(label))) and not _SETTING.search(words(label))
+    text = words(label)
+    if "trig" not in text and (names_muscle(label) or re.search(r"\b(side|leg|arm|limb|muscle)\b", text)):
+        return False  # As in "stim_side": where the EMG was taken.
+    return bool(_TRIGGER.search(text)) and not _SETTING.search(text)
 
 
 def is_other(label: str) -> bool:

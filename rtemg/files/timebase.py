@@ -47,9 +47,7 @@ def step_of(times: Floats) -> float:
         if not (step > 0 and np.mean(np.abs(steps - step) < 0.01 * step) > 0.99):
             lag = max(1, min(len(times) // 4, 8 * _window(times)))
             longer = float(np.median(times[lag:] - times[:-lag])) / lag
-            # Stamps that neither repeat nor vary by less than a whole step are exact, with many gaps.
-            exact = step > 0 and np.allclose(steps / step, np.maximum(np.round(steps / step), 1), atol=0.01)
-            step = step if exact and np.mean(steps > 1.5 * step) < 0.02 else longer
+            step = step if step > 0 and _are_exact(steps, step) else longer
         if not 0 < step < math.inf:
             return math.nan
         # One slope through all the unbroken runs averages the rounding out.
@@ -58,6 +56,15 @@ def step_of(times: Floats) -> float:
             order = np.arange(len(run)) - (len(run) - 1) / 2
             products, squares = products + float(order @ (run - run[0])), squares + float(order @ order)
     return products / squares if squares and 0 < products < math.inf else math.nan
+
+
+def _are_exact(steps: Floats, usual: float) -> bool:
+    """The longer steps are lost samples, not rounding, which works in powers of ten and at even distances."""
+    if not np.allclose(steps / usual, np.maximum(np.round(steps / usual), 1), atol=0.01):
+        return False
+    distances = np.diff(np.flatnonzero(steps > 1.5 * usual))
+    decimal = abs(math.log10(usual) - round(math.log10(usual))) < 1e-3
+    return not (decimal and len(distances) > 1 and np.ptp(distances) <= 1)
 
 
 def rate_of(times: Floats, seconds_per_unit: float) -> float:
@@ -162,7 +169,7 @@ def _breaks(times: Floats, step: float, jitter: float) -> list[tuple[int, float]
     if not len(rows):
         return []
     window = max(_window(times), min(MAX_WINDOW, round(10 * jitter)))
-    exact = not jitter and np.mean(np.abs(jumps) > 0.1) < 0.02
+    exact = not jitter and np.mean(np.abs(jumps - np.maximum(np.round(jumps), 0)) > 0.1) < 0.02
     if exact:
         window = 3  # Only a stray stamp or two has to be told from a jump.
     windows = sliding_window_view(np.pad(ahead, window, mode="reflect"), window)

@@ -112,6 +112,15 @@ def test_mat_7_3_is_read(tmp_path):
     np.testing.assert_array_equal(recording.emg_mv, EMG_MV)
 
 
+def test_a_struct_array_gives_a_channel_for_each_element(tmp_path):
+    fields = [("data", "O"), ("name", "O"), ("fs", "O")]
+    channels = np.array([(EMG_MV[:, 0], "TA", RATE_HZ), (EMG_MV[:, 1], "SOL", RATE_HZ)], fields)
+    savemat(tmp_path / "a.mat", {"ch": channels})
+    recording = read(tmp_path / "a.mat")
+    assert (recording.info.sample_rate_hz, recording.info.labels) == (RATE_HZ, ("ch.TA.data", "ch.SOL.data"))
+    np.testing.assert_array_equal(recording.emg_mv, EMG_MV)
+
+
 VOLTS = EMG_MV[:, 0] / 1e3
 EXPORTS = {
     "BIOPAC MAT": {

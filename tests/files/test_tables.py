@@ -79,7 +79,8 @@ def test_an_export_reads_back_with_its_rate_values_and_units(tmp_path, kind, rat
     recording = read(path, channels=[1, 2] if kind == "csv" else [0, 1])
     assert recording.info.sample_rate_hz == pytest.approx(rate_hz, rel=1e-6)
     assert recording.info.units == ("mV", "unknown")
-    assert recording.info.labels[1] == ("'-force" if kind == "csv" else "-force")
+    assert recording.info.labels[1] == "-force"
+    assert kind != "csv" or path.read_text().startswith("time_s,emg_uV (mV),'-force\n")
     np.testing.assert_allclose(recording.emg_mv[:2000], EMG_MV, atol=2e-5)
 
 

@@ -49,6 +49,14 @@ SAME = {
     "spaces": table().replace(",", "   "),
     "comma and space": table().replace(",", ", "),
     "title": "Subject 12, left arm\nDate: 2024-03-01\n\n" + table(),
+    "numbers above the header": "2000,2,1\n1,2,3\n" + table(),
+    "a time column for each signal": table(
+        "A Time Series (s), Biceps (mV), B Time Series (s), Triceps (mV), ACC Time Series (s), ACC (G)",
+        [
+            f"{n / 2000}, {a}, {n / 2000}, {b}, " + (f"{n / 100}, {a}" if n < 15 else ", ")
+            for n, (a, b) in enumerate(EMG_MV)
+        ],
+    ),
     "padded title": "Subject 12,,\n,,\n" + table(),
     "unit row": table("time,Biceps,Triceps\ns,mV,mV"),
     "bracketed unit row": table("time,Biceps,Triceps\n[s],[mV],[mV]"),
@@ -90,7 +98,7 @@ def test_every_way_of_saving_gives_the_same_recording(tmp_path, form):
     np.testing.assert_allclose(recording.emg_mv, EMG_MV, atol=1e-12)
 
 
-@pytest.mark.parametrize("header", ["", "0,1,2"])
+@pytest.mark.parametrize("header", ["", "0,1,2", "My first experiment"])
 def test_a_table_without_names_keeps_its_first_row_and_leaves_out_its_time(tmp_path, header):
     recording = saved(tmp_path, table(header))
     assert (recording.info.sample_rate_hz, recording.info.units) == (2000, ("unknown", "unknown"))
@@ -122,7 +130,11 @@ def test_jittered_time_stamps_give_no_gaps(tmp_path):
 
 @pytest.mark.parametrize(
     ("form", "lost"),
-    [(".7f", [3, 500, 502, 8191, 8192, *range(30_000, 30_400), 49_997]), (".3f", list(range(9000, 9040)))],
+    [
+        (".7f", [3, 500, 502, 8191, 8192, *range(30_000, 30_400), 49_997]),
+        (".7f", list(range(7, 49_990, 20))),
+        (".3f", list(range(9000, 9040))),
+    ],
 )
 def test_a_jump_in_time_becomes_a_gap_of_the_right_length(tmp_path, form, lost):
     rows = np.setdiff1d(np.arange(50_000), lost)
@@ -166,6 +178,7 @@ def test_a_row_whose_values_may_have_moved_is_a_gap(tmp_path):
         ("ta_g,sol_d,force_N,knee_angle,current_ma", ("ta_g", "sol_d")),
         ("EMG1,AUX,ECG,soleus,Acc X", ("EMG1", "soleus")),
         ("left (uV),right (uV),Fz (N),stim_amplitude,Temp", ("left", "right")),
+        ("stim_side,ctrl_side,force,torque,load", ("stim_side", "ctrl_side")),
         ("emg,emg,pulse_width_us,marker,frame", ("emg", "emg #2")),
     ],
 )
@@ -220,6 +233,7 @@ def test_labchart_blocks_in_another_unit_are_not_mixed_in(tmp_path):
         (table(), {"sample_rate_hz": -1}, "above 0"),
         (table(rows=[row + " mV" for row in ROWS]), {}, "units in the header"),
         (table(rows=ROWS[:100] * 5), {}, "separate sweeps"),
+        (table("t,channel,emg", [f"{n // 2 / 2000},{n % 2},0.{n}" for n in range(99)]), {}, "stacks"),
         ("1," * 200_000, {}, "a line is longer"),
         (("1.5," * 3000 + "1\n") * 5, {}, "1 to 2048"),
         (b"PK\x03\x04rest", {}, "save it as CSV"),

@@ -51,8 +51,24 @@ def _flattened(struct: Mapping[str, object], prefix: str, depth: int) -> Iterato
     for name, value in struct.items():
         if isinstance(value, dict) and depth:
             yield from _flattened(value, f"{prefix}{name}.", depth - 1)
+        elif depth and (parts := _parts(value)):
+            yield from _flattened(parts, f"{prefix}{name}.", depth - 1)
         else:
             yield prefix + name, value
+
+
+def _parts(value: object) -> dict[str, object]:
+    """The elements of a struct array, or of a cell array of signals, by their names or numbers."""
+    if not (isinstance(value, list) or (isinstance(value, np.ndarray) and value.dtype == object)):
+        return {}
+    parts: dict[str, object] = {}
+    for place, item in enumerate(value, 1):
+        if isinstance(item, dict):
+            name = "".join(texts(item.get("name", item.get("label", item.get("title")))))
+            parts[name if name and name not in parts else str(place)] = item
+        elif is_numeric(item):
+            parts[str(place)] = item
+    return parts
 
 
 def _spike2(variables: Mapping[str, Any]) -> Contents:

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from rtemg.config import MAX_CHANNELS
 from rtemg.errors import InputError
 from rtemg.files import naming, timebase
 from rtemg.files.contents import HEAD_SAMPLES, Contents, Signal, check_signal_count, note_once
@@ -23,11 +24,12 @@ BLOCK_CHARACTERS = 2**19
 _MAX_HEAD_BLOCKS = 8
 # A nameless table of many columns that is shorter than this is a set of sweeps.
 _MAX_SWEEP_S, _MIN_SWEEPS = 0.25, 10
+_CHANNEL_COLUMN = re.compile(r"(channel|muscle|sensor|electrode)( (index|id|name|no|number))?")
 
 
 def open_file(path: Path) -> Contents:
     encoding = _encoding(path)
-    lines = next(_line_blocks(path, encoding), [])
+    lines = text_header.first_table(next(_line_blocks(path, encoding), []))
     dialect = find_dialect(lines)
     first, width = find_first_row(lines, dialect)
     check_signal_count(width)
@@ -58,6 +60,7 @@ def open_file(path: Path) -> Contents:
         if dialect.is_clock(lines[first], column):
             signal.label, signal.unit, signal.named = "time", "s", True
     _group_by_clock(signals)
+    _refuse_stacked_channels(signals)
     if complete:
         _refuse_sweep_columns(signals)
     return Contents(
@@ -112,6 +115,19 @@ def _group_by_clock(signals: Sequence[Signal]) -> None:
             signal.group, signal.rate_hz = group, signal.rate_hz if signal.rate_hz > 0 else rate_hz
         elif not clocks:
             signal.group = str(signal.rate_hz)
+
+
+def _refuse_stacked_channels(signals: Sequence[Signal]) -> None:
+    """A table in long form, read row by row, would be one channel at a multiple of the rate."""
+    for signal in signals:
+        if signal.head is not None and _CHANNEL_COLUMN.fullmatch(naming.words(signal.label)):
+            names = np.unique(signal.head)
+            clocks = (s.head for s in signals if s.head is not None and naming.is_time(s.label, s.unit))
+            repeats = any(len(np.unique(times)) <= 0.55 * len(times) for times in clocks)
+            if repeats and (np.isnan(names).all() or 1 < len(names) <= MAX_CHANNELS):
+                raise InputError(
+                    f"its column {signal.label!r} stacks several channels; save a column for each"
+                )
 
 
 def _refuse_sweep_columns(signals: Sequence[Signal]) -> None:

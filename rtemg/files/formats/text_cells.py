@@ -157,7 +157,7 @@ def find_first_row(lines: Sequence[str], dialect: Dialect) -> tuple[int, int]:
         units = not run and not numbers and all(cell.strip() in "-*?" for cell in cells)
         if (damaged or sound) and not units:
             run.append((index, cells))
-        elif len(run) < 2:
+        elif len(run) < 2 or index < len(lines) / 2:  # Numbers that text follows so soon are settings.
             run = []
         if len(run) == _RUN:
             break

@@ -54,6 +54,14 @@ class Header:
         return None
 
 
+def first_table(lines: list[str]) -> list[str]:
+    """The lines up to where another table follows the devices of a Vicon export."""
+    start = next((index for index, line in enumerate(lines[:500]) if line.rstrip(",;\t") == "Devices"), None)
+    if start is None:
+        return lines
+    return lines[: next((i for i in range(start + 5, len(lines)) if lines[i][:1].isalpha()), None)]
+
+
 def parse(lines: Sequence[str], dialect: Dialect, width: int) -> Header:
     """Describe `width` columns from the `lines` above them."""
     filled = [line for line in lines if any(cell.strip(" \t-=*?") for cell in dialect.split(line))]
@@ -91,17 +99,20 @@ def _nameless(width: int) -> list[Signal]:
 
 def _cells(line: str, dialect: Dialect, width: int) -> list[str] | None:
     """The line as a row of the table, if it has a cell for each column."""
-    line = re.sub(r"^\s*(#|%|//)+ *(?=[\w\"])", "", line)
-    if dialect.delimiter is None:
-        if width == 1:
-            return [line.strip(' \t"')]
-        line = re.sub(r" (?=[(\[])", "", line) if len(line.split()) != width else line
-    splits = [dialect.split(line), re.split(r"\t|\s{2,}", line.strip()), line.split(","), line.split()]
-    for cells in splits[: 4 if dialect.delimiter is None or dialect.delimiter not in line else 1]:
+    bare = re.sub(r"^\s*(#|%|//)+ *(?=[\w\"])", "", line)
+    if dialect.delimiter is None and width == 1:
+        return [bare.strip(' \t"')]
+    if dialect.delimiter is None and len(bare.split()) != width:
+        bare = re.sub(r" (?=[(\[])", "", bare)
+    splits = [dialect.split(bare)]
+    delimited = dialect.delimiter is not None and dialect.delimiter in line
+    if not delimited:  # Names typed by hand are not always divided as the numbers are.
+        splits += [re.split(r"\t|\s{2,}", bare.strip()), bare.split(","), *[bare.split()] * (bare != line)]
+    for cells in splits:
         cells = [cell.strip().strip("'\ufeff") for cell in cells]
         if len(cells) >= width and not any(cells[width:]):
             return cells[:width]
-        if len(cells) == width - 1 > 0 and dialect.delimiter and dialect.delimiter in line:
+        if len(cells) == width - 1 and (delimited or (len(cells) > 1 and line.startswith('"'))):
             return cells  # Row names have no heading, or a closing delimiter is on the rows only.
     return None
 
@@ -137,6 +148,8 @@ def _from_rows(lines: Sequence[str], dialect: Dialect, width: int) -> list[Signa
 def _are_units(cells: Sequence[str]) -> bool:
     if all(re.fullmatch(r"[(\[].*[)\]]", cell) for cell in cells):
         return True
+    if any(naming.is_time(cell, "") and not naming.seconds_per(cell) for cell in cells):
+        return False
     measures = any(naming.millivolts_per(cell) or naming.seconds_per(cell) for cell in cells)
     known = sum(map(naming.is_unit, cells))
     volts = any(naming.millivolts_per(cell) for cell in cells)

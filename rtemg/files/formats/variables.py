@@ -17,7 +17,7 @@ _RATE = re.compile(
     r"(emg )?(f ?s|s ?r|s ?rate|s ?freq|f ?samp\w*|rate|samp\w* ?(rate|freq\w*))( emg)?( hz)?|hz"
 )
 _INTERVAL = re.compile(r"dt|(sampl\w* ?)?(interval|period)( s)?")
-_LABELS = re.compile(r"((ch|chan|channel) ?)?(labels?|names)|channels|columns|titles|muscles")
+_LABELS = re.compile(r"((ch|chan|channel) ?)?(labels?|names)|channels|columns|titles|muscles|description")
 _UNITS = re.compile(r"((ch|chan|channel|emg) ?)?units?")
 # Variables that say nothing of their contents lend no name to their columns.
 _PLAIN = re.compile(r"data|arr \d+|x|y|values|signals?|")
