@@ -170,7 +170,7 @@ class Controller:
             self._failed("the policy", error)
 
     def _ask_policy(self, pulse: Pulse | None) -> None:
-        supervisor = self._supervisor
+        supervisor, device = self._supervisor, self._driver.capabilities
         with self._lock:
             situation = Situation(
                 time_s=self._samples / self._sample_rate_hz,
@@ -178,6 +178,7 @@ class Controller:
                 channel=self._stimulation.emg_channel,
                 set_dose=supervisor.set_dose,
                 ceiling=supervisor.ceiling,
+                step=Dose(device.current_ma.step, device.width_us.step),
                 output=supervisor.output,
                 running=supervisor.state is State.RUNNING,
             )

@@ -18,10 +18,11 @@ MAX_REST_FACTOR = 8
 # Valid waves whose median becomes the amplitude to hold.
 TARGET_PULSES = 7
 # Relative change of the drive per second for a relative error of 1. Stable up to a recruitment curve on
-# which 1 % more drive gives 8 % more amplitude.
-HOLD_GAIN_PER_S = 2.5
+# which 1 % more current gives 8 % more amplitude. Near a motor nerve's chronaxie, width does half as much.
+HOLD_GAIN_PER_S = {"current": 3.0, "width": 6.0}
 # At low rates one pulse counts for no more time than this, or the loop would overshoot.
 HOLD_MAX_STEP_S = 0.05
+_SETTINGS = {"current": "current_ma", "width": "width_us"}
 
 
 class Situation(NamedTuple):
@@ -33,6 +34,7 @@ class Situation(NamedTuple):
         channel: Index of the watched channel in the pulse's arrays.
         set_dose: The set current and width, as the device gives them.
         ceiling: The most current allowed at the set width, and the most width at the set current.
+        step: The device's resolution. A demand is rounded down to it.
         output: What the device is giving.
         running: The ramp is over.
     """
@@ -42,6 +44,7 @@ class Situation(NamedTuple):
     channel: int
     set_dose: Dose
     ceiling: Dose
+    step: Dose
     output: Dose
     running: bool
 
@@ -180,15 +183,17 @@ class Hold:
             else:
                 self._integrate(now, 1 - amplitude_mv / self.target_mv, now.pulse.time_s - self._last_s)
             self._last_s = now.pulse.time_s
-        current_ma, width_us = now.set_dose
-        if self.adjust == "current":
-            return Demand(min(current_ma * self._factor, now.ceiling.current_ma), width_us, self._reason)
-        return Demand(current_ma, min(width_us * self._factor, now.ceiling.width_us), self._reason)
+        # To the nearest step: left to round down, the least error would cost a whole one.
+        setting = _SETTINGS[self.adjust]
+        step = getattr(now.step, setting)
+        drive = round(getattr(now.set_dose, setting) * self._factor / step) * step
+        dose = now.set_dose._replace(**{setting: min(drive, getattr(now.ceiling, setting))})
+        return Demand(dose.current_ma, dose.width_us, self._reason)
 
     def _integrate(self, now: Situation, error: float, elapsed_s: float) -> None:
         most = self.max_change_pct_s / 100 * min(elapsed_s, 1.0)
-        change = max(-most, min(most, HOLD_GAIN_PER_S * error * min(elapsed_s, HOLD_MAX_STEP_S)))
-        setting = "current_ma" if self.adjust == "current" else "width_us"
+        change = max(-most, min(most, HOLD_GAIN_PER_S[self.adjust] * error * min(elapsed_s, HOLD_MAX_STEP_S)))
+        setting = _SETTINGS[self.adjust]
         # Stopping at the supervisor's limit keeps the sum from winding up behind it.
         highest = min(self.max_factor, getattr(now.ceiling, setting) / getattr(now.set_dose, setting))
         wanted = self._factor * (1 + change)

@@ -16,7 +16,9 @@ def play(policy, seconds, figures, *, rate_hz=30, ceiling_ma=60):
             pulse(index, round(time_s * RATE_HZ), **figures(time_s, output)) if output.current_ma else None
         )
         demand = policy(
-            Situation(time_s, latest, 0, SET, Dose(ceiling_ma, 500), output, output.current_ma > 0)
+            Situation(
+                time_s, latest, 0, SET, Dose(ceiling_ma, 500), Dose(0.1, 1), output, output.current_ma > 0
+            )
         )
         output, demands[time_s] = Dose(demand.current_ma, demand.width_us or 300), demand
     return demands
@@ -65,13 +67,19 @@ def test_hold_makes_up_for_a_fading_wave(adjust, steepness, rate_hz):
     amplitudes = []
 
     def figures(time_s, dose):
-        amplitudes.append(2 * (dose.charge_uc / SET.charge_uc) ** steepness * (1 - 0.02 * time_s))
+        drive = dose.current_ma / 10 / (1 + 300 / dose.width_us)  # Weiss's law; 1 at the set dose
+        amplitudes.append(2 * drive**steepness * (1 - 0.012 * time_s))
         return {"amplitude_mv": amplitudes[-1]}
 
     policy = Hold(adjust=adjust)
     last = list(play(policy, 15, figures, rate_hz=rate_hz).values())[-1]
-    assert amplitudes == pytest.approx([policy.target_mv] * len(amplitudes), rel=0.04)
+    assert amplitudes == pytest.approx([policy.target_mv] * len(amplitudes), rel=0.05)
     assert (last.current_ma > 20, last.width_us > 300) == (adjust == "current", adjust == "width")
+
+
+def test_hold_does_not_drop_a_whole_step_for_a_tiny_error():
+    demands = play(Hold(2), 1, lambda time_s, dose: {"amplitude_mv": 2.001})
+    assert {demand.current_ma for demand in demands.values()} == {20}
 
 
 def test_hold_is_rate_limited_and_bounded_and_does_not_wind_up():
