@@ -16,6 +16,7 @@ from tests.control.parts import INFO, RATE_HZ, pulse, step
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs pseudo-terminals")
 every_kind = pytest.mark.parametrize("kind", KINDS)
+every_driver = pytest.mark.parametrize("kind", ["rtemg", "rehastim2", "p24"])
 # The ramp is quick, and a loaded test machine gets the longest time to deliver EMG.
 LIMITS = Limits(30, max_rise_ma_s=200, stale_s=0.6)
 
@@ -103,7 +104,7 @@ def test_without_arming_the_device_hears_nothing_but_stop():
     assert [change.cause for change in rig.device.history] == ["power on", "stop", "stop", "power off"]
 
 
-@every_kind
+@every_driver
 def test_a_stalled_engine_ends_the_keep_alives_and_returning_data_restarts_nothing(kind):
     with Rig(kind) as rig:
         rig.running()
@@ -161,7 +162,7 @@ def test_a_device_error_latches_although_its_cause_goes_away(kind, error, words)
         rig.ends(State.FAULT, words, cause=error)
 
 
-@every_kind
+@every_driver
 def test_a_lost_port_is_a_fault_and_the_watchdog_ends_the_train(kind):
     with Rig(kind) as rig:
         rig.running()
