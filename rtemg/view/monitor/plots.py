@@ -29,10 +29,10 @@ class _Panel:
         self.item.disableAutoRange()
         self.item.hideButtons()
         self.item.setTitle(title, justify="left", size="10pt")
-        self.item.getAxis("left").setWidth(62)
+        self.item.getAxis("left").setWidth(54)
         for side in ("left", "bottom"):
             self.item.getAxis(side).enableAutoSIPrefix(False)
-            self.item.getAxis(side).setStyle(maxTickLevel=1, maxTextLevel=1)
+            self.item.getAxis(side).setStyle(maxTickLevel=1, maxTextLevel=0)
         self.item.setLabel("bottom", x_label)
         self._y_range = (0.0, 0.0)
         self._y_label = ""
@@ -67,21 +67,20 @@ class Plots:
     """Traces and waves above, the trends of the whole run below."""
 
     def __init__(self, history: History) -> None:
-        pg.setConfigOptions(background="w", foreground="#1c2128")
+        pg.setConfigOptions(background="w", foreground="#1c2128", antialias=True)
         self._history = history
         self.widget: QWidget = (layout := pg.GraphicsLayoutWidget())
-        before = "time before the end of the trace (s)"
+        before = "time before now (s)"
         self._raw = _Panel(layout, 0, 0, "Raw EMG (▼ stimulus)", before, width=2)
         self._clean = _Panel(layout, 1, 0, "Clean EMG (shaded: cut out)", before, width=2)
-        self._waves = _Panel(
-            layout, 0, 2, "M waves (dashed: reference; grey: flagged)", "ms after the stimulus"
-        )
+        self._waves = _Panel(layout, 0, 2, "M waves (dashed: reference)", "ms after the stimulus")
         self._current = _Panel(layout, 1, 2, "Commanded current", "time (s)")
         titles = ("Fatigue", "Amplitude", "Median frequency")
         self._trends = [_Panel(layout, 2, column, title, "time (s)") for column, title in enumerate(titles)]
+        layout.ci.layout.setHorizontalSpacing(24)
         for column in range(len(titles)):
-            # Or a long title would widen its column.
-            layout.ci.layout.setColumnPreferredWidth(column, 1)
+            # Equal, and wider than any title; they grow with the window.
+            layout.ci.layout.setColumnPreferredWidth(column, 300)
 
         self._shades = []
         for panel in (self._raw, self._clean):
@@ -125,7 +124,7 @@ class Plots:
             colour = pg.mkColor(style.CLEAN if pulse.valid[channel] else style.FLAGGED)
             colour.setAlphaF(0.35 if age else 1.0)
             pen = pg.mkPen(colour, width=1 if age else 2)
-            curve.setData(np.arange(len(wave_mv)) * sample_ms, wave_mv, pen=pen, antialias=not age)
+            curve.setData(np.arange(len(wave_mv)) * sample_ms, wave_mv, pen=pen)
             shown.append(wave_mv)
         # Rounded up, or a period that varies by a sample would shake the axis.
         end_ms = 5 * np.ceil(max(1, *map(len, shown)) * sample_ms / 5 - 0.1)

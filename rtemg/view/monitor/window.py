@@ -91,8 +91,10 @@ class Window(QWidget):
     def eventFilter(self, watched: QObject, event: QEvent) -> bool:
         if not isinstance(event, QKeyEvent) or event.key() != Qt.Key.Key_Space:
             return False
-        if event.type() == QEvent.Type.KeyPress and not event.isAutoRepeat():
-            self.stop_button.animateClick()
+        pressed = event.type() == QEvent.Type.KeyPress
+        self.stop_button.setDown(pressed)
+        if pressed and not event.isAutoRepeat():
+            self.stop_button.pressed.emit()
         return True
 
     def refresh(self) -> None:

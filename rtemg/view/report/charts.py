@@ -22,7 +22,7 @@ from rtemg.view.report.digest import PLOTTED, Digest
 from rtemg.view.report.voluntary import Line, fit_line
 
 # The page is laid out in inches by hand, because matplotlib's own layout takes longer than the drawing.
-WIDTH, LEFT, RIGHT, BETWEEN = 11.5, 0.75, 0.15, 0.75
+WIDTH, LEFT, RIGHT, BETWEEN = 11.5, 0.7, 0.15, 0.9
 PLOT_HEIGHT, ABOVE, BELOW = 1.45, 0.3, 0.45
 
 _SETTINGS = {
@@ -110,10 +110,10 @@ def _grid(rows: list[tuple[float, ...]], plot_height: float = PLOT_HEIGHT) -> tu
         for share in shares:
             width = (WIDTH - LEFT - RIGHT - BETWEEN * (len(shares) - 1)) * share / sum(shares)
             axes = figure.add_axes((left / WIDTH, bottom / height, width / WIDTH, plot_height / height))
-            axes.xaxis.set_major_locator(MaxNLocator(max(4, int(width)), steps=[1, 2, 5, 10]))
-            axes.yaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
+            axes.xaxis.set_major_locator(MaxNLocator(max(5, int(1.5 * width)), steps=[1, 2, 5, 10]))
+            axes.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
             axes.xaxis.set_label_coords(0.5, -0.25 / plot_height)
-            axes.yaxis.set_label_coords(-0.54 / width, 0.5)
+            axes.yaxis.set_label_coords(-0.5 / width, 0.5)
             grid[-1].append(axes)
             left += width + BETWEEN
     return figure, grid

@@ -99,9 +99,6 @@ def _warnings(digest: Digest, summary: Mapping[str, object]) -> Iterator[str]:
         )
     elif digest.valid.max() < MIN_VALID_SHARE * digest.pulses:
         yield "Most pulses are flagged on every channel, so the trends rest on a part of the run only."
-    if unknown := sum(unit != "mV" for unit in digest.info.units):
-        which = "the signal" if unknown == len(digest.info.units) else f"{unknown} of the channels"
-        yield f"The unit of {which} is unknown: amplitudes are the source's own numbers, not a voltage."
     if digest.missing.any():
         yield "Some samples are missing; Data quality says how many."
     if isinstance(others := summary.get("warnings"), list | tuple):
@@ -158,7 +155,7 @@ def _voluntary(digest: Digest) -> Iterator[str]:
         f"Of the clean signal, in epochs of {voluntary.EPOCH_S:g} s; the spectrum from {low_hz:g} to "
         f"{high_hz:g} Hz. Start, end and slope are those of a straight line through the active epochs: "
         f"those with over {voluntary.ACTIVE_SHARE:.0%} of the strong ones' RMS. "
-        "They show fatigue only if the effort was steady.",
+        "A slope comes with its standard error, and shows fatigue only if the effort was steady.",
         "quiet",
     )
     rows = []
@@ -168,7 +165,8 @@ def _voluntary(digest: Digest) -> Iterator[str]:
             digest.voluntary.courses(channel), (style.unit_text(unit), "Hz"), strict=True
         ):
             row += [number(value, unit=text) for value in course.line.value]
-            row.append(number(course.line.slope_pct_s, "+.2f"))
+            slope, error = course.line.slope_pct_s, course.line.error_pct_s
+            row.append(number(slope, "+.2f", f"± {error:.2f}"))
         rows.append(row)
     parts = ("at start", "at end", "slope (%/s)")
     yield table(rows, ["Channel", *(f"{name} {part}" for name in ("RMS", "Median freq.") for part in parts)])

@@ -25,6 +25,12 @@ class Line(NamedTuple):
 
     time_s: tuple[float, float] = (math.nan, math.nan)
     value: tuple[float, float] = (math.nan, math.nan)
+    slope_error: float = math.nan  # standard error, in the value's unit per second
+
+    @property
+    def error_pct_s(self) -> float:
+        """The standard error of `slope_pct_s`."""
+        return 100 * self.slope_error / self.value[0] if self.value[0] > 0 else math.nan
 
     @property
     def slope_pct_s(self) -> float:
@@ -39,9 +45,11 @@ def fit_line(time_s: Floats, values: Floats, counts: Floats) -> Line:
     if used.sum() < MIN_LINE_POINTS:
         return Line()
     time_s = time_s[used]
-    line = np.polynomial.Polynomial.fit(time_s, values[used], 1, w=np.sqrt(counts[used]))
     first, last = float(time_s[0]), float(time_s[-1])
-    return Line((first, last), (float(line(first)), float(line(last))))
+    (slope, start), covariance = np.polyfit(
+        time_s - first, values[used], 1, w=np.sqrt(counts[used]), cov=True
+    )
+    return Line((first, last), (start, start + slope * (last - first)), math.sqrt(covariance[0, 0]))
 
 
 class Course(NamedTuple):

@@ -1,0 +1,219 @@
+import contextlib
+import dataclasses
+import json
+import os
+import queue
+import signal
+import subprocess
+import sys
+import time
+import weakref
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from rtemg import InputError
+from rtemg.results import Output
+from rtemg.stream import Chunk, Health, Step, StreamInfo
+from rtemg.view.monitor import Monitor, check_monitor, link, messages
+from rtemg.view.monitor.history import History
+from tests.view.runs import process, pulses_of, tiring_muscle
+
+TIMEOUT_S = 60
+INFO = StreamInfo("rig", 10_000, ("a",), ("mV",))
+posix = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+linux = pytest.mark.skipif(sys.platform != "linux", reason="other systems always have a display")
+
+
+def until(condition):
+    deadline = time.monotonic() + TIMEOUT_S
+    while not (found := condition()):
+        assert time.monotonic() < deadline
+        time.sleep(0.02)
+    return found
+
+
+def level_step(start, value, length=10):
+    emg_mv = np.full((length, 1), float(value))
+    return Step(start, Chunk(emg_mv), start, Output(emg_mv, np.zeros((length, 1), bool), ()))
+
+
+class Bench:
+    """A monitor whose window has a scripted user."""
+
+    def __init__(self, info, folder):
+        self._folder, self.calls = folder, queue.Queue()
+        for name in ("actions", "seen"):
+            (folder / name).touch()
+        callbacks = {f"on_{n}": lambda n=n: self.calls.put(n) for n in ("stop", "reference", "closed")}
+        self.monitor = Monitor(info, **callbacks)
+
+    def start(self, action):
+        with (self._folder / "actions").open("a") as file:
+            file.write(action + "\n")
+
+    def do(self, action):
+        count = len(self._seen())
+        self.start(action)
+        return json.loads(until(lambda: self._seen()[count:])[0])
+
+    def _seen(self):
+        return (self._folder / "seen").read_text().split("\n")[:-1]
+
+    def next_call(self):
+        return self.calls.get(timeout=TIMEOUT_S)
+
+
+@pytest.fixture
+def open_bench(tmp_path, monkeypatch):
+    monkeypatch.setattr(link, "_COMMAND", (sys.executable, Path(__file__).with_name("user.py"), tmp_path))
+    with contextlib.ExitStack() as stack:
+
+        def open_bench(info=INFO):
+            bench = Bench(info, tmp_path)
+            stack.callback(bench.monitor.close)
+            return bench
+
+        yield open_bench
+
+
+def test_the_window_shows_the_chosen_channel_and_the_health_of_the_link(open_bench):
+    run = tiring_muscle()
+    emg_mv = np.column_stack([run.emg_mv, np.random.default_rng(0).normal(0, 0.01, len(run.emg_mv))])
+    info, engine, steps = process(emg_mv, run.trigger, chunk=50, labels=("<b>biceps", "quiet"))
+    bench = open_bench(dataclasses.replace(info, units=("mV", "unknown")))
+    steps, pulses = steps[:-1], pulses_of(steps[:-1])
+    for step in steps:
+        bench.monitor.publish(step)
+    until(lambda: bench.do("window.history.samples") == len(emg_mv))
+    bench.monitor.reference(engine.reference_mv)
+    bench.monitor.health(Health(True, 4999.6, 2, 30, 1, 0.84, 0, "running", 12.5))
+    until(lambda: bench.do("user.readings()")["Stimulator"] == "running")
+
+    expected = {
+        "Current": "12.5 mA",
+        "Fatigue": f"{pulses[-1].fatigue[0]:.3f}",
+        "Rate": "5,000 Hz",
+        "Gaps": "2 (30 samples)",
+        "Latency": "0.8 ms",
+    }
+    assert expected.items() <= bench.do("user.readings()").items()
+    unit, (raw_mv, stimuli) = bench.do("user.plot('Raw')")
+    assert (unit, len(stimuli)) in [("mV", 7), ("mV", 8)]
+    assert max(raw_mv) == pytest.approx(emg_mv[-1_250:, 0].max(), rel=0.05)
+    _, (*_, newest_mv, reference_mv) = bench.do("user.plot('M waves')")
+    np.testing.assert_array_equal(newest_mv, pulses[-1].wave_mv[:, 0])
+    np.testing.assert_array_equal(reference_mv, engine.reference_mv[:, 0])
+    _, (fatigue,) = bench.do("user.plot('Fatigue')")
+    np.testing.assert_allclose(fatigue, [pulse.fatigue[0] for pulse in pulses if pulse.valid[0]])
+    assert bench.do("user.plot('Commanded')") == ["mA", [[12.5]]]
+
+    bench.do("window.channel_box.setCurrentIndex(1)")
+    until(lambda: "no wave" in bench.do("user.readings()")["Flagged"])
+    assert bench.do("user.readings()")["Fatigue"] == "–"
+    assert bench.do("user.plot('Amplitude')") == ["unknown unit", [[]]]
+    until(lambda: bench.do("user.readings()")["Link"].startswith("no data"))
+
+
+def test_the_space_bar_means_stop_whatever_has_the_keyboard(open_bench):
+    bench = open_bench()
+    bench.do("user.click(window.stop_button)")
+    assert bench.next_call() == "stop"
+    bench.do("user.click(window.reference_button)")
+    assert bench.next_call() == "reference"
+    for focus in ("reference_button.setFocus()", "channel_box.setFocus()", "span_box.showPopup()"):
+        bench.do(f"window.{focus}")
+        bench.do("user.press_space()")
+        assert bench.next_call() == "stop"
+    bench.monitor.close()
+    assert bench.calls.empty()
+
+
+@pytest.mark.parametrize("action", ["window.close()", "1 / 0", "__import__('os')._exit(9)"])
+def test_a_window_that_closes_or_crashes_is_reported_once(open_bench, action):
+    bench = open_bench()
+    bench.start(action)
+    assert bench.next_call() == "closed"
+    bench.monitor.publish(level_step(0, 1))
+    bench.monitor.close()
+    assert bench.calls.empty()
+
+
+@posix
+def test_a_frozen_window_holds_up_neither_the_run_nor_its_end(open_bench):
+    bench = open_bench()
+    pid = bench.do("__import__('os').getpid()")
+
+    def freeze_and_flood(start):
+        os.kill(pid, signal.SIGSTOP)
+        arrays = []
+        for at in range(start, start + 1_000_000, 100):
+            step = level_step(at, 1, length=100)
+            arrays.append(weakref.ref(step.chunk.emg_mv))
+            bench.monitor.publish(step)
+        return sum(array() is not None for array in arrays)
+
+    assert freeze_and_flood(0) <= link.QUEUE_STEPS + link.BATCH_STEPS + 1
+    os.kill(pid, signal.SIGCONT)
+    until(lambda: bench.do("window.history.samples") == 1_000_000)
+
+    freeze_and_flood(1_000_000)
+    time.sleep(5 * link.SEND_EVERY_S)  # lets the sender run into the full pipe, the hard case for `close`
+    bench.monitor.close()
+    with pytest.raises(ProcessLookupError):
+        os.kill(pid, 0)
+    assert bench.calls.empty()
+
+
+def test_dropped_signal_shows_as_a_hole_and_old_signal_is_forgotten():
+    history = History(INFO)
+    first = messages.join([level_step(0, 1, 100)])
+    history.add(first)
+    first = weakref.ref(first.raw_mv)
+    history.add(messages.join([level_step(300, 2, 50), level_step(350, 3, 50)]))
+    expected = np.repeat([1, 1, np.nan, np.nan, np.nan, np.nan, 2, 3], 50)
+    np.testing.assert_array_equal(history.trace(0, 0.04).raw_mv, expected)
+    history.add(messages.join([level_step(100_000, 4)]))
+    assert first() is None
+
+
+@posix
+def test_a_script_needs_no_main_guard_and_its_death_ends_the_window(tmp_path):
+    (tmp_path / "script.py").write_text(
+        "import os\n"
+        "from rtemg.stream import StreamInfo\n"
+        "from rtemg.view.monitor import Monitor\n"
+        "import rtemg.view.monitor.link as link, functools\n"
+        "print('started', flush=True)\n"
+        "# The window inherits a copy of this script's output, which so stays open as long as it lives.\n"
+        "link.subprocess.Popen = functools.partial(link.subprocess.Popen, pass_fds=[os.dup(1)])\n"
+        f"Monitor({INFO!r}, on_stop=print, on_reference=print, on_closed=print)\n"
+        "os.kill(os.getpid(), 9)\n"
+    )
+    done = subprocess.run([sys.executable, tmp_path / "script.py"], capture_output=True, timeout=TIMEOUT_S)
+    assert (done.returncode, done.stdout, done.stderr) == (-9, b"started\n", b"")
+
+
+def test_a_missing_extra_is_named(monkeypatch):
+    monkeypatch.setitem(sys.modules, "pyqtgraph", None)
+    with pytest.raises(InputError, match=r"needs pyqtgraph.*\[gui\]"):
+        check_monitor()
+
+
+@linux
+def test_a_missing_display_is_named(monkeypatch):
+    for name in ("DISPLAY", "WAYLAND_DISPLAY", "QT_QPA_PLATFORM"):
+        monkeypatch.delenv(name, raising=False)
+    with pytest.raises(InputError, match="needs a display"):
+        check_monitor()
+
+
+@linux
+def test_a_window_that_cannot_open_gives_qts_reason(monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)  # Qt aborts, which may leave a core file
+    monkeypatch.setenv("QT_QPA_PLATFORM", "no-such-screen")
+    calls = []
+    with pytest.raises(InputError, match=r"could not open.*no-such-screen"):
+        Monitor(INFO, on_stop=print, on_reference=print, on_closed=lambda: calls.append("closed"))
+    assert calls == []
