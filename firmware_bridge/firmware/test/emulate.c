@@ -24,6 +24,7 @@
 #include <unistd.h>
 
 #include <simavr/avr_adc.h>
+#include <simavr/avr_extint.h>
 #include <simavr/avr_ioport.h>
 #include <simavr/avr_uart.h>
 #include <simavr/sim_avr.h>
@@ -173,6 +174,9 @@ static void build_board(const char *path) {
     avr->frequency = CYCLES_PER_US * 1000000;
     avr->vcc = avr->avcc = avr->aref = SUPPLY_MV;
     avr->sleep = no_sleep;
+    /* Or simavr polls a low interrupt pin in every cycle, which takes most of its time. */
+    avr_extint_set_strict_lvl_trig(avr, 0, 0);
+    avr_extint_set_strict_lvl_trig(avr, 1, 0);
     uint32_t no_console = 0;
     avr_ioctl(avr, AVR_IOCTL_UART_SET_FLAGS('0'), &no_console);
     avr_irq_register_notify(adc(ADC_IRQ_OUT_TRIGGER), on_conversion, NULL);
