@@ -45,7 +45,7 @@ class Device(ABC):
         self._stalls = [(self._sample(start_s), self._sample(stop_s)) for start_s, stop_s in faults.stalled_s]
         script = [(self._sample(time_s), self._reset) for time_s in faults.reset_at_s]
         for start_s, stop_s in faults.unplugged_s:
-            script += (self._sample(start_s), self._unplug), (self._sample(stop_s), self._replug)
+            script += (self._sample(start_s), self._unplug_when_read), (self._sample(stop_s), self._replug)
         self._script = deque(sorted(script, key=lambda step: step[0]))
         self._requests: deque[tuple[Callable[[], None], threading.Event]] = deque()
         self.position = self.lost_samples = 0
@@ -137,7 +137,6 @@ class Device(ABC):
         start_s, per_s, wait_s = time.monotonic(), self._true_rate_hz * self._speed, 0.0
         while self.position < self._end and self._pause(wait_s):
             while self._script and self._script[0][0] <= self.position:
-                self._drain()  # so that a scripted fault loses just what it says
                 self._script.popleft()[1]()
             down = self.position < self._down_until
             stop = min(self._end, (self.position // self._frame + MAX_FRAMES) * self._frame)
@@ -167,6 +166,10 @@ class Device(ABC):
         else:
             self.lost_samples += len(emg_mv)
         self.position += len(emg_mv)
+
+    def _unplug_when_read(self) -> None:
+        self._drain()  # so that a scripted fault loses just what it says
+        self._unplug()
 
     def _unplug(self) -> None:
         self._plugged = False

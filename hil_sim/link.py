@@ -15,6 +15,8 @@ from typing import Protocol
 # and most hosts then speak; a reader that does neither is taken to be ready after this long.
 SETTLE_S = 0.5
 IDLE_S = 0.005  # between looks for a reader
+# The system refills a terminal 4 kB at a time, so one that looks empty may only be between two fills.
+EMPTY_LOOKS = 10
 READ_BYTES = 65_536
 MAX_BACKLOG_BYTES = 1 << 22
 
@@ -53,6 +55,7 @@ class Link:
         self.connected = False
         self._opened_s: float | None = None
         self._backlog = bytearray()
+        self._empty_looks = 0
 
     @property
     def backlog(self) -> int:
@@ -62,6 +65,7 @@ class Link:
     def write(self, data: bytes) -> None:
         if self.connected and len(self._backlog) < MAX_BACKLOG_BYTES:
             self._backlog += data
+            self._empty_looks = 0
             self._send()
 
     def read(self, timeout_s: float) -> bytes:
@@ -77,8 +81,10 @@ class Link:
         return data or b""
 
     def drained(self) -> bool:
-        """The reader has taken everything, as far as the system tells, or has gone."""
-        return not self.connected or not (self._backlog or self._cable.unread())
+        """The reader has taken everything, as far as the system tells, or has gone. Ask every few ms."""
+        waiting = self.connected and (self._backlog or self._cable.unread())
+        self._empty_looks = 0 if waiting else self._empty_looks + 1
+        return not self.connected or self._empty_looks >= EMPTY_LOOKS
 
     def unplug(self) -> None:
         """The reader gets an error, and the port cannot be opened."""

@@ -127,9 +127,10 @@ def test_in_real_time_the_signal_goes_on_while_unplugged():
         host.read_until(lambda: host.decoder.position)
         device.unplug()
         host.read_until(lambda: device.lost_samples > 100)
+        lost = device.lost_samples
         device.replug()
         host.read_until(lambda: host.all(ev.Gap))
-    assert host.all(ev.Gap)[0].samples >= device.lost_samples
+    assert host.all(ev.Gap)[0].samples >= lost
 
 
 def test_bad_channels_are_nan_or_at_the_rail_for_their_time():
