@@ -13,9 +13,9 @@ from hil_sim.stimulators import Emulator, RtemgStimulator
 from rtemg.control import Constant, Hold, Limits, Rest, Stimulation
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs pseudo-terminals")
-SET_MA, MOST_MA = 24, 32
+SET_MA, MOST_MA = 36, 48
 # At a constant current it loses a fifth of its amplitude in about 6 s.
-TIRING = hil_sim.Muscle(fresh_s=1.5, tire_s=4, potentiation=0.03)
+TIRING = hil_sim.Muscle(half_ma=45, fresh_s=1.5, tire_s=4, potentiation=0.03)
 
 
 class Watched(hil_sim.Simulator):
@@ -41,7 +41,7 @@ def run(kind, policy, muscle=TIRING, *, until=lambda truth: False, duration_s=30
         amplifier = stack.enter_context(
             hil_sim.SerialDevice(simulator, sync=sync, stimulator=device if kind == "rtemg" else None)
         )
-        limits = Limits(MOST_MA, max_width_us=450, max_rise_ma_s=60, stale_s=0.6)
+        limits = Limits(MOST_MA, max_width_us=450, max_rise_ma_s=90, stale_s=0.6)
         session = rtemg.Session(
             rtemg.SerialSource(amplifier.port),
             duration_s=duration_s,
@@ -97,7 +97,7 @@ def test_rest_pauses_a_tired_muscle_and_works_it_again_over_the_acquisition_port
     def rests(truth):
         return np.flatnonzero(np.diff([pulse.time_s for pulse in truth]) > 1)
 
-    muscle = hil_sim.Muscle(fresh_s=1.5, tire_s=4, recover_s=0.5)
+    muscle = hil_sim.Muscle(half_ma=45, fresh_s=1.5, tire_s=4, recover_s=0.5)
     truth, _, notes = run(
         "rtemg",
         Rest(pause_at=0.2, resume_at=0.15, rest_s=2),
@@ -123,7 +123,7 @@ def test_hold_stops_when_its_pulses_go_to_another_muscle(sync):
     )
     simulator = hil_sim.Simulator(unreached)
     with Emulator("p24", simulator) as emulator, hil_sim.SerialDevice(simulator, sync=sync) as amplifier:
-        limits = Limits(MOST_MA, stale_s=0.6)
+        limits = Limits(MOST_MA, max_rise_ma_s=90, stale_s=0.6)
         stimulator = rtemg.Stimulator("p24", emulator.port, Stimulation(SET_MA), limits, Hold(), arm=True)
         session = rtemg.Session(rtemg.SerialSource(amplifier.port), duration_s=2.5, stimulator=stimulator)
         with pytest.raises(rtemg.RunError, match="do not show in the EMG"):
