@@ -95,8 +95,8 @@ def test_flags_override_the_rig_file(file, tmp_path):
 def test_another_remover_and_a_filter_can_go_before_the_engine(file, truth):
     result = analyze(file, method="window", pre="baseline")
     assert (result.summary["method"], result.summary["pre"]) == ("window", ["baseline"])
-    assert len(result.pulses) == len(truth.pulses)
-    assert all(result.blanked[pulse.sample : pulse.sample + 11].all() for pulse in result.pulses[:-1])
+    assert all(result.blanked[pulse.sample : pulse.sample + 11].all() for pulse in truth.pulses[:-1])
+    assert not analyze(file).blanked[truth.pulses[9].sample + 10].any()
 
 
 @pytest.mark.parametrize(

@@ -166,6 +166,12 @@ def test_a_missing_value_is_a_gap_in_its_channel_alone(tmp_path, cell):
     assert ("line 102" in "".join(recording.notes)) == (cell == "oops")
 
 
+def test_a_damaged_first_value_is_not_taken_for_the_name_of_its_column(tmp_path):
+    recording = saved(tmp_path, table("emg", ["about 0.25", *map(str, EMG_MV[1:, 0])]), sample_rate_hz=2000)
+    assert recording.info.labels == ("emg",)
+    np.testing.assert_array_equal(recording.emg_mv[:, 0], [np.nan, *EMG_MV[1:, 0]])
+
+
 def test_a_row_whose_values_may_have_moved_is_a_gap(tmp_path):
     recording = saved(tmp_path, table(rows=[*ROWS[:100], "0.0500,0,25,0.5", *ROWS[101:]]))
     assert np.argwhere(np.isnan(recording.emg_mv)).tolist() == [[100, 0], [100, 1]]
@@ -233,6 +239,7 @@ def test_labchart_blocks_in_another_unit_are_not_mixed_in(tmp_path):
         (table(), {"sample_rate_hz": -1}, "above 0"),
         (table(rows=[row + " mV" for row in ROWS]), {}, "units in the header"),
         (table(rows=ROWS[:100] * 5), {}, "separate sweeps"),
+        (table("t;emg", [f"{n / 2000};0,{n}" for n in range(99)]), {}, "mixes decimal points and commas"),
         (table("t,channel,emg", [f"{n // 2 / 2000},{n % 2},0.{n}" for n in range(99)]), {}, "stacks"),
         ("1," * 200_000, {}, "a line is longer"),
         (("1.5," * 3000 + "1\n") * 5, {}, "1 to 2048"),

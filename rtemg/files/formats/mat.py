@@ -119,7 +119,8 @@ def _labchart(variables: Mapping[str, Any]) -> Contents:
         for block in blocks:
             parts += [joint, variables["data"][int(starts[channel, block]) - 1 : int(ends[channel, block])]]
         columns.append(np.concatenate(parts[1:]))
-        unit = units[unit_number - 1] if unit_number > 0 else ""
+        calibrated = unit_number > 0 and "scaleunits" not in variables  # Else `data` holds converter counts.
+        unit = units[unit_number - 1] if calibrated else ""
         signals.append(Signal(title, unit, rate_hz, len(columns[-1]), (rate_hz, tuple(blocks))))
     notes = [f"Its {starts.shape[1]} blocks are joined with gaps of {timebase.JOINT_S:g} s."]
     return Contents("LabChart MAT", signals, from_memory(columns), notes=notes if starts.shape[1] > 1 else [])

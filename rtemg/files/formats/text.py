@@ -46,6 +46,8 @@ def open_file(path: Path) -> Contents:
         if sum(map(len, blocks)) >= HEAD_SAMPLES or len(blocks) == _MAX_HEAD_BLOCKS:
             complete = False
             break
+    if not blocks:
+        raise InputError("it holds no rows of numbers")
     head = np.concatenate(blocks)
     samples = len(head)
     if not complete:
@@ -105,16 +107,24 @@ def _group_by_clock(signals: Sequence[Signal]) -> None:
     """Where each signal has a time column of its own, those with the same times belong together."""
     clocks = [s for s in signals if s.named and naming.is_time(s.label, s.unit)]
     alternating = len(clocks) > 1 and all(signal is not clocks[1] for signal in signals[:2])
-    group: object = None
-    rate_hz = math.nan
-    for signal in signals:
-        if alternating and signal.head is not None and any(signal is clock for clock in clocks):
-            group = signal.head[:64].tobytes()
-            rate_hz = timebase.rate_of(signal.head, naming.time_unit(signal.label, signal.unit) or math.nan)
-        if alternating:
-            signal.group, signal.rate_hz = group, signal.rate_hz if signal.rate_hz > 0 else rate_hz
-        elif not clocks:
+    if not clocks:
+        for signal in signals:
             signal.group = str(signal.rate_hz)
+    elif alternating:
+        seen: list[Floats] = []
+        group, rate_hz = -1, math.nan
+        for signal in signals:
+            if signal.head is not None and any(signal is clock for clock in clocks):
+                start = signal.head[:64]
+                group = next((i for i, times in enumerate(seen) if _mostly_equal(times, start)), len(seen))
+                seen.append(start)
+                unit_s = naming.time_unit(signal.label, signal.unit)
+                rate_hz = timebase.rate_of(signal.head, unit_s or math.nan)
+            signal.group, signal.rate_hz = group, signal.rate_hz if signal.rate_hz > 0 else rate_hz
+
+
+def _mostly_equal(first: Floats, second: Floats) -> bool:
+    return bool(np.isclose(first, second, rtol=0, atol=0, equal_nan=True).mean() > 0.8)
 
 
 def _refuse_stacked_channels(signals: Sequence[Signal]) -> None:

@@ -20,6 +20,7 @@ _ACCOUNTING = re.compile(r"\(([\d.,]+)\)|([\d.,]+)-")
 _FAILED = re.compile(r"#[A-Z/0]+[!?]?|-?1[.,]#(INF|IND|QNAN)0*|-?nan\(ind\)")
 _SUMMARY = re.compile(r"(total|sum|summe|mean|average|mittelwert|min|max|std|sd)\W*", re.IGNORECASE)
 _WITH_UNIT = re.compile(r"[+-]?[\d.,]+ ?([mµμu]?V|m?s)")
+_SOILED = re.compile(r"[^\d:=]*\d+[.,]\d{2,}\s*")
 _SWAP_MARKS = str.maketrans(",.", ".,")
 # Lines looked at to tell the dialect, and rows of numbers in a row that mark the end of the header.
 _SAMPLE_LINES, _RUN = 200, 4
@@ -126,7 +127,16 @@ def find_dialect(lines: Sequence[str]) -> Dialect:
         names = [line for line in lines[:50] if re.search(r"[^\W\deE]", line) and not best.is_comment(line)]
         if any(re.search(r"^\s*-0,|,0\d", line) for line in sample) or (names and "," not in names[-1]):
             return Dialect(None, ",")
+    _refuse_mixed_marks(sample, best)
     return best
+
+
+def _refuse_mixed_marks(sample: Sequence[str], dialect: Dialect) -> None:
+    other = Dialect(dialect.delimiter, "." if dialect.decimal == "," else ",")
+    cells = (cell for line in sample for cell in dialect.split(line))
+    odd = [cell for cell in cells if dialect.value(cell) is None and other.value(cell) is not None]
+    if len(odd) > max(2, len(sample) / 10):
+        raise InputError(f"it mixes decimal points and commas, as in {odd[0]!r}; save it with one of them")
 
 
 def find_first_row(lines: Sequence[str], dialect: Dialect) -> tuple[int, int]:
@@ -151,8 +161,9 @@ def find_first_row(lines: Sequence[str], dialect: Dialect) -> tuple[int, int]:
         values = [dialect.value(cells[column]) for column in numeric if column < len(cells)]
         numbers = sum(value is not None and not math.isnan(value) for value in values)
         # A row with a damaged cell differs from a header with numbered columns by its fractions.
-        fractions = any(value is not None and value % 1 > 0 for value in values)
+        fractions = any(dialect.decimal in cell and dialect.is_number(cell) for cell in cells[:64])
         damaged = numbers > values.count(None) and (bool(run) or fractions)
+        damaged = damaged or (width == 1 and index > 0 and bool(_SOILED.fullmatch(line)))
         sound = bool(values) and None not in values and (len(cells) > 1 or width == 1)
         units = not run and not numbers and all(cell.strip() in "-*?" for cell in cells)
         if (damaged or sound) and not units:
@@ -163,7 +174,7 @@ def find_first_row(lines: Sequence[str], dialect: Dialect) -> tuple[int, int]:
             break
     if len(run) > 1 and _is_numbering(run[0][1], run[1][1], dialect):
         del run[0]
-    if len(run) < 2:
+    if len(run) < 2 or not numeric:
         raise InputError("it holds no rows of numbers")
     used = max(
         column + 1

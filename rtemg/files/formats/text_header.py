@@ -18,6 +18,7 @@ _RATE = re.compile(
 )
 _UNIT = re.compile(r"\bunits?[\s\"':=,;]+([^\s\"',;]+)[\s\"',;]*$", re.IGNORECASE)
 _DELSYS = re.compile(rf"Label: (.*) Sampling frequency: {_NUMBER} .*? Unit: (.*?) Domain Unit")
+_VICON_NAMES = re.compile(r"\W*Frame\W+Sub Frame", re.IGNORECASE)
 _LABCHART_KEY = re.compile(r"[A-Za-z]+=")
 
 
@@ -56,10 +57,8 @@ class Header:
 
 def first_table(lines: list[str]) -> list[str]:
     """The lines up to where another table follows the devices of a Vicon export."""
-    start = next((index for index, line in enumerate(lines[:500]) if line.rstrip(",;\t") == "Devices"), None)
-    if start is None:
-        return lines
-    return lines[: next((i for i in range(start + 5, len(lines)) if lines[i][:1].isalpha()), None)]
+    start = next((index for index, line in enumerate(lines[:500]) if _VICON_NAMES.match(line)), len(lines))
+    return lines[: next((i for i in range(start + 2, len(lines)) if lines[i][:1].isalpha()), None)]
 
 
 def parse(lines: Sequence[str], dialect: Dialect, width: int) -> Header:
@@ -71,15 +70,16 @@ def parse(lines: Sequence[str], dialect: Dialect, width: int) -> Header:
         return Header("BIOPAC text", columns, dialect)
     columns, kind = _from_rows(filled, dialect, width), "delimited text"
     rows = [[cell.strip() for cell in dialect.split(line)] for line in filled]
-    stated = {found[1]: found for line in filled if (found := _DELSYS.match(line))}
+    stated = {found[1].lower(): found for line in filled if (found := _DELSYS.match(line[:500].lstrip('"')))}
     if stated:
         kind = "Delsys text"
         for column in columns:
-            if found := stated.get(column.label):
+            if found := stated.get(column.label.lower()):
                 column.rate_hz, column.unit = _to_float(found[2]), found[3]
-    elif len(rows) >= 5 and [cell.lower() for cell in rows[-2][:2]] == ["frame", "sub frame"]:
+    elif len(rows) >= 4 and _VICON_NAMES.match(filled[-2]):
         kind = "Vicon text"
-        _add_vicon_devices(columns, rate_hz=_to_float(rows[-4][0]), devices=rows[-3])
+        rate = next((row[0] for row in reversed(rows[:-3]) if row[0][:1].isdigit()), "")
+        _add_vicon_devices(columns, rate_hz=_to_float(rate), devices=rows[-3])
     else:
         _add_remarks(columns, filled)
     return Header(kind, columns, dialect, frozenset(filled))

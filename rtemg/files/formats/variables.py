@@ -101,7 +101,7 @@ def _lists_stimuli(name: str, array: NDArray[Any]) -> bool:
 
 
 def _in_seconds(events: Mapping[str, Floats], rate_hz: float, samples: int) -> dict[str, Floats]:
-    """Lists of stimuli are in the unit that their name gives, or else in samples if whole, or else in s."""
+    """Lists of stimuli are in the unit of their name; else in s, unless they are whole and too late for that."""
     converted = {}
     for name, values in events.items():
         unit_s = naming.seconds_per(naming.words(name).rpartition(" ")[2])
