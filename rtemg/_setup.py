@@ -1,6 +1,7 @@
 """What a session settles before its first sample: the settings, the kernels and the stimulator."""
 
 import dataclasses
+import threading
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
@@ -12,6 +13,8 @@ from rtemg.sources import SerialSource, Source
 from rtemg.stream import Note
 
 SAME_PORT = "same"
+# Loading takes far less. Longer means that only some kernels were cached, as after an interrupted start.
+LOADING_S = 4.0
 
 
 @dataclass(frozen=True)
@@ -91,7 +94,14 @@ def load_kernels(settings: Mapping[str, Any], on_note: Callable[[Note], None]) -
     """Build a small engine and drop it, so that the real one is ready at once."""
     from rtemg.engine import Engine, is_compiled
 
-    if not is_compiled():
-        on_note(Note("state", "Compiling the engine. Only the first start takes this long.", {}))
-    pair = settings.get("conduction_pair") and (0, 1)
-    Engine(Config(MAX_SAMPLE_RATE_HZ, 2, **{**settings, "conduction_pair": pair}))
+    note = Note("state", "Compiling the engine. Only the first start takes this long.", {})
+    notice = threading.Timer(LOADING_S, on_note, [note])
+    if is_compiled():
+        notice.start()
+    else:
+        on_note(note)
+    try:
+        pair = settings.get("conduction_pair") and (0, 1)
+        Engine(Config(MAX_SAMPLE_RATE_HZ, 2, **{**settings, "conduction_pair": pair}))
+    finally:
+        notice.cancel()

@@ -6,7 +6,7 @@ import os
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -112,7 +112,7 @@ class Session:
                 with responsive():
                     self._loop(engine)
             except BaseException as error:
-                self._fail(str(error) if isinstance(error, RunError) else f"rtemg raised {error!r}")
+                self._fail(_in_words(error))
                 raise
             finally:
                 self._finish(engine)
@@ -297,14 +297,15 @@ class Session:
                 self._failure = self._failure or f"stimulation was stopped: {controller.reason}"
         try:
             step = engine.last_step()
-            for sink in (keeper, *self._feedback):
-                sink.publish(step)
+            keeper.publish(step)
             self._count(step)
             self._renew_health(engine)
-        finally:
             for sink in self._feedback:
-                with suppress(RunError):
-                    sink.close()
+                sink.publish(step)
+                sink.close()
+        except Exception as error:  # the results so far are still worth writing
+            self._fail(_in_words(error))
+        finally:
             self._source.close()
             if dropped := sum(getattr(sink, "dropped", 0) for sink in self._feedback):
                 self.warn(f"{dropped} feedback messages were dropped, as their reader was slow or gone.")
@@ -367,3 +368,7 @@ class Session:
     def _closed(self) -> None:
         self._fault("the monitor was closed")
         self.warn("The monitor was closed; the run goes on.")
+
+
+def _in_words(error: BaseException) -> str:
+    return str(error) if isinstance(error, RunError) else f"the program raised {error!r}"

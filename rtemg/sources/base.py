@@ -79,6 +79,7 @@ class Source(ABC):
         self._samples = 0
         self._heard_s = self._first_s = math.nan
         self._rate_from: tuple[float, int] | None = None
+        self._rate_right_s = 0.0
         self._warned: set[str] = set()
         self._has_trigger = False
         self._in_gap = False
@@ -195,13 +196,14 @@ class Source(ABC):
             if math.isnan(self._first_s):
                 self._first_s = now_s
             elif now_s - self._first_s >= RATE_SKIP_S:
-                self._rate_from = now_s, self._samples
+                self._rate_from, self._rate_right_s = (now_s, self._samples), 0.0
         elif (span_s := now_s - self._rate_from[0]) >= RATE_SKIP_S:
             rate_hz = self.link.rate_hz = (self._samples - self._rate_from[1]) / span_s
             nominal_hz = self.info.sample_rate_hz
-            # Only an excess is sure at any moment: a shortfall may be a delivery that is late.
-            error = rate_hz / nominal_hz - 1
-            if span_s >= RATE_SURE_S and max(error, -error - NO_DATA_S / span_s) > RATE_WARN:
+            # One delivery that is late must not pass for a slow clock, so the error has to last.
+            if abs(rate_hz / nominal_hz - 1) <= RATE_WARN:
+                self._rate_right_s = span_s
+            elif span_s - self._rate_right_s >= RATE_SURE_S:
                 self._warn_once(
                     "rate",
                     f"{self.info.name} delivers {rate_hz:.0f} samples a second, not {nominal_hz:g}. If that "

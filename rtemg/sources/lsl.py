@@ -155,7 +155,7 @@ class LslSource(Source):
                     f"Markers of {self._marker_name} lie {ahead_s:.0f} s from the EMG and are ignored. "
                     "Their sender must stamp them with LSL's local_clock().",
                 )
-            elif (sample := last_sample + round(ahead_s * self._stamp_rate_hz)) > last_sample:
+            elif (sample := last_sample + round(ahead_s / self._finder.period_s)) > last_sample:
                 self._pending.append(marker)
             elif sample >= 0:
                 stimuli.append(Stimulus(sample, current_ma, width_us))

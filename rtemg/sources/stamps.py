@@ -60,6 +60,12 @@ class GapFinder:
         """The stamps come from a sample counter."""
         return self._may_be_even and self._even_s >= EVEN_FOR_S
 
+    @property
+    def period_s(self) -> float:
+        """From one stamp to the next. Even stamps tell it better than the nominal rate does."""
+        drift_s = self._last_step_s
+        return self._period_s + (drift_s if abs(drift_s) <= 2 * CLOCK_TOLERANCE * self._period_s else 0)
+
     def step_s(self, stamp_s: float) -> float:
         """How much later than expected a next sample with this stamp would be; NaN before the first."""
         last_s = self._last_s if self._held is None else self._held[1][-1]

@@ -68,7 +68,7 @@ class DemoPlot:
         fatigue = axes["fatigue"]
         if truth:
             fatigue.plot(*_broken(np.array(truth)), color=style.FLAGGED, lw=4, label="true")
-        fatigue.plot(*self._course(lambda pulse: pulse.fatigue[0]), color=style.CLEAN, label="measured live")
+        fatigue.plot(*self._course(lambda pulse: pulse.fatigue[0]), color=style.CLEAN, label="live, smoothed")
         fatigue.set(title="Fatigue", xlabel="Time (s)", ylabel="1 − 1/stretch", xlim=(0, self._duration_s))
         fatigue.legend(frameon=False, loc="upper left")
         if self._currents:
