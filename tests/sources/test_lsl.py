@@ -6,6 +6,7 @@ import numpy as np
 import pylsl
 import pytest
 
+from rtemg.cli import main
 from rtemg.errors import InputError, RunError
 from rtemg.sources import LslSource
 from tests.sources.parts import opened, ramp, take, unique_name
@@ -146,3 +147,11 @@ def test_an_outlet_that_returns_with_another_rate_ends_the_run():
         _sender = outlet(name, rate_hz=4_000)
         with pytest.raises(RunError, match="came back with 1 channels at 4000 Hz"):
             take(source, 1)
+
+
+def test_devices_lists_a_stream(capsys):
+    name = unique_name()
+    _sender = outlet(name, 3)
+    with pytest.raises(SystemExit):
+        main(["devices", "--wait", "2"])
+    assert f"{name}  (EMG, 3 ch, 2000 Hz" in capsys.readouterr().out
