@@ -1,0 +1,211 @@
+"""From writing the last sample that a pulse needs to reading its feedback, beside a bare echo.
+
+    python -m tests.benchmarks.latency [--duration S] [--transport serial|lsl] [--no-monitor]
+
+This process is the amplifier: 8 channels at 10 kHz in 1 ms frames, 30 Hz, no trigger. The other is
+`rtemg run` with its recorder and monitor, or an echo that only reads the same frames and answers the same
+ones. The serial part needs pseudo-terminals.
+"""
+
+import argparse
+import bisect
+import gc
+import multiprocessing
+import os
+import select
+import tempfile
+import time
+import uuid
+from contextlib import ExitStack, closing, contextmanager
+
+import numpy as np
+
+from firmware_bridge import events, native
+from tests.benchmarks.live import CHANNELS, RATE_HZ, prepare, running, summary_in
+
+FRAME = RATE_HZ // 1000
+# The monitor's window opens in this time, while samples pile up.
+WARM_UP_S = 4
+
+
+class Serial:
+    def __init__(self, simulator, block):
+        from hil_sim.link import Link
+
+        self.link, self.decoder = Link(), native.Decoder()
+        encoder = native.Encoder(simulator.description)
+        hello = encoder.encode(simulator.description)
+        parts = np.split(block.counts, len(block.counts) // FRAME)
+        self.frames = [encoder.encode(events.Samples(part)) for part in parts]
+        self.frames[0] = hello + self.frames[0]
+        self.flags = "--serial", self.link.port, "--feedback-serial", "same"
+
+    def echo(self, needed):
+        return echo_serial, (
+            self.link.port,
+            np.cumsum([len(frame) for frame in self.frames])[needed].tolist(),
+        )
+
+    def connect(self):
+        while not self.link.connected:
+            self.link.read(0.1)
+
+    def send(self, index):
+        self.link.write(self.frames[index])
+
+    def receive(self, timeout_s):
+        data = self.link.read(timeout_s)
+        now_s = time.perf_counter()
+        return now_s, [
+            event.sequence for event in self.decoder.feed(data) if isinstance(event, events.Feedback)
+        ]
+
+    def close(self):
+        self.link.close()
+
+
+def echo_serial(name, ends):
+    import serial
+
+    figures = np.zeros(CHANNELS, int), np.zeros((CHANNELS, 5))
+    answers = [native.encode_feedback(index, 0, 0, *figures) for index in range(len(ends))]
+    with serial.Serial(name) as port:
+        total = answered = 0
+        while select.select([port.fd], [], [], 60)[0]:
+            total += len(os.read(port.fd, 16_384))
+            while answered < len(ends) and total >= ends[answered]:
+                os.write(port.fd, answers[answered])
+                answered += 1
+
+
+class Lsl:
+    def __init__(self, simulator, block):
+        import pylsl
+
+        self.name = f"latency-{uuid.uuid4().hex[:8]}"
+        self.outlet = pylsl.StreamOutlet(
+            pylsl.StreamInfo(self.name, "EMG", CHANNELS, RATE_HZ, "double64", "a")
+        )
+        self.frames = np.split(block.emg_mv, len(block.emg_mv) // FRAME)
+        self.flags = "--lsl", self.name, "--feedback-lsl", self.name
+
+    def echo(self, needed):
+        return echo_lsl, (self.name, ((needed + 1) * FRAME).tolist())
+
+    def connect(self):
+        import pylsl
+
+        (found,) = pylsl.resolve_byprop("name", f"{self.name}-pulses", timeout=120)
+        self.inlet = pylsl.StreamInlet(found, as_numpy=True)
+        self.inlet.info(10)
+        self.inlet.open_stream(10)
+        self.origin_s = pylsl.local_clock()
+
+    def send(self, index):
+        self.outlet.push_chunk(self.frames[index], self.origin_s + (index + 1) * FRAME / RATE_HZ)
+
+    def receive(self, timeout_s):
+        sample, _ = self.inlet.pull_sample(timeout_s)
+        return time.perf_counter(), [] if sample is None else [int(sample[0])]
+
+    def close(self):
+        self.inlet = self.outlet = None
+
+
+def echo_lsl(name, ends):
+    import pylsl
+
+    (found,) = pylsl.resolve_byprop("name", name, timeout=60)
+    inlet = pylsl.StreamInlet(found)
+    inlet.info(10)
+    inlet.open_stream(10)
+    answer = np.zeros(6 + 22 * CHANNELS)
+    outlet = pylsl.StreamOutlet(pylsl.StreamInfo(f"{name}-pulses", "MWave", len(answer), 0, "double64", "b"))
+    total = answered = 0
+    while count := len(inlet.pull_chunk(60, 2048, min_samples=1, as_numpy=True)[1]):
+        total += count
+        while answered < len(ends) and total >= ends[answered]:
+            answer[0] = answered
+            outlet.push_chunk(answer)
+            answered += 1
+
+
+@contextmanager
+def echoing(target, arguments):
+    process = multiprocessing.get_context("spawn").Process(target=target, args=arguments)
+    process.start()
+    try:
+        yield
+    finally:
+        process.terminate()
+        process.join()
+
+
+def play(transport, needed):
+    """The latency in ms of each pulse after the warm-up; NaN if its feedback never came."""
+    transport.connect()
+    sent_s, answered_s = np.empty(len(transport.frames)), np.full(len(needed), np.nan)
+    start_s = time.perf_counter()
+    for index in range(len(sent_s)):
+        sent_s[index] = time.perf_counter()
+        transport.send(index)
+        while True:
+            now_s, pulses = transport.receive(
+                max(0, start_s + (index + 1) * FRAME / RATE_HZ - time.perf_counter())
+            )
+            for pulse in pulses:
+                answered_s[pulse : pulse + 1] = now_s
+            if now_s >= start_s + (index + 1) * FRAME / RATE_HZ:
+                break
+    return ((answered_s - sent_s[needed]) * 1000)[bisect.bisect(needed, WARM_UP_S * RATE_HZ / FRAME) :]
+
+
+def describe(name, latency_ms):
+    median, tail, worst = np.nanpercentile(latency_ms, [50, 99, 100])
+    missing = f"; {np.isfinite(latency_ms).sum()} of {len(latency_ms)} answered"
+    print(f"  {name:6} median {median:.3f} ms, 99 % {tail:.3f} ms, worst {worst:.1f} ms{missing}")
+    return median, tail
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("--duration", type=int, default=30, help="measured seconds of each of the runs")
+    parser.add_argument("--transport", choices=("serial", "lsl"), help="by default both")
+    parser.add_argument("--no-monitor", action="store_true")
+    options = parser.parse_args()
+    prepare()
+    import hil_sim
+    import rtemg
+
+    simulator = hil_sim.Simulator(hil_sim.Scenario(RATE_HZ, CHANNELS))
+    block = simulator.step((WARM_UP_S + options.duration + 1) * RATE_HZ)
+    gc.freeze()
+    for name, kind in {"serial": Serial, "lsl": Lsl}.items():
+        if options.transport not in (None, name):
+            continue
+        # The serial protocol carries its scale as a float32, and the engine must see just what rtemg will.
+        emg_mv = (
+            block.emg_mv
+            if name == "lsl"
+            else block.counts * float(np.float32(simulator.description.mv_per_count[0]))
+        )
+        pulses = rtemg.Engine(rtemg.Config(RATE_HZ, CHANNELS)).process(emg_mv[:-RATE_HZ]).pulses
+        needed = np.array([(pulse.reported_sample - 1) // FRAME for pulse in pulses])
+        signal_ms = np.median([pulse.reported_sample - pulse.sample for pulse in pulses]) / RATE_HZ * 1000
+        print(f"{name}: a pulse needs the signal up to {signal_ms:.1f} ms after its stimulus. From then:")
+        with closing(kind(simulator, block)) as transport, echoing(*transport.echo(needed)):
+            echo = describe("echo", play(transport, needed))
+        with tempfile.TemporaryDirectory() as folder:
+            with ExitStack() as stack:
+                transport = stack.enter_context(closing(kind(simulator, block)))
+                stack.enter_context(
+                    running(*transport.flags, "--out", folder, *["--gui"] * (not options.no_monitor))
+                )
+                ours = describe("rtemg", play(transport, needed))
+            own = summary_in(folder)["pulse_latency_ms"]
+        print(f"  added  median {ours[0] - echo[0]:+.3f} ms, 99 % {ours[1] - echo[1]:+.3f} ms")
+        print(f"  (by its own clock, warm-up included: median {own['p50']} ms, 99 % {own['p99']} ms)")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,98 @@
+"""Long runs of `rtemg run` through a port: is memory flat, is no sample lost, do pulse times stay right?
+
+    python -m tests.benchmarks.soak [--fast-hours H] [--real-minutes M] [--folder DIR]
+
+Both runs have 8 channels at 10 kHz and 30 Hz, no trigger, and write all their files. The recording takes
+2.3 GB for each hour of signal. Memory is read from /proc, so this needs Linux.
+"""
+
+import argparse
+import csv
+import math
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+
+from tests.benchmarks.live import CHANNELS, RATE_HZ, prepare, running, summary_in
+
+# Whole periods of the train, so that the signal can be played again and again. Simulating all of it would
+# take longer than processing it.
+LOOP_S, TRAIN_HZ = 20, 30
+SETTLED_S = 60
+
+
+class Looped:
+    def __init__(self):
+        import hil_sim
+
+        muscle, train = (
+            hil_sim.Muscle(tire_s=math.inf, potentiation=0),
+            hil_sim.Train(rate_hz=TRAIN_HZ, start_s=0.005),
+        )
+        simulator = hil_sim.Simulator(hil_sim.Scenario(RATE_HZ, CHANNELS, train=train, muscle=muscle))
+        block = simulator.step(LOOP_S * RATE_HZ)
+        self.description, self.span_mv = simulator.description, simulator.span_mv
+        self.emg_mv, self.first_s, self.position = block.emg_mv, block.pulses[0].time_s, 0
+
+    def read(self, samples):
+        self.position += samples
+        return self.emg_mv.take(np.arange(self.position - samples, self.position), axis=0, mode="wrap"), []
+
+
+def resident_mb(process):
+    return int(Path(f"/proc/{process.pid}/statm").read_text().split()[1]) * 4096 / 1e6
+
+
+def soak(duration_s, speed, parent):
+    import hil_sim
+
+    signal, memory = Looped(), []
+    with tempfile.TemporaryDirectory(dir=parent) as folder:
+        with (
+            hil_sim.SerialDevice(signal, speed=speed, duration_s=duration_s) as device,
+            running("--serial", device.port, "--duration", duration_s, "--out", folder) as process,
+        ):
+            start_s = time.monotonic()
+            while not device.wait(0.2) and process.poll() is None:
+                memory.append((time.monotonic() - start_s, device.position / RATE_HZ, resident_mb(process)))
+            elapsed_s = time.monotonic() - start_s
+            if process.wait():
+                raise SystemExit(f"the run failed: {summary_in(folder)['error']}")
+        summary = summary_in(folder)
+        with (Path(folder) / "pulses.csv").open() as file:
+            times_s = np.array([float(row[1]) for row in csv.reader(file) if row[2] == "emg1"])
+
+    print(f"{duration_s:g} s of signal in {elapsed_s:.0f} s, {duration_s / elapsed_s:.1f} times real time")
+    link = summary["link"]
+    print(f"  samples: {summary['samples']} of {round(duration_s * RATE_HZ)}, {link['lost_samples']} lost")
+    print(f"  pulses: {summary['pulses']} of {round(duration_s * TRAIN_HZ)}")
+    periods = (times_s - signal.first_s) * TRAIN_HZ
+    error_ms = (periods - periods.round()) / TRAIN_HZ * 1000
+    first, last = error_ms[: LOOP_S * TRAIN_HZ].mean(), error_ms[-LOOP_S * TRAIN_HZ :].mean()
+    print(f"  pulse times: drift {last - first:+.4f} ms, worst error {np.abs(error_ms).max():.3f} ms")
+    settled = [mb for _, signal_s, mb in memory if signal_s >= SETTLED_S]
+    if settled:
+        growth = (max(settled) / settled[0] - 1) * 100
+        print(
+            f"  memory after the first minute of signal: {settled[0]:.0f} MB, at most {growth:+.1f} % later"
+        )
+    if speed == 1:
+        print(f"  latency in ms: {summary['latency_ms']}\n  backlog in ms: {summary['backlog_ms']}")
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("--fast-hours", type=float, default=4, help="of signal, as fast as it is read")
+    parser.add_argument("--real-minutes", type=float, default=10, help="in real time")
+    parser.add_argument("--folder", help="where the files go meanwhile")
+    options = parser.parse_args()
+    prepare()
+    for duration_s, speed in ((options.fast_hours * 3600, math.inf), (options.real_minutes * 60, 1)):
+        if round(duration_s):
+            soak(round(duration_s), speed, options.folder)
+
+
+if __name__ == "__main__":
+    main()
