@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import ArrayLike, NDArray
 
 from rtemg.dsp import wavelets
@@ -14,6 +15,8 @@ from rtemg.results import Floats
 
 # 100 s at 10 kHz. A larger scale is a mistake of units, and its taps alone would fill the memory.
 MAX_SCALE = 1e6
+# The fewest new samples in a frame, so that the overlap is a small part of the work.
+FRAME = 2048
 
 
 def cwt(x: ArrayLike, scales: ArrayLike, wavelet: str | ArrayLike = "haar") -> NDArray[Any]:
@@ -78,11 +81,15 @@ def rows(channel: Floats, scales: Floats, mother: wavelets.Shape) -> Iterator[ND
     from scipy import fft
 
     forward, back = (fft.fft, fft.ifft) if np.iscomplexobj(mother.integral) else (fft.rfft, fft.irfft)
-    size = fft.next_fast_len(n + 2 * math.ceil(mother.reach * scales.max()), real=True)
-    spectrum = forward(centred, size)
+    # Overlapping frames, transformed once: each scale then costs only short transforms that fit the cache.
+    reach = math.ceil(mother.reach * scales.max())
+    size = fft.next_fast_len(2 * reach + min(n, max(FRAME, 6 * reach)), real=True)
+    hop = size - 2 * reach
+    spectra = forward(sliding_window_view(np.pad(centred, (reach, reach + -n % hop)), size)[::hop])
     for scale in scales:
         taps = mother.sampled(scale)
-        yield back(spectrum * forward(taps[::-1], size), size)[len(taps) // 2 - 1 :][:n]
+        first = reach + len(taps) // 2 - 1
+        yield back(spectra * forward(taps[::-1], size), size)[:, first : first + hop].ravel()[:n]
 
 
 def _is_haar(mother: wavelets.Shape, scales: Floats) -> bool:
