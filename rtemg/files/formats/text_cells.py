@@ -182,7 +182,8 @@ def find_first_row(lines: Sequence[str], dialect: Dialect) -> tuple[int, int]:
         for column, cell in enumerate(["0", *cells[1:]])
         if dialect.is_number(cell)
     )
-    return run[0][0], max(width, used)
+    # Columns that end early may be left off the later rows.
+    return run[0][0], max(width, used) if dialect.delimiter else width
 
 
 def _is_numbering(cells: Sequence[str], below: Sequence[str], dialect: Dialect) -> bool:

@@ -101,7 +101,7 @@ def _lists_stimuli(name: str, array: NDArray[Any]) -> bool:
 
 
 def _in_seconds(events: Mapping[str, Floats], rate_hz: float, samples: int) -> dict[str, Floats]:
-    """Lists of stimuli are in the unit of their name; else in s, unless they are whole and too late for that."""
+    """The name may give the unit. Otherwise it is s, or samples for whole numbers past the end."""
     converted = {}
     for name, values in events.items():
         unit_s = naming.seconds_per(naming.words(name).rpartition(" ")[2])
