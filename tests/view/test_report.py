@@ -9,10 +9,12 @@ from xml.etree import ElementTree
 
 import numpy as np
 import pytest
+import scipy.signal
 
 import rtemg
 from rtemg.stream import StreamInfo
 from rtemg.view.report import Report
+from rtemg.view.report.charts import channel_charts
 from rtemg.view.report.digest import Digest
 from rtemg.view.report.voluntary import Voluntary
 from tests.view.runs import process, pulses_of, tiring_muscle
@@ -132,6 +134,23 @@ def test_without_stimuli_the_report_says_so_and_gives_the_voluntary_trends(write
     assert page.first("Median freq. slope (%/s)") == pytest.approx(-100 * 40 / 150 / 20, rel=0.25)
 
 
+@pytest.mark.parametrize("name", ["S6_EMG_calf", "S8_EMG_bicep"])
+def test_the_median_frequency_of_a_real_contraction_falls_as_by_welchs_method(recordings, name):
+    emg = rtemg.read(recordings / "byb-wav" / f"{name}_sustained.wav").emg_mv[:, :1]
+    voluntary = Voluntary(10_000, 1, bins=768)
+    voluntary.add(emg)
+    rms, course = voluntary.courses(0)
+
+    thirds = (np.array_split(values, 3) for values in (emg[:, 0], course.active, rms.active**2))
+    for part, epochs_hz, weights in zip(*thirds, strict=True):
+        frequency_hz, power = scipy.signal.welch(part, 10_000, nperseg=10_000)
+        power = np.cumsum(power * (frequency_hz >= 20) * (frequency_hz <= 500))
+        # One spectrum of the whole part weighs each epoch by its power.
+        ours_hz = np.nansum(epochs_hz * weights) / np.nansum(weights)
+        assert ours_hz == pytest.approx(frequency_hz[np.searchsorted(power, power[-1] / 2)], rel=0.05)
+    assert course.line.slope_pct_s < -3 * course.line.error_pct_s
+
+
 def test_rest_and_gaps_do_not_bend_the_voluntary_trend():
     rng = np.random.default_rng(0)
     effort = [band_noise(rng, 60, 140) for _ in range(30)]
@@ -174,6 +193,15 @@ def test_with_many_channels_the_best_are_charted_and_all_are_listed(write):
     assert "Fatigue on every channel" in page.charts[0]
     assert all("M waves over time" in chart for chart in page.charts[1:])
     assert {f"{n + 1}. ch{n}" for n in range(128)} <= {row[0] for row in page.rows}
+
+
+def test_a_channels_chart_keeps_nothing_of_the_one_drawn_before():
+    run = tiring_muscle(duration_s=2)
+    emg_mv = np.column_stack([1e4 * run.emg_mv, np.full(len(run.emg_mv), np.nan), run.emg_mv])
+    info, engine, steps = process(emg_mv, run.trigger)
+    digest = digest_of(info, steps)
+    *_, last = channel_charts(digest, [0, 1, 2], engine.trends, engine.reference_mv)
+    assert [last] == channel_charts(digest, [2], engine.trends, engine.reference_mv)
 
 
 @pytest.mark.parametrize("chunk", [7, 20_000])

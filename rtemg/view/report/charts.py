@@ -5,7 +5,7 @@ No text from a file is drawn here: names stay in the HTML, where `$` is no formu
 
 import io
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import matplotlib.style
@@ -22,7 +22,7 @@ from rtemg.view.report.digest import PLOTTED, Digest
 from rtemg.view.report.voluntary import Line, fit_line
 
 # The page is laid out in inches by hand, because matplotlib's own layout takes longer than the drawing.
-WIDTH, LEFT, RIGHT, BETWEEN = 11.5, 0.7, 0.15, 0.9
+WIDTH, LEFT, RIGHT, BETWEEN = 11.5, 0.75, 0.15, 0.9
 PLOT_HEIGHT, ABOVE, BELOW = 1.45, 0.3, 0.45
 
 _SETTINGS = {
@@ -48,27 +48,30 @@ _STYLE: Any = ["default", _SETTINGS]
 _EARLY_TO_LATE = ListedColormap(matplotlib.colormaps["viridis"](np.linspace(0, 0.9, 64)))
 
 
-def channel_chart(digest: Digest, channel: int, trends: Mapping[str, Trend], reference_mv: Floats) -> bytes:
-    """One channel: the signal before and after, then its M waves and trends, or its voluntary figures."""
-    unit = style.unit_text(digest.info.units[channel])
-    close_up = channel in digest.close_ups
-    rows: list[tuple[float, ...]] = [(3, 2) if close_up else (1,)] * 2
-    if digest.pulses:
-        rows.append((1, 1, 1, 1))
+def channel_charts(
+    digest: Digest, channels: Sequence[int], trends: Mapping[str, Trend], reference_mv: Floats
+) -> list[bytes]:
+    """For each channel: the signal before and after, its M waves and trends, or its voluntary figures."""
+    rows: list[tuple[float, ...]] = [(3, 2), (3, 2), (1, 1, 1, 1)] if digest.pulses else [(1,), (1,)]
     if not digest.valid.any():
         rows.append((1, 1))
+    charts = []
     with matplotlib.style.context(_STYLE):
+        # One figure serves all channels, because making axes and ticks takes half of the time.
         figure, axes = _grid(rows)
-        _envelope(axes[0][0], digest, digest.raw, channel, style.RAW, "Before", unit)
-        _envelope(axes[1][0], digest, digest.clean, channel, style.CLEAN, "After", unit)
-        if close_up:
-            _close_up(axes[0][1], axes[1][1], digest, channel, unit)
-        if digest.pulses:
-            _waves(axes[2][0], digest, channel, reference_mv, unit)
-            _trends(axes[2][1:], digest, channel, trends, unit)
-        if not digest.valid.any():
-            _voluntary(axes[-1], digest, channel, unit)
-        return _svg(figure)
+        for channel in channels:
+            unit = style.unit_text(digest.info.units[channel])
+            _wipe(figure)
+            _envelope(axes[0][0], digest, digest.raw, channel, style.RAW, "Before", unit)
+            _envelope(axes[1][0], digest, digest.clean, channel, style.CLEAN, "After", unit)
+            if digest.pulses:
+                _close_up(axes[0][1], axes[1][1], digest, channel, unit)
+                _waves(axes[2][0], digest, channel, reference_mv, unit)
+                _trends(axes[2][1:], digest, channel, trends, unit)
+            if not digest.valid.any():
+                _voluntary(axes[-1], digest, channel, unit)
+            charts.append(_svg(figure))
+    return charts
 
 
 def overview_chart(digest: Digest) -> bytes:
@@ -113,10 +116,27 @@ def _grid(rows: list[tuple[float, ...]], plot_height: float = PLOT_HEIGHT) -> tu
             axes.xaxis.set_major_locator(MaxNLocator(max(5, int(1.5 * width)), steps=[1, 2, 5, 10]))
             axes.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
             axes.xaxis.set_label_coords(0.5, -0.25 / plot_height)
-            axes.yaxis.set_label_coords(-0.5 / width, 0.5)
+            axes.yaxis.set_label_coords(-0.54 / width, 0.5)
             grid[-1].append(axes)
             left += width + BETWEEN
     return figure, grid
+
+
+def _wipe(figure: Figure) -> None:
+    for axes in figure.axes:
+        for artist in (*axes.lines, *axes.collections, *axes.patches, *axes.texts, axes.get_legend()):
+            if artist is not None:
+                artist.remove()
+        axes.relim()
+        axes.set_ymargin(0.05)
+        axes.yaxis.set_major_formatter(_short)
+        axes.autoscale()
+
+
+def _short(value: float, position: float) -> str:
+    """Tick labels that leave room for the axis label, also for an amplifier's raw counts."""
+    scale, suffix = (1e6, "M") if abs(value) >= 1e6 else (1e3, "k") if abs(value) >= 1e3 else (1, "")
+    return f"{round(value / scale, 14) + 0:g}{suffix}".replace("-", "−")
 
 
 def _svg(figure: Figure) -> bytes:
@@ -131,7 +151,7 @@ def _name(axes: Axes, title: str, y_label: str, x_label: str = "time (s)") -> No
 
 def _say(axes: Axes, text: str) -> None:
     axes.text(0.5, 0.5, text, transform=axes.transAxes, ha="center", va="center", color=style.RAW)
-    axes.set_yticks([])
+    axes.yaxis.set_major_formatter("")
 
 
 def _span_run(axes: Axes, digest: Digest) -> None:
@@ -182,7 +202,7 @@ def _waves(axes: Axes, digest: Digest, channel: int, reference_mv: Floats, unit:
         time_ms = np.arange(len(reference_mv)) * 1e3 / rate_hz
         axes.plot(time_ms, reference_mv[:, channel], "k--", linewidth=0.8, label="reference")
     if len(time_s):
-        axes.legend(loc="upper right", frameon=False, fontsize=7, handlelength=1.2, borderaxespad=0)
+        axes.legend(loc="best", frameon=False, fontsize=7, handlelength=1.2, borderaxespad=0)
     _name(axes, "M waves over time" if trusted else "Responses (all flagged)", unit, "ms after the stimulus")
 
 
@@ -218,12 +238,17 @@ def _voluntary(row: list[Axes], digest: Digest, channel: int, unit: str) -> None
         _series(axes, course.time_s, course.active, course.resting, course.line, colour)
         _span_run(axes, digest)
         _name(axes, _with_slope(title, course.line.slope_pct_s), label)
+    row[0].set_ylim(bottom=0)
 
 
 def _series(axes: Axes, time_s: Floats, counted: Floats, left_out: Floats, line: Line, colour: str) -> None:
-    axes.plot(time_s, left_out, "o", color=style.FLAGGED, markersize=2.5)
     axes.plot(time_s, counted, "o", color=colour)
     axes.plot(line.time_s, line.value, color="black")
+    if np.isfinite(counted).any():
+        # Fixed now, or a ramp or one wild value would flatten the trend.
+        axes.margins(y=0.15)
+        axes.set_ylim(axes.get_ylim())
+    axes.plot(time_s, left_out, "o", color=style.FLAGGED, markersize=2.5, zorder=1)
     if not (np.isfinite(counted).any() or np.isfinite(left_out).any()):
         _say(axes, "not measurable")
 

@@ -174,7 +174,7 @@ def _voluntary(digest: Digest) -> Iterator[str]:
 
 def _signals(digest: Digest, trends: Mapping[str, Trend], engine: "Engine") -> Iterator[str]:
     charted = sorted(np.argsort(-digest.valid, kind="stable")[:MAX_CHARTED_CHANNELS].tolist())
-    notes = ["Grey points are flagged pulses or rest, and count in no slope."]
+    notes = ["Black lines are the fitted slopes. Grey points, flagged or at rest, count in none."]
     if digest.pulses:
         notes.append("Each wave is the mean over one part of the run, from dark (early) to light (late).")
     if digest.pulses and digest.reference_sample:
@@ -184,13 +184,10 @@ def _signals(digest: Digest, trends: Mapping[str, Trend], engine: "Engine") -> I
         notes.append(f"Shown are the {len(charted)} channels {which}; analyse others with --channels.")
     yield tag("h2", "Signals")
     yield tag("p", " ".join(notes), "quiet")
-    reference_mv = engine.reference_mv
-    for channel in charted:
+    pictures = charts.channel_charts(digest, charted, trends, engine.reference_mv)
+    for channel, svg in zip(charted, pictures, strict=True):
         yield tag("h3", _channel(digest, channel))
-        yield picture(
-            charts.channel_chart(digest, channel, trends, reference_mv),
-            f"{digest.info.labels[channel]}: the signal before and after, and its trends",
-        )
+        yield picture(svg, f"{digest.info.labels[channel]}: the signal before and after, and its trends")
 
 
 def _quality(digest: Digest, stats: Stats) -> Iterator[str]:
