@@ -116,7 +116,7 @@ def test_the_window_shows_the_chosen_channel_and_the_health_of_the_link(open_ben
     until(lambda: bench.do("user.readings()")["Link"].startswith("no data"))
 
 
-def test_the_space_bar_means_stop_whatever_has_the_keyboard(open_bench):
+def test_stop_and_the_space_bar_are_heard_whatever_has_the_keyboard(open_bench):
     bench = open_bench()
     bench.do("user.click(window.stop_button)")
     assert bench.next_call() == "stop"
@@ -126,6 +126,8 @@ def test_the_space_bar_means_stop_whatever_has_the_keyboard(open_bench):
         bench.do(f"window.{focus}")
         bench.do("user.press_space()")
         assert bench.next_call() == "stop"
+    bench.do("user.click(window.stop_button)")  # the list is still open
+    assert bench.next_call() == "stop"
     bench.monitor.close()
     assert bench.calls.empty()
 

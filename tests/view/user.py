@@ -30,7 +30,9 @@ class User:
                 file.write(seen + "\n")
 
     def click(self, widget):
-        QTest.mouseClick(widget, Qt.MouseButton.LeftButton)
+        target = QApplication.activePopupWidget() or widget
+        at = target.mapFromGlobal(widget.mapToGlobal(widget.rect().center()))
+        QTest.mouseClick(target, Qt.MouseButton.LeftButton, pos=at)
 
     def press_space(self):
         popup = QApplication.activePopupWidget()

@@ -30,6 +30,7 @@ START_TIMEOUT_S = 60.0
 
 # A new interpreter rather than multiprocessing, which would import the user's script a second time.
 _COMMAND = (sys.executable, "-P", "-m", "rtemg.view.monitor")
+_QT_PACKAGES = "libegl1 libgl1 libxcb-cursor0 libxcb-icccm4 libxcb-keysyms1 libxcb-shape0 libxkbcommon-x11-0"
 
 
 def check_monitor() -> None:
@@ -173,7 +174,5 @@ def _explain(log: str) -> str:
     lines = [line.strip() for line in log.splitlines() if line.strip()] or ["it ended without a word"]
     # A Python traceback names its cause last, Qt first.
     cause = lines[-1] if "Traceback" in log else " ".join(lines[:2])
-    libraries = (
-        " Qt needs libxcb-cursor0, libegl1 and libgl1 from the system." if sys.platform == "linux" else ""
-    )
-    return f"the monitor could not open: {cause.rstrip('.')}.{libraries} Without --gui, no window is needed"
+    hint = f" On Debian or Ubuntu, Qt needs: {_QT_PACKAGES}." if sys.platform == "linux" else ""
+    return f"the monitor could not open: {cause.rstrip('.')}.{hint} Without --gui, no window is needed"

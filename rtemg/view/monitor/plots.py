@@ -140,7 +140,8 @@ class Plots:
             in_view = [0, style.MIN_FATIGUE_TOP] if name == "fatigue" else []
             self._trends[index].frame(run_s, np.append(means, in_view), labels[index])
         samples, current_ma, _ = history.current_ma.read()
-        self._current_curve.setData(samples / rate_hz, current_ma)
+        # As steps: a slanting line would show currents that were never commanded.
+        self._current_curve.setData(np.repeat(samples / rate_hz, 2)[1:], np.repeat(current_ma, 2)[:-1])
         self._current.frame(run_s, np.append(current_ma, [0, 1]), "mA")
 
 

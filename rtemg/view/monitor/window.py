@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 
 from PySide6.QtCore import QEvent, QObject, Qt
-from PySide6.QtGui import QKeyEvent
+from PySide6.QtGui import QKeyEvent, QMouseEvent
 from PySide6.QtWidgets import QComboBox, QFormLayout, QHBoxLayout, QLabel, QPushButton, QVBoxLayout, QWidget
 
 from rtemg.view import style
@@ -59,7 +59,8 @@ class Window(QWidget):
         self._lay_out()
 
         # Whatever has the keyboard, an open list included, the space bar means STOP and nothing else.
-        for widget in (self, *self.findChildren(QWidget), self.channel_box.view(), self.span_box.view()):
+        self._lists = [box.view().window() for box in (self.channel_box, self.span_box)]
+        for widget in (self, *self.findChildren(QWidget)):
             widget.installEventFilter(self)
 
     def _lay_out(self) -> None:
@@ -89,6 +90,11 @@ class Window(QWidget):
         row.addWidget(side)
 
     def eventFilter(self, watched: QObject, event: QEvent) -> bool:
+        if watched in self._lists and isinstance(event, QMouseEvent):
+            # An open list takes every click, and one outside it would only close it.
+            at = self.stop_button.mapFromGlobal(event.globalPosition().toPoint())
+            if event.type() == QEvent.Type.MouseButtonPress and self.stop_button.rect().contains(at):
+                self.stop_button.pressed.emit()
         if not isinstance(event, QKeyEvent) or event.key() != Qt.Key.Key_Space:
             return False
         pressed = event.type() == QEvent.Type.KeyPress
