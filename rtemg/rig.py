@@ -180,6 +180,7 @@ def _parse(data: bytes) -> dict[str, Any]:
     if len(data) > MAX_BYTES:
         raise InputError(f"it is over {MAX_BYTES // 1000} kB, so it is no rig file")
     text = _decode(data).replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+    text = text.replace("\xa0", " ")  # as in lines pasted from a web page
     try:
         return tomllib.loads(text)
     except (ValueError, RecursionError) as error:
@@ -207,7 +208,8 @@ def _decode(data: bytes) -> str:
 
 def _checked(document: dict[str, Any]) -> Rig:
     version = document.pop("version", FORMAT_VERSION)
-    if not WHOLE.fits(version) or version != FORMAT_VERSION:
+    _check_value("version", version, WHOLE)
+    if version != FORMAT_VERSION:
         raise InputError(f"its version is {version!r}, and this rtemg reads version {FORMAT_VERSION}")
     for section, values in document.items():
         if not isinstance(values, dict):

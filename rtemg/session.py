@@ -33,6 +33,8 @@ __all__ = ["Session", "Stimulator"]
 HEALTH_S = 0.2
 # A chunk this long means that we are behind, and makes it worth asking the source by how much.
 BEHIND_S = 0.005
+# A run that has not worked off its first backlog by then is too slow, and its figures should show it.
+CATCH_UP_S = 2.0
 # Enough for a report's head. The log has them all.
 MAX_WARNINGS = 20
 
@@ -170,6 +172,8 @@ class Session:
             from rtemg.view.monitor import check_monitor
 
             check_monitor()
+        stack.callback(self._source.close)
+        self._source.prepare()
         load_kernels(self._settings, self._note)
 
     def _open(self, stack: ExitStack) -> "Engine":
@@ -178,7 +182,6 @@ class Session:
 
         source = self._source
         source.on_note, source.cancelled = self._note, lambda: bool(self._ending)
-        stack.callback(source.close)
         info = source.open()
         config = Config(info.sample_rate_hz, len(info.labels), **self._settings)
         engine = Engine(config)
@@ -214,7 +217,7 @@ class Session:
         end = math.inf if self._duration_s is None else round(self._duration_s * rate_hz)
         first = [*self._feedback, *filter(None, [self._controller])]
         later = [sink for sink in (self._keeper, self._monitor) if sink is not None]
-        health_s, started_s = 0.0, time.monotonic()
+        health_s, catch_up_s = 0.0, time.monotonic() + CATCH_UP_S
         while not self._ending:
             chunk = source.read()
             if chunk is not None:
@@ -223,7 +226,9 @@ class Session:
                     sink.publish(step)
                 now_s = time.monotonic()
                 # What piled up while the outputs were opened says nothing about the run.
-                if chunk.received_s > started_s and not source.filling_gap:
+                if now_s < catch_up_s and not source.backlog_s():
+                    catch_up_s = now_s
+                elif now_s > catch_up_s and not source.filling_gap:
                     self._measure(step, now_s - chunk.received_s, len(chunk.emg_mv) / rate_hz)
                 for sink in later:
                     sink.publish(step)

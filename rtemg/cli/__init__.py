@@ -1,5 +1,6 @@
 """The `rtemg` command. Each module here parses and prints; heavy imports wait inside its function."""
 
+import gc
 import os
 import sys
 from collections.abc import Sequence
@@ -60,9 +61,14 @@ def main(arguments: Sequence[str] | None = None) -> None:
     arguments = sys.argv[1:] if arguments is None else list(arguments)
     # Nothing here gains from a pool of BLAS threads, which is slow to start and spins beside a live run.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Imports make many objects and no garbage; collecting as they come takes a tenth of the start.
+    thresholds = gc.get_threshold()
+    gc.set_threshold(200_000)
     try:
         _app(arguments)(args=arguments, prog_name="rtemg")
     except InputError as error:
         _fail(error, 2)
     except (RunError, OSError) as error:
         _fail(error, 1)
+    finally:
+        gc.set_threshold(*thresholds)

@@ -85,6 +85,9 @@ class Source(ABC):
         self._in_gap = False
         self._failure: RunError | None = None
 
+    def prepare(self) -> None:  # noqa: B027
+        """Begin to look for the device, without connecting, while the kernels load."""
+
     @abstractmethod
     def open(self) -> StreamInfo:
         """Connect, and learn the rate and channels. Raises `InputError` if that cannot be done."""

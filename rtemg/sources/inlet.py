@@ -20,8 +20,9 @@ BUFFER_S = 60
 # For a stream that has just answered a query, so is there.
 CONNECT_S = 5.0
 # One round of queries. Some outlets hear only its second half, which goes to known peers after 0.5 s.
-QUERY_S = 1.0
-LOOK_EVERY_S = 0.1
+ROUND_S = 1.0
+# How often the answers are looked at: before the run, and during it.
+FIND_EVERY_S, LOOK_EVERY_S = 0.005, 0.1
 # liblsl measures the clock's offset again every 2 s.
 OFFSET_EVERY_S = 1.0
 
@@ -29,26 +30,32 @@ _NOTHING: tuple[NDArray[Any], Floats] = (np.empty((0, 0)), np.empty(0))
 
 
 class Inlet:
-    """Raises `InputError` if no such stream appears while `waiting()` is true.
+    """Building one starts the search, in liblsl's own thread.
 
     Attributes:
         description: Its `pylsl.StreamInfo`, with the metadata.
         offset_s: Add this to its stamps to reach the local LSL clock.
     """
 
-    def __init__(self, name: str, waiting: Callable[[], bool]) -> None:
+    def __init__(self, name: str) -> None:
         self._pylsl, self._name = load_pylsl(), name
         self._errors = (self._pylsl.util.LostError, self._pylsl.util.TimeoutError)
         # XPath has no escapes, so a quote must be put together from pieces.
         self._query = "name=concat('" + name.replace("'", "',\"'\",'") + "','')"
-        self._resolver: Any = None
+        self._resolver: Any = self._search()
         self._inlet: Any = None
         self._offset_due_s = self._look_due_s = 0.0
-        while not (found := self._pylsl.resolve_bypred(self._query, 1, QUERY_S)):
-            if not waiting():
-                names = listed([printable(stream.name) for stream in list_streams()])
-                others = f"found: {names}" if names else "none was found; check the sender and the firewall"
-                raise InputError(f"there is no LSL stream named {name!r}; {others}")
+
+    def connect(self, waiting: Callable[[], bool]) -> None:
+        """Raises `InputError` unless just one such stream appears while `waiting()` is true."""
+        # Two may be a sender and its predecessor, which is soon forgotten.
+        while len(found := self._resolver.results()) != 1 and waiting():
+            time.sleep(FIND_EVERY_S)
+        name, self._resolver = self._name, None
+        if not found:
+            names = listed([printable(stream.name) for stream in list_streams()])
+            others = f"found: {names}" if names else "none was found; check the sender and the firewall"
+            raise InputError(f"there is no LSL stream named {name!r}; {others}")
         if len(found) > 1:
             hosts = listed([printable(stream.hostname()) for stream in found])
             raise InputError(f"{len(found)} LSL streams are named {name!r}, on {hosts}; rename or stop one")
@@ -92,13 +99,16 @@ class Inlet:
             with suppress(*self._errors):
                 self.offset_s = float(self._inlet.time_correction(0))
         if silent and self._resolver is None:
-            self._resolver = self._pylsl.ContinuousResolver(pred=self._query, forget_after=2 * QUERY_S)
+            self._resolver = self._search()
         if self._resolver is not None and now_s >= self._look_due_s:
             self._look_due_s = now_s + LOOK_EVERY_S
             self._look_again(silent)
 
     def close(self) -> None:
         self._inlet = self._resolver = None  # pylsl frees them with their last reference
+
+    def _search(self) -> Any:
+        return self._pylsl.ContinuousResolver(pred=self._query, forget_after=2 * ROUND_S)
 
     def _describe(self, found: Any) -> None:
         inlet = self._pylsl.StreamInlet(found, max_buflen=BUFFER_S, recover=True)

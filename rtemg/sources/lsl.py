@@ -13,7 +13,7 @@ import numpy as np
 from rtemg.errors import InputError
 from rtemg.files.contents import Signal
 from rtemg.sources.base import MAX_SKIP_S, NO_DATA_S, POLL_S, RECONNECT_S, WAIT_S, Source
-from rtemg.sources.inlet import BUFFER_S, Inlet
+from rtemg.sources.inlet import BUFFER_S, ROUND_S, Inlet
 from rtemg.sources.layout import Layout, Wishes
 from rtemg.sources.stamps import GapFinder, Run
 from rtemg.stream import Chunk, Stimulus, StreamInfo
@@ -64,16 +64,23 @@ class LslSource(Source):
         self._marker_heard_s = math.nan
         self._full = False
 
+    def prepare(self) -> None:
+        if self._emg is None:
+            self._emg = Inlet(self._name)
+            self._markers = None if self._marker_name is None else Inlet(self._marker_name)
+
     def open(self) -> StreamInfo:
-        deadline_s = time.monotonic() + self._wait_s
-        emg = self._emg = Inlet(self._name, lambda: self._still_waiting(deadline_s))
+        self.prepare()
+        emg, deadline_s = self._emg, time.monotonic() + max(self._wait_s, ROUND_S)
+        assert emg is not None
+        emg.connect(lambda: self._still_waiting(deadline_s))
         signals = _signals(self._name, emg.description.as_xml())
         self._layout = self._adopt(Layout(self._name, signals, self._wishes))
         # Stamps count back at the nominal rate, whatever the user knows about the true one.
         self._stamp_rate_hz = emg.description.nominal_srate() or self.info.sample_rate_hz
         self._finder = GapFinder(self._stamp_rate_hz, MIN_UNEVEN_GAP_S)
-        if self._marker_name is not None:
-            self._markers = Inlet(self._marker_name, lambda: self._still_waiting(deadline_s))
+        if self._markers is not None:
+            self._markers.connect(lambda: self._still_waiting(deadline_s))
             if self._markers.description.nominal_srate():
                 raise InputError(
                     f"{self._marker_name!r} has a regular rate, so it is no marker stream; "
@@ -88,6 +95,7 @@ class LslSource(Source):
         for inlet in (self._emg, self._markers):
             if inlet is not None:
                 inlet.close()
+        self._emg = self._markers = None
 
     def backlog_s(self) -> float:
         return 0.0 if self._emg is None else self._emg.waiting() / self._stamp_rate_hz
@@ -103,9 +111,7 @@ class LslSource(Source):
             if self._full and not was_full:
                 self._overran()
         if len(stamps_s):
-            if not math.isfinite(stamps_s.sum()):
-                stamps_s = now_s + np.arange(1 - len(stamps_s), 1) / self._stamp_rate_hz
-            self._check_clock(float(stamps_s[0]), len(stamps_s), now_s)
+            self._check_clock(stamps_s.item(0), len(stamps_s), now_s)
             self._heard(now_s)
             self._pass_on(self._finder.feed(values.astype(np.float64), stamps_s))
         elif self.silent_s > NO_DATA_S:

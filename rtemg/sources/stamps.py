@@ -68,11 +68,19 @@ class GapFinder:
 
     def step_s(self, stamp_s: float) -> float:
         """How much later than expected a next sample with this stamp would be; NaN before the first."""
-        last_s = self._last_s if self._held is None else self._held[1][-1]
+        last_s = self._last_s if self._held is None else self._held[1].item(-1)
         return float(stamp_s - last_s - self._period_s)
 
     def feed(self, values: Floats, stamps_s: Floats) -> list[Run]:
         """Take (n, columns) values with their (n,) stamps, n > 0, and return those that are settled."""
+        if self._held is None and self.even:
+            # The usual case, told from the last stamp alone, as this lies between a sample and its feedback.
+            last_s, signal_s = stamps_s.item(-1), len(values) * self.period_s
+            if abs(last_s - self._last_s - signal_s) < EVEN_WITHIN_S:
+                self._last_s = self._taken_s = last_s
+                return [Run(0, values, last_s)]
+        if not np.isfinite(stamps_s).all():
+            stamps_s = np.nan_to_num(self._last_s) + np.arange(1, len(values) + 1) * self._period_s
         if self._held is not None:
             values = np.concatenate((self._held[0], values))
             stamps_s = np.concatenate((self._held[1], stamps_s))

@@ -8,7 +8,6 @@ ones. The serial part needs pseudo-terminals.
 """
 
 import argparse
-import bisect
 import gc
 import multiprocessing
 import os
@@ -157,7 +156,8 @@ def play(transport, needed):
                 answered_s[pulse : pulse + 1] = now_s
             if now_s >= start_s + (index + 1) * FRAME / RATE_HZ:
                 break
-    return ((answered_s - sent_s[needed]) * 1000)[bisect.bisect(needed, WARM_UP_S * RATE_HZ / FRAME) :]
+    settled_s = max(start_s + WARM_UP_S, np.nanmin(answered_s) + 1)
+    return ((answered_s - sent_s[needed]) * 1000)[sent_s[needed] > settled_s]
 
 
 def describe(name, latency_ms):
@@ -204,7 +204,7 @@ def main():
                 ours = describe("rtemg", play(transport, needed))
             own = summary_in(folder)["pulse_latency_ms"]
         print(f"  added  median {ours[0] - echo[0]:+.3f} ms, 99 % {ours[1] - echo[1]:+.3f} ms")
-        print(f"  (by its own clock, warm-up included: median {own['p50']} ms, 99 % {own['p99']} ms)")
+        print(f"  (by its own clock: median {own['p50']} ms, 99 % {own['p99']} ms)")
 
 
 if __name__ == "__main__":

@@ -14,6 +14,7 @@ def prepare():
     """Keep LSL on this computer, open no window, and have the kernels in the cache."""
     os.environ["LSLAPICFG"] = str(Path(__file__).resolve().parents[1] / "lsl_api.cfg")
     os.environ.setdefault("QT_QPA_PLATFORM", "offscreen")
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package has its bytecode
     import rtemg
 
     rtemg.Engine(rtemg.Config())

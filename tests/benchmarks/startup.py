@@ -56,6 +56,7 @@ def main():
     parser.add_argument("--rounds", type=int, default=7)
     rounds = parser.parse_args().rounds
     prepare()
+    first_sample_s("serial")  # writes the bytecode
     times_s = [(import_numba_s(), first_sample_s("serial"), first_sample_s("lsl")) for _ in range(rounds)]
     numba_s, *ours_s = map(statistics.median, zip(*times_s, strict=True))
     print(f"import numba: {numba_s:.2f} s (medians of {rounds})")

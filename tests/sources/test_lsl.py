@@ -76,6 +76,17 @@ def test_a_missing_stream_is_reported_with_those_that_exist():
         LslSource("absent", wait_s=0).open()
 
 
+def test_two_streams_of_one_name_are_refused():
+    name = unique_name()
+    _senders = outlet(name), outlet(name, source_id="other")
+    with closing(LslSource(name, wait_s=0)) as source:
+        source.prepare()
+        while len(source._emg._resolver.results()) < 2:
+            time.sleep(0.01)
+        with pytest.raises(InputError, match="2 LSL streams"):
+            source.open()
+
+
 def test_early_and_late_markers_fall_on_their_samples_across_a_gap():
     name, origin_s = unique_name(), pylsl.local_clock()
     sender, markers = outlet(name), outlet(f"{name}-m", rate_hz=0, form="string")
