@@ -21,6 +21,8 @@ MIN_DURATION_S = 3.0
 # Pedalling and slow stimulation keep a heart's rhythm too. But bursts of EMG do not repeat their shape
 # (this share of the power in a beat's window is in the mean beat), and M waves lie above the QRS band.
 BEAT_MS, REPEATED_SHARE, QRS_BELOW_HZ = 200.0, 0.6, 40.0
+# The band of a diagnostic ECG. Above it a component holds only noise, which would reach every channel.
+ECG_BELOW_HZ = 150.0
 # The unmixing is fitted to about this many samples and components: more cost time and gain little.
 FIT_SAMPLES, MAX_COMPONENTS = 20_000, 64
 # A source as spiky as the ECG settles in a few steps. Gaussian EMG never does, and need not.
@@ -49,7 +51,15 @@ def remove_ecg(x: ArrayLike, sample_rate_hz: float) -> Floats:
     strongest = np.argsort(-np.linalg.norm(mixing, axis=1))
     heart = [index for index in strongest if _is_ecg(sources[:, index], rate_hz)]
     heart = heart[: max(1, int(MAX_SHARE * centred.shape[1]))]
-    return record.restored(record.values - sources[:, heart] @ mixing[heart])
+    return record.restored(record.values - _ecg_band(sources[:, heart], rate_hz) @ mixing[heart])
+
+
+def _ecg_band(sources: Floats, rate_hz: float) -> Floats:
+    from scipy.signal import butter, sosfiltfilt
+
+    if not sources.size or rate_hz <= 2 * ECG_BELOW_HZ:
+        return sources
+    return np.asarray(sosfiltfilt(butter(4, ECG_BELOW_HZ, fs=rate_hz, output="sos"), sources, axis=0))
 
 
 def _is_ecg(source: Floats, rate_hz: float) -> bool:

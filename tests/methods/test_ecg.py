@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy.signal import welch
 
 from rtemg import InputError
 from rtemg.methods import remove_ecg
@@ -19,10 +20,14 @@ def test_nine_tenths_of_the_ecg_go(channels, per_minute, size):
     rng = np.random.default_rng(channels)
     wanted = muscle(rng, channels)
     emg = wanted + size * np.outer(heartbeats(rng, T, per_minute), rng.uniform(0.5, 1.5, channels))
-    assert (
-        error(remove_ecg(emg, 1_000) - remove_ecg(emg, 1_000).mean(axis=0), wanted)
-        < 0.1 * (emg - wanted).std()
-    )
+    assert (remove_ecg(emg, 1_000) - wanted).std(axis=0).mean() < 0.1 * (emg - wanted).std(axis=0).mean()
+
+
+def test_the_band_above_the_ecg_is_left_alone():
+    rng = np.random.default_rng(0)
+    emg = muscle(rng) + 10 * np.outer(heartbeats(rng, T, 70), rng.uniform(0.5, 1.5, 8))
+    hz, removed = welch(emg - remove_ecg(emg, 1_000), 1_000, axis=0)
+    assert removed[hz > 300].max() < 1e-3 * welch(emg, 1_000, axis=0)[1][hz > 300].min()
 
 
 def test_flat_and_repeated_channels_do_no_harm():
