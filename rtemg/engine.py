@@ -53,7 +53,7 @@ class Engine:
         self._baseline = baseline = Baseline(grid, ring, mains)
         self._responses = Responses(config, grid, ring, baseline, finder.levels[QUANTUM])
         self._cursor, self._outlet = finder.cursor[0], baseline.outlet[0]
-        self._hold, self._guard = grid.samples(HOLD_MS), grid.samples(GUARD_MS)
+        self._hold, self._guard = grid.samples(HOLD_MS), grid.samples(GUARD_MS) + 2 * grid.bin
         self._state = (
             ring, finder.cursor, finder.levels, finder.evidence,
             baseline.outlet, baseline.model, baseline.decay, mains.clock, mains.applied, baseline.residual,
@@ -192,8 +192,10 @@ class Engine:
         wake = sync.update(now)
         while sync.open:
             stop = self._response_end()
-            if stop > min(now, sync.undecided_trigger(now)):
-                wake = min(wake, stop) if stop > now else wake
+            # A stimulus found just after the end would start before it.
+            settled = stop if len(sync.open) > 1 else stop + self._guard
+            if settled > now or stop > sync.undecided_trigger(now):
+                wake = min(wake, settled) if settled > now else wake
                 break
             onset = sync.open.popleft()
             row = self._release(onset.start, clean, row)
@@ -208,11 +210,9 @@ class Engine:
 
     def _response_end(self) -> int:
         """Where the oldest open response ends: with its wave, or just before the next stimulus."""
-        onset, train = self._sync.open[0], self._train
-        stop = min(onset.sample + self._responses.length, self._end)
-        if len(self._sync.open) > 1:
-            return min(stop, self._sync.open[1].start)
-        return min(stop, onset.start + train.period - self._guard) if train.steady else stop
+        waiting = self._sync.open
+        stop = min(waiting[0].sample + self._responses.length, self._end)
+        return min(stop, waiting[1].start) if len(waiting) > 1 else stop
 
     def _release(self, until: int, clean: Floats, row: int) -> int:
         """Release samples outside any response, and let the mains filter learn from each finished block."""

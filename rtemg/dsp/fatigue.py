@@ -5,17 +5,20 @@ import math
 import numpy as np
 
 from rtemg.dsp import figures as f
-from rtemg.dsp.jit import Records, kernel, records
+from rtemg.dsp.jit import Records, kernel, part, records
 from rtemg.dsp.mask import Counts
 from rtemg.results import FIGURES, TRENDED, Floats, Trend
 
 # An index starts from its mean over this many valid pulses.
 START_PULSES = 8
 # Other current recruits other motor units, which can change the wave's width from one pulse to the next.
-# Fatigue cannot. So a jump in stretch is taken out if it comes within this long of the last valid pulse...
-STEP_WITHIN_S = 0.25
-# ...while the settings change or the amplitude jumps by this share, and is this many times the usual scatter.
-STEP_AMPLITUDE, STEP_SCATTER, LEAST_STEP = 0.1, 5.0, 0.01
+# Fatigue cannot. The stimulus has changed if the amplitude jumps by this share beyond its noise, or the
+# stimulator reports that much.
+CHANGE_SHARE, CHANGE_NOISE = 0.06, 5.0
+# A change is a step, not a ramp, if it has this many steady pulses before it and after it, this close together.
+STEADY_BEFORE, STEADY_AFTER, WITHIN_S = 5, 2, 0.25
+# The jump in stretch across a step is taken out if it is this many times the usual scatter.
+STEP_SCATTER = 4.0
 # Share of each pulse in that scatter.
 GAIN = 0.1
 
@@ -26,7 +29,7 @@ class Fatigue:
         self._rows = np.array([FIGURES.index(name) for name in TRENDED])
         self._state = records(
             channels, pulses=np.int64, time_s=float, drive=float, amplitude=float, scale=float, scatter=float,
-            steps=float, smooth=float,
+            steps=float, on_trial=float, first_drive=float, steady=np.int64, changing=np.int64, smooth=float,
         )  # fmt: skip
         self._sums = records(
             len(TRENDED) * channels, count=float, start=float, smooth=float, first_s=float, mean_s=float,
@@ -36,9 +39,9 @@ class Fatigue:
     def forget(self) -> None:
         self._state[...] = self._sums[...] = 0
 
-    def update(self, time_s: float, drive: float, flags: Counts, figures: Floats) -> None:
+    def update(self, time_s: float, drive: float, noise: Floats, flags: Counts, figures: Floats) -> None:
         """Set `fatigue`, and take steps of the stimulus out of `stretch`."""
-        _update(time_s, drive, self._smoothing_s, self._rows, self._state, self._sums, flags, figures)
+        _update(time_s, drive, noise, self._smoothing_s, self._rows, self._state, self._sums, flags, figures)
 
     def trends(self) -> dict[str, Trend]:
         sums = self._sums.copy()
@@ -52,32 +55,20 @@ class Fatigue:
 
 @kernel
 def _update(
-    time_s: float, drive: float, smoothing_s: float, rows: Counts, state: Records, sums: Records, flags: Counts,
+    time_s: float, drive: float, noise: Floats, smoothing_s: float, rows: Counts, state: Records, sums: Records, flags: Counts,
     figures: Floats,
 ) -> None:  # fmt: skip
     for c in range(len(state)):
         channel = state[c]
         if flags[c] == 0:
-            scale, amplitude = math.log(figures[f.STRETCH, c]), figures[f.AMPLITUDE, c]
-            jump, elapsed_s = scale - channel.scale, time_s - channel.time_s
+            elapsed_s = time_s - channel.time_s
             channel.pulses += 1
-            if channel.pulses > 1 and elapsed_s <= STEP_WITHIN_S:
-                driven = (
-                    abs(drive - channel.drive) > 0.0
-                    or abs(math.log(amplitude / channel.amplitude)) > STEP_AMPLITUDE
-                )
-                if (
-                    driven
-                    and channel.pulses > START_PULSES
-                    and abs(jump) > max(STEP_SCATTER * channel.scatter, LEAST_STEP)
-                ):
-                    channel.steps += jump
-                else:
-                    channel.scatter += max(GAIN, 1.0 / (channel.pulses - 1)) * (abs(jump) - channel.scatter)
-            channel.time_s, channel.drive, channel.amplitude, channel.scale = time_s, drive, amplitude, scale
-            figures[f.STRETCH, c] = math.exp(scale - channel.steps)
+            scale, amplitude = figures[f.STRETCH, c], figures[f.AMPLITUDE, c]
+            figures[f.STRETCH, c] = _without_steps(channel, elapsed_s, drive, scale, amplitude, noise[c])
+            channel.time_s = time_s
             gain = max(1.0 - math.exp(-elapsed_s / smoothing_s), 1.0 / channel.pulses)
-            channel.smooth += gain * (1.0 - 1.0 / figures[f.STRETCH, c] - channel.smooth)
+            if not channel.changing:
+                channel.smooth += gain * (1.0 - 1.0 / figures[f.STRETCH, c] - channel.smooth)
             for k in range(len(rows)):
                 if not math.isnan(figures[rows[k], c]):
                     _follow(sums[k, c], time_s, figures[rows[k], c], gain)
@@ -85,7 +76,36 @@ def _update(
             figures[f.FATIGUE, c] = min(max(channel.smooth, 0.0), 1.0)
 
 
-@kernel
+@part
+def _without_steps(
+    channel: Records, elapsed_s: float, drive: float, scale: float, amplitude: float, noise: float
+) -> float:
+    """The stretch, less the jumps that steps of the stimulus have made in it."""
+    jump = math.log(scale / channel.scale)
+    following = channel.pulses > 1 and elapsed_s <= WITHIN_S
+    channel.changing = following and (
+        abs(amplitude - channel.amplitude) > CHANGE_SHARE * amplitude + CHANGE_NOISE * noise
+        or abs(drive - channel.drive) > CHANGE_SHARE * drive
+    )
+    if channel.changing:
+        is_step = channel.steady >= STEADY_BEFORE and abs(jump) > STEP_SCATTER * channel.scatter
+        channel.on_trial, channel.steady = jump if is_step else 0.0, 0
+    elif following:
+        channel.steady += 1
+        channel.scatter += max(GAIN, 1.0 / (channel.pulses - 1)) * (abs(jump) - channel.scatter)
+        if channel.steady == STEADY_AFTER:
+            channel.steps, channel.on_trial = channel.steps + channel.on_trial, 0.0
+    else:
+        channel.steady, channel.on_trial = 0, 0.0
+    if channel.pulses == 1:
+        channel.first_drive = drive
+    if drive == channel.first_drive:  # Back at the reference's settings.
+        channel.steps = channel.on_trial = 0.0
+    channel.drive, channel.amplitude, channel.scale = drive, amplitude, scale
+    return float(scale * math.exp(-channel.steps - channel.on_trial))
+
+
+@part
 def _follow(sums: Records, time_s: float, value: float, gain: float) -> None:
     """Welford's update of the sums behind a straight line through the values."""
     sums.count += 1

@@ -1,6 +1,8 @@
 """How kernels are compiled: cached on disk, without the GIL, with vectorised sums."""
 
+import zlib
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
@@ -10,16 +12,35 @@ Function = TypeVar("Function", bound=Callable[..., object])
 # A structured array, or one element of it. Its fields are known to numba but not to a type checker.
 Records = Any
 
-# Lets sums vectorise. The flags that assume there is no NaN stay off: NaN marks a gap.
-_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "arcp", "nsz"}}
+_OPTIONS = {
+    "nogil": True,
+    "error_model": "numpy",
+    # Lets sums vectorise. The flags that assume there is no NaN stay off: NaN marks a gap.
+    "fastmath": {"reassoc", "contract", "arcp", "nsz"},
+    "no_cfunc_wrapper": True,
+}
+
+# Numba notices only changes to a kernel's own file, but a kernel holds code and constants from the others.
+_HERE = Path(__file__).parent
+_SOURCES = [*sorted(_HERE.glob("*.py")), *_HERE.parent.glob("results.py")]
+_EDITION = zlib.crc32(b"".join(path.read_bytes() for path in _SOURCES))
 
 
 def kernel(function: Function) -> Function:
-    """Compile `function` on its first call."""
+    """Compile `function` on its first call, or load it from the cache."""
+    function.__qualname__ += f"_{_EDITION:08x}"  # The cache's files are named after this.
     try:
         return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
     except RuntimeError:  # Neither the package nor the user's cache folder is writable.
         return cast(Function, numba.njit(**_OPTIONS)(function))
+
+
+def part(function: Function) -> Function:
+    """Mark a function that only kernels call, and that allocates nothing.
+
+    It is compiled into them once for each set of types, and counts no references. In Python it runs as written.
+    """
+    return cast(Function, numba.extending.register_jitable(_nrt=False, **_OPTIONS)(function))
 
 
 def records(count: int, /, **fields: object) -> Records:

@@ -2,14 +2,14 @@
 
 import math
 
-from rtemg.dsp.jit import kernel
+from rtemg.dsp.jit import part
 from rtemg.results import Floats
 
 # A column that keeps less than this share of its power repeats earlier ones.
 DEPENDENT = 1e-12
 
 
-@kernel
+@part
 def solve(normal: Floats, right: Floats, size: int) -> None:
     """Solve normal equations by Cholesky, in place: `right` becomes the solution.
 

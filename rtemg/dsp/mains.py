@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rtemg.dsp.grid import Grid
-from rtemg.dsp.jit import Records, kernel, records
+from rtemg.dsp.jit import Records, kernel, part, records
 from rtemg.results import Floats
 
 Phasors = NDArray[np.complex128]
@@ -95,7 +95,7 @@ class Mains:
         self.block_end += self._block
 
 
-@kernel
+@part
 def hum_at(sample: int, clock: Records, applied: Floats, hum: Floats) -> None:
     """Write each channel's hum at `sample` to `hum`."""
     angle = clock.phase + clock.step * (sample - clock.origin)

@@ -14,19 +14,28 @@ from numpy.typing import NDArray
 
 from rtemg.dsp.cwt import gaussian_overlap, haar
 from rtemg.dsp.grid import Grid
-from rtemg.dsp.jit import Records, kernel, records
+from rtemg.dsp.jit import Records, kernel, part, records
 from rtemg.dsp.train import SAME_PULSE_MS
 from rtemg.results import Floats
 
 Counts = NDArray[np.int64]
 
 SCALES = 3
-# Half the widest wavelet. A wider one would see the M wave as an edge.
-WIDEST_HALF_MS = 0.6
-# A maximum is an edge if it keeps this share of the coefficients around it. A step keeps half.
-EDGE_SHARE = 0.17
+# A maximum is an edge if it keeps more of the coefficients around it than a wave this fast, or noise, would.
+FASTEST_WAVE_HZ, LEAST_SHARE = 500.0, 0.06
+# At coarse scales that asks too much, since a perfect step keeps half. These shares are enough: at the
+# stimulus, and later for a maximum of at least LATER_SIZE of the artifact.
+PROMPT_SHARE, LATER_SHARE, LATER_SIZE = 0.15, 0.36, 0.1
+# Maxima this soon after the last edge are its ringing, not the wave.
+RINGING_MS = 0.75
+# The spike is still falling while each step is this many times the next two.
+FALLING = 2.0
+# Groups this many times apart are apart enough. A wider wavelet blurs the artifact's end, so it must gain this.
+APART, WIDER_GAIN = 4.0, 1.7
+# An edge this soon after the start of the response is the stimulus's own.
+PROMPT_MS = 1.5
 # The threshold is at least this many noise levels and this share of the artifact.
-NOISE_FACTOR, ARTIFACT_SHARE = 6.0, 0.015
+NOISE_FACTOR, ARTIFACT_SHARE = 6.0, 0.004
 # It need not be more than this many times the wave's largest maximum.
 WAVE_FACTOR = 2.5
 # The noise is measured over this long before each stimulus.
@@ -35,6 +44,8 @@ NOISE_MS = 3.0
 GAIN = 0.15
 # Growth from one scale to twice that scale for a smooth wave.
 SMOOTH_GROWTH = 2**1.5
+# The mean size of what is left of a coefficient, for white noise with an RMS of 1.
+WHITE_GAIN = 0.63
 
 
 class Mask:
@@ -42,29 +53,30 @@ class Mask:
     blanks: (channels,) how many samples from the start of the response are artifact.
     sizes: (channels,) the artifact's peak to peak, in mV.
     overlaps: (channels,) the paper's overlap of the two groups.
+    noises: (channels,) RMS of the white noise, in mV.
     """
 
     def __init__(self, grid: Grid, ring: Floats, wavelet: str) -> None:
         self._ring, self._grid = ring, grid
-        halves = [grid.fine << k for k in range(SCALES)]
-        self._halves = np.array([h for h in halves if h == grid.fine or h <= WIDEST_HALF_MS * grid.per_ms])
+        self._halves = np.unique([grid.fine, min(2 * grid.fine, grid.bin), grid.bin])
         self._taps = _taps(wavelet, self._halves)
         channels = ring.shape[1]
         self._state = records(
-            channels, pulses=np.int64, noise=(float, SCALES), apart=(float, SCALES),
+            channels, pulses=np.int64, noise=(float, SCALES), apart=(float, SCALES), usual=(float, SCALES),
             artifact=float, artifact_var=float, wave=float, wave_var=float,
         )  # fmt: skip
         self._before, self._zone = grid.samples(NOISE_MS) + 2 * grid.bin, grid.samples(SAME_PULSE_MS)
         self.blanks: Counts = np.zeros(channels, np.int64)
         self.sizes: Floats = np.zeros(channels)
         self.overlaps: Floats = np.zeros(channels)
+        self.noises: Floats = np.zeros(channels)
 
     def find(self, start: int, count: int, longest: int) -> None:
         """Mask the response of `count` samples from `start`, cutting out at most `longest`."""
         zone = min(self._zone, longest, count - 1)
         _find(
-            self._ring, start, self._before, zone, count, self._grid.fine, self._halves, self._taps, self._state,
-            self.blanks, self.sizes, self.overlaps,
+            self._ring, start, self._before, zone, count, self._grid.fine, self._grid.per_ms, self._halves, self._taps, self._state,
+            self.blanks, self.sizes, self.overlaps, self.noises,
         )  # fmt: skip
 
 
@@ -75,8 +87,8 @@ def _taps(wavelet: str, halves: Counts) -> Floats:
 
 @kernel
 def _find(
-    ring: Floats, start: int, before: int, zone: int, count: int, step: int, halves: Counts, taps: Floats,
-    state: Records, blanks: Counts, sizes: Floats, overlaps: Floats,
+    ring: Floats, start: int, before: int, zone: int, count: int, step: int, per_ms: float, halves: Counts, taps: Floats,
+    state: Records, blanks: Counts, sizes: Floats, overlaps: Floats, noises: Floats,
 ) -> None:  # fmt: skip
     wrap, margin = len(ring) - 1, 2 * halves[-1]
     origin, known = before + margin, min(count, zone + 2 * margin)
@@ -101,7 +113,7 @@ def _find(
                 slopes[p] = haar(sums, margin + p * step, 2 * half)
                 edges[p] = abs(slopes[p] - haar(sums, margin + p * step, 4 * half) / SMOOTH_GROWTH)
             quiet, first = max(1, (before - 2 * half) // step), before // step
-            last = min(points - 1, (before + min(zone + half, known - 2 * half)) // step)
+            last = min(points - 2, (before + min(zone + half, known - 2 * half)) // step)
             noise = 0.0
             for p in range(quiet):
                 noise += edges[p] / quiet
@@ -109,17 +121,28 @@ def _find(
             limit = 3.0 * channel.noise[s] if channel.noise[s] > 0.0 else np.inf
             channel.noise[s] += gain * (min(noise, limit) - channel.noise[s])
             floor = NOISE_FACTOR * max(channel.noise[s], min(noise, limit))
-            high, low = _groups(edges, slopes, first, last, 2 * half // step, floor)
-            if high > 0.0:
-                channel.apart[s] += gain * (math.log(high / max(low, floor, 1e-3 * high)) - channel.apart[s])
-            # A wider wavelet blurs the end of the artifact, so it has to be clearly better.
-            if channel.apart[s] - 0.3 * s > best:
-                best, blank, artifact, wave = channel.apart[s] - 0.3 * s, 0, high, max(low, floor / 2)
-                threshold = max(floor, ARTIFACT_SHARE * high, min(WAVE_FACTOR * low, math.sqrt(high * low)))
-                for p in range(first, last + 1):
-                    if high > 0.0 and edges[p] >= min(threshold, high):
-                        blank = min(zone, max((p - first) * step - half + step, 2 * step))
-        blanks[c] = blank = _past_rail(ring, start, c, blank, count)
+            high, low, edge = _groups(
+                edges, slopes, first, last, 2 * half // step, per_ms / step, floor, channel.usual[s]
+            )
+            channel.usual[s] += gain * (high - channel.usual[s])
+            apart = math.log(min(max(high / max(low, floor), 1.0), APART)) if high > 0.0 else 0.0
+            channel.apart[s] += gain * (apart - channel.apart[s])
+            merit = channel.apart[s] - s * math.log(WIDER_GAIN)
+            if high > 0.0 and merit > best:
+                best, artifact, wave = merit, high, max(low, floor / 2)
+                between = max(min(WAVE_FACTOR * low, math.sqrt(high * low)), low)
+                threshold = max(0.7 * floor, ARTIFACT_SHARE * high, between)
+                for p in range(edge + 1, last + 1):
+                    if p - edge > 2 * half // step:
+                        break
+                    edge = p if edges[p] >= threshold else edge
+                blank = min(zone, max((edge - first) * step - half + step, 2 * step))
+        blank = _past_rail(ring, start, c, blank, count)
+        while 0 < blank < min(zone, known - 4 * step) and _is_falling(
+            sums, origin + blank, step, NOISE_FACTOR * channel.noise[0]
+        ):
+            blank += step
+        blanks[c], noises[c] = blank, channel.noise[0] / WHITE_GAIN
         least, most = np.inf, -np.inf
         for i in range(-1, blank + 1):
             least, most = min(least, ring[(start + i) & wrap, c]), max(most, ring[(start + i) & wrap, c])
@@ -135,27 +158,53 @@ def _find(
         overlaps[c] = overlap if channel.pulses > 2 and channel.artifact > 0.0 else np.nan
 
 
-@kernel
+@part
 def _groups(
-    edges: Floats, slopes: Floats, first: int, last: int, reach: int, floor: float
-) -> tuple[float, float]:
-    """The largest local maximum of the artifact's group and of the wave's; 0 for an empty group."""
+    edges: Floats,
+    slopes: Floats,
+    first: int,
+    last: int,
+    reach: int,
+    per_ms: float,
+    floor: float,
+    usual: float,
+) -> tuple[float, float, int]:
+    """The largest local maximum of the artifact's group and of the wave's, and where the last edge is."""
+    fastest = max(LEAST_SHARE, math.sin(math.pi * min(FASTEST_WAVE_HZ * 1e-3 * reach / 2 / per_ms, 0.5)) ** 2)
     artifact = wave = 0.0
+    edge = first
     for p in range(first, last + 1):
-        if edges[p] <= floor or edges[p] <= min(artifact, wave):
+        if edges[p] <= floor or edges[p] < edges[p - 1] or edges[p] < edges[p + 1]:
             continue
-        around = peak = 0.0
+        around = 0.0
         for q in range(max(p - reach, 0), min(p + reach + 1, len(edges))):
-            around, peak = max(around, abs(slopes[q])), max(peak, edges[q])
-        if edges[p] >= peak:
-            if edges[p] >= EDGE_SHARE * around:
-                artifact = max(artifact, edges[p])
-            else:
-                wave = max(wave, edges[p])
-    return artifact, wave
+            around = max(around, abs(slopes[q]))
+        share = edges[p] / around
+        if p - first <= PROMPT_MS * per_ms + reach // 2:
+            is_edge = share >= min(PROMPT_SHARE, fastest) and edges[p] >= LATER_SIZE * artifact
+        else:
+            size = edges[p] / max(artifact, usual, 2 * floor / LATER_SIZE)
+            is_edge = size >= LATER_SIZE and share >= min(fastest, LATER_SHARE)
+        if is_edge:
+            artifact, edge = max(artifact, edges[p]), p
+    for p in range(edge + reach + round(RINGING_MS * per_ms), last + 1):
+        if edges[p] >= max(edges[p - 1], edges[p + 1]):
+            wave = max(wave, edges[p])
+    return artifact, wave, edge
 
 
-@kernel
+@part
+def _is_falling(sums: Floats, place: int, step: int, floor: float) -> bool:
+    """Whether the signal at `place` is still on its way back from the spike, faster than any wave."""
+    first = abs(haar(sums, place + step, 2 * step))
+    return first > max(
+        floor,
+        FALLING * abs(haar(sums, place + 2 * step, 2 * step)),
+        FALLING * abs(haar(sums, place + 3 * step, 2 * step)),
+    )
+
+
+@part
 def _past_rail(ring: Floats, start: int, c: int, blank: int, count: int) -> int:
     """Extend a mask that ends while the artifact still holds the amplifier at its rail."""
     wrap = len(ring) - 1

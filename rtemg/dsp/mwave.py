@@ -7,14 +7,14 @@ import numpy as np
 
 from rtemg.dsp import figures as f
 from rtemg.dsp.grid import Grid
-from rtemg.dsp.jit import Records, kernel, records
+from rtemg.dsp.jit import Records, kernel, part, records
 from rtemg.dsp.mask import Counts
 from rtemg.results import Bools, Floats
 
 # An M wave has shown a large phase by then; what comes only later is a reflex.
 LATEST_MS = 25.0
 # A wave is this many times the noise, and this share of the tail that it was dug out from.
-NOISE_FACTOR, TAIL_SHARE = 10.0, 0.2
+NOISE_FACTOR, TAIL_SHARE = 8.0, 0.2
 # Shares of the peak: where the first response is recognised, where its main phases are, and where it ends.
 FIRST_SHARE, MAIN_SHARE, EDGE_SHARE = 0.15, 0.35, 0.05
 # A response is over when it has stayed small for this long, or for as long as its widest phase.
@@ -47,7 +47,14 @@ def new_waves(channels: int) -> Records:
     """Each channel's wave: it lies from `begin` to `end`, and the rails are the widest raw values so far."""
     whole = np.int64
     waves = records(
-        channels, begin=whole, end=whole, peak=whole, noise=float, low_rail=float, high_rail=float
+        channels,
+        begin=whole,
+        end=whole,
+        reach=whole,
+        peak=whole,
+        noise=float,
+        low_rail=float,
+        high_rail=float,
     )
     waves["low_rail"], waves["high_rail"] = np.inf, -np.inf
     return waves
@@ -109,7 +116,7 @@ def measure(
         figures[f.AREA, c], figures[f.ARV, c], figures[f.RMS, c] = area / grid.per_ms, area, energy
 
 
-@kernel
+@part
 def _extremes(signal: Floats, begin: int, end: int) -> tuple[int, int]:
     low = high = begin
     least = most = signal[begin]
@@ -121,7 +128,7 @@ def _extremes(signal: Floats, begin: int, end: int) -> tuple[int, int]:
     return low, high
 
 
-@kernel
+@part
 def _first_response(
     signal: Floats, first: int, last: int, onset: int, noise: float, per_ms: float
 ) -> tuple[int, int]:
@@ -143,7 +150,7 @@ def _first_response(
     return begin, last
 
 
-@kernel
+@part
 def _edge(
     signal: Floats, peak: int, limit: int, main_limit: int, way: int, edge: float, main: float, pause: int
 ) -> int:
@@ -161,7 +168,7 @@ def _edge(
     return outermost
 
 
-@kernel
+@part
 def _is_clipped(
     ring: Floats, frame: Frame, c: int, first: int, last: int, quantum: float, wave: Records
 ) -> bool:

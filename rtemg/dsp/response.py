@@ -69,7 +69,7 @@ class Responses:
         before = (
             self._last_clean if start == self._last_stop else baseline.residual[(start - 1) % len(self._ring)]
         )
-        tail.subtract(clean, count, mask.blanks, baseline.model[TAILS:], before)
+        tail.subtract(clean, count, mask.blanks, baseline.model[TAILS:], before, self._voluntary.noise)
 
         told = onset.told
         current_ma, width_us = (told.current_ma, told.width_us) if told else (math.nan, math.nan)
@@ -119,7 +119,7 @@ class Responses:
             self._grid,
             blanks,
             self._missing,
-            tail.noise,
+            np.maximum(self._voluntary.noise, self._mask.noises),
             tail.sizes,
             self._quantum,
             waves,
@@ -135,7 +135,7 @@ class Responses:
                     clean[first, : frame.count], clean[second, : frame.count], waves[first]["begin"], waves[first]["end"],
                     self._config.spacing_mm, self._grid.per_ms,
                 )  # fmt: skip
-        self.fatigue.update(time_s, drive, flags, figures)
+        self.fatigue.update(time_s, drive, self._voluntary.noise, flags, figures)
 
     def _denoised(self, count: int) -> Floats:
         from rtemg.dsp.denoise import denoise  # Loads PyWavelets, which the default path does without.
@@ -163,7 +163,7 @@ def _sum_up(
             figures[f.OVERLAP, c] = overlaps[c]
             seen |= blanks[c] > 0
         if flags[c] == 0:
-            needed = max(needed, waves[c].end)
+            needed = max(needed, waves[c].reach)
             reliable &= tails[c] <= TAIL_SHARE * figures[f.AMPLITUDE, c]
         elif not flags[c] & f.GAP:
             reliable &= flags[c] & f.NO_WAVE != 0 and tails[c] <= 3 * waves[c].noise

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rtemg.dsp.grid import Grid
-from rtemg.dsp.jit import Records, kernel, records
+from rtemg.dsp.jit import Records, kernel, part, records
 from rtemg.results import Floats
 
 FINE, COARSE = 0, 1
@@ -29,8 +29,10 @@ QUANTUM_FLOOR = 1.5
 # Evidence needed, and its least rise over the moment before: anywhere, and where a stimulus is due.
 THRESHOLD, RISE = 7.5, 3.0
 THRESHOLD_WHEN_DUE, RISE_WHEN_DUE = 3.5, 1.5
-# A spike begins at this share of its peak, and is a mere forerunner below this share of what follows.
-ONSET_SHARE, FORERUNNER_SHARE = 0.15, 0.1
+# A spike begins at this share of its peak, if it gets to the second share within three steps.
+ONSET_SHARE, BUILT_SHARE = 0.015, 0.07
+# Below this share of what follows, it is a mere forerunner.
+FORERUNNER_SHARE = 0.1
 BEFORE_MS, SPIKE_MS, AHEAD_MS = 3.0, 2.0, 5.0
 SHAPE_MS = (0.5, 3.0)
 
@@ -106,7 +108,7 @@ SUM, RECENT, NOISE, GAIN, DIFFERENCES = 0, 1, 2, 3, 4
 BAND_ROWS = DIFFERENCES + ORDER
 
 
-@kernel
+@part
 def search(
     samples: Floats, taken: int, stop: int, ring: Floats, cursor: Records, levels: Floats, evidence: Floats
 ) -> int:
@@ -123,7 +125,7 @@ def search(
     return taken
 
 
-@kernel
+@part
 def _take(
     samples: Floats, first: int, count: int, ring: Floats, at: Records, levels: Floats, evidence: Floats
 ) -> None:
@@ -176,7 +178,7 @@ def _take(
                         levels[row + GAIN, c] = 1.0 / max(noise, floor)
 
 
-@kernel
+@part
 def _peak(evidence: Floats, band: int, start: int, stop: int) -> float:
     peak = 0.0
     for i in range(start, stop):
@@ -184,7 +186,7 @@ def _peak(evidence: Floats, band: int, start: int, stop: int) -> float:
     return peak
 
 
-@kernel
+@part
 def _scan(at: Records, evidence: Floats) -> bool:
     """Advance `scanned` as far as the evidence decides. True when halted by a spike or by `wake`."""
     known = at.written - at.written % at.bin
@@ -205,9 +207,11 @@ def _scan(at: Records, evidence: Floats) -> bool:
             if t + at.spike >= known:
                 return False
             peak = _peak(evidence, band, t, t + at.spike + 1)
-            slack = 2 * (at.bin if band == COARSE else at.fine)
-            before = max(NOISE_EDGE, _peak(evidence, band, t - slack - at.before, t - slack + 1))
-            if level < ONSET_SHARE * peak or peak < rise * before:
+            step = at.bin if band == COARSE else at.fine
+            before = max(NOISE_EDGE, _peak(evidence, band, t - 2 * step - at.before, t - 2 * step))
+            if level < max(ONSET_SHARE * peak, min(2 * before, peak / 4)) or peak < rise * before:
+                continue
+            if _peak(evidence, band, t, t + min(3 * step, at.spike) + 1) < BUILT_SHARE * peak:
                 continue
             if band == COARSE and _peak(evidence, FINE, t, t + at.spike + 1) > max(3 * THRESHOLD, peak / 4):
                 continue  # The fine grid sees it too, and times it better.

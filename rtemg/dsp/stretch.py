@@ -10,7 +10,7 @@ import numpy as np
 
 from rtemg.dsp import figures as f
 from rtemg.dsp.grid import Grid
-from rtemg.dsp.jit import Records, kernel, records
+from rtemg.dsp.jit import Records, kernel, part, records
 from rtemg.dsp.linear import solve
 from rtemg.dsp.mask import Counts
 from rtemg.dsp.mwave import Frame
@@ -85,6 +85,7 @@ def _measure(
             fit, scale, shift, gain = _best(signal[:last], first, peak, shape, known, normal, right)
         if fit >= GOOD_FIT:
             known.scale, known.shift = scale, shift
+            wave.reach = max(wave.end, frame.onset + int(shift + (known.end - known.peak) * scale))
             if _subtract(rest, shape, known, scale, shift, gain) > CUT_ENERGY:
                 flags[c] |= f.CUT_OFF
         else:
@@ -125,7 +126,7 @@ def _measure(
         figures[f.RMS, c] = math.sqrt(figures[f.RMS, c] / window)
 
 
-@kernel
+@part
 def _at(signal: Floats, length: int, place: float) -> tuple[float, float]:
     """The value and slope between samples, by a Catmull-Rom spline."""
     place = min(max(place, 0.0), length - 1.0)
@@ -141,7 +142,7 @@ def _at(signal: Floats, length: int, place: float) -> tuple[float, float]:
     return b + t * (slope + t * (bend + t * twist)), slope + t * (2.0 * bend + 3.0 * t * twist)
 
 
-@kernel
+@part
 def _best(
     signal: Floats, first: int, peak: int, shape: Floats, known: Records, normal: Floats, right: Floats
 ) -> tuple[float, float, float, float]:
@@ -163,7 +164,7 @@ def _best(
     return other if other[0] > fit else (fit, scale, shift, gain)
 
 
-@kernel
+@part
 def _refine(
     signal: Floats, first: int, shape: Floats, known: Records, scale: float, shift: float, rounds: int,
     normal: Floats, right: Floats,
@@ -200,7 +201,7 @@ def _refine(
     return fit, scale, shift, gain
 
 
-@kernel
+@part
 def _subtract(
     signal: Floats, shape: Floats, known: Records, scale: float, shift: float, gain: float
 ) -> float:
@@ -218,7 +219,7 @@ def _subtract(
     return beyond / total
 
 
-@kernel
+@part
 def _learn(
     signal: Floats, begin: int, peak: int, end: int, sample: int, drive: float, fit: float, shift: float,
     amplitude: float, noise: float, shape: Floats, known: Records,

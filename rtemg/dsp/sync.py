@@ -11,20 +11,18 @@ from dataclasses import dataclass
 
 from rtemg.dsp.grid import Grid
 from rtemg.dsp.spikes import Spike
-from rtemg.dsp.train import RESPONSE_MS, SAME_PULSE_MS, SLOWEST_HZ, Train, is_sharp
+from rtemg.dsp.train import RESPONSE_MS, SAME_PULSE_MS, Train, is_sharp
 from rtemg.stream import Stimulus
 
 NEVER = 2**62
 # A filtered artifact can begin this long before the point at which it is found.
-GUARD_MS = 0.3
+GUARD_MS = 0.4
 # A doubtful spike holds the clean signal back for this long, in case the next one proves it.
 HOLD_MS = 52.0
 # A trigger this near its artifact is exact, unless such distances scatter by more than JITTER_MS.
 EXACT_MS, JITTER_MS = 1.0, 0.3
 # How far from its expected place a trigger's artifact is sought: always, and at the most.
 NEAR_MS, FAR_MS = 2.5, 50.0
-# Evidence with which a sharp spike far from a trigger is taken for its artifact.
-FAR_STRENGTH = 30.0
 # After this many triggers in a row with (or without) an artifact, the next is expected to be the same.
 SETTLED = 3
 # A trigger without an artifact, sooner than this share of the period after one with, is a bounce.
@@ -173,8 +171,8 @@ class Sync:
             spike
             for spike in self._held
             if self._is_free(spike.sample)
-            and spike.frequency_hz >= SLOWEST_HZ
-            and (abs(spike.sample - expected) <= near or (is_sharp(spike) and spike.strength >= FAR_STRENGTH))
+            and self._train.is_fast(spike)
+            and (abs(spike.sample - expected) <= near or is_sharp(spike))
         ]
         nearest = min(untold, key=lambda found: abs(found.sample - expected), default=None)
         distance = abs(nearest.sample - expected) if nearest else NEVER

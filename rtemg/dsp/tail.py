@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from rtemg.dsp.grid import Grid
-from rtemg.dsp.jit import Records, kernel, records
+from rtemg.dsp.jit import Records, kernel, part, records
 from rtemg.dsp.linear import solve
 from rtemg.dsp.mask import Counts
 from rtemg.results import Floats
@@ -25,9 +25,15 @@ REACH_MS = 1.5
 SLOPE_KEPT = 0.25
 # How closely the model can be expected to hold, and a wave's mean to be zero; as shares of the signal.
 MODEL_SHARE, MEAN_SHARE = 0.003, 0.01
+# How closely the first bin is taken to be tail alone, as a share of the step.
+FIRST_SHARE = 0.05
 # Each exponential's expected size, as a share of the step across the spike.
 SIZE_SHARE = 0.5
-# Share of each pulse in the running step and noise.
+# A mask this long is a saturated amplifier.
+SATURATED_MS = 5.0
+# A wave is cut off if it is still this large at the end, as a share of the step.
+CUT_SHARE = 1.0
+# Share of each pulse in the running step.
 GAIN = 0.15
 
 
@@ -35,7 +41,6 @@ class Tail:
     """Attributes:
     left: (TERMS, channels) the offset, and each exponential's value at the end of the response.
     sizes: (channels,) how far the tail falls, in mV.
-    noise: (channels,) RMS of the quiet part of recent responses, in mV.
     """
 
     def __init__(self, grid: Grid, channels: int, longest: int, bridge: bool) -> None:
@@ -44,21 +49,23 @@ class Tail:
         self._curves = np.exp(-time_ms / np.array([np.inf, *TIME_CONSTANTS_MS])[:, None])
         bins = longest // grid.bin
         self._binned = self._curves[:, : bins * grid.bin].reshape(TERMS, bins, grid.bin).mean(axis=2)
-        self._state = records(channels, pulses=np.int64, step=float, step_var=float, last=float)
+        self._state = records(channels, pulses=np.int64, step=float, step_var=float)
         self.left: Floats = np.zeros((TERMS, channels))
         self.sizes: Floats = np.zeros(channels)
-        self.noise: Floats = np.zeros(channels)
 
-    def subtract(self, signal: Floats, count: int, blanks: Counts, earlier: Floats, before: Floats) -> None:
+    def subtract(
+        self, signal: Floats, count: int, blanks: Counts, earlier: Floats, before: Floats, noise: Floats
+    ) -> None:
         """Clean `signal[:, :count]` in place.
 
         Args:
             earlier: (exponentials, channels) what is left of the previous tail at the first sample.
             before: (channels,) the last clean sample, where the bridge starts.
+            noise: (channels,) RMS of what is neither tail nor wave, in mV.
         """
         _subtract(
             signal, count, blanks, earlier, before, self._bridge, self._grid, self._curves, self._binned,
-            self._state, self.left, self.sizes, self.noise,
+            self._state, self.left, self.sizes, noise,
         )  # fmt: skip
 
 
@@ -73,12 +80,12 @@ def _subtract(
     lag, reach = max(1, round(per_ms)), max(1, round(REACH_MS * per_ms))
     for c in range(len(signal)):
         channel, blank = state[c], blanks[c]
-        part = signal[c, blank:count]
-        bins = len(part) // grid.bin
+        after = signal[c, blank:count]
+        bins = len(after) // grid.bin
         for j in range(bins):
             total = 0.0
             for i in range(j * grid.bin, (j + 1) * grid.bin):
-                total += part[i]
+                total += after[i]
             means[j] = total / grid.bin
         old = 0.0
         for k in range(len(earlier)):
@@ -87,26 +94,30 @@ def _subtract(
         for k in range(TERMS):
             terms[k] = 0.0
         if bins > 2 * lag:
-            channel.pulses += 1
-            gain = max(GAIN, 1.0 / channel.pulses)
             _turning(means, bins, lag, activity)
-            size = _tail_size(channel, means, bins, old, start, noise[c], gain) if blank else abs(old)
-            quiet = _fit(means, bins, activity, reach, size, noise[c], binned, weights, normal, terms)
-            noise[c] += gain * (quiet - noise[c])
+            size = abs(old)
+            if blank:
+                step = _step(means, bins, activity, blank / grid.bin + 0.5, blank / grid.per_ms, old + start)
+                size = _usual_size(channel, step, noise[c])
+            _fit(means, bins, activity, reach, size, noise[c], binned, weights, normal, terms)
         for k in range(TERMS):
             term, curve = terms[k], curves[k]
-            for i in range(len(part)):
-                part[i] -= term * curve[i]
-            left[k, c] = term * curve[len(part)]
-        sizes[c] = 0.0
-        for k in range(1, TERMS):
-            sizes[c] += terms[k] - left[k, c]
-        sizes[c] = abs(sizes[c])
+            for i in range(len(after)):
+                after[i] -= term * curve[i]
+            left[k, c] = term * curve[len(after)]
+        # Its first millisecond says more about the spike's ringing than about what lies under the wave.
+        least = most = 0.0
+        for j in range(lag, bins, lag):
+            value = 0.0
+            for k in range(1, TERMS):
+                value += terms[k] * (binned[k, j] - binned[k, bins - 1])
+            least, most = min(least, value), max(most, value)
+        sizes[c] = most - least
         for i in range(blank):
-            signal[c, i] = start + (part[0] - start) * (i + 1) / (blank + 1) if bridge else 0.0
+            signal[c, i] = start + (after[0] - start) * (i + 1) / (blank + 1) if bridge else 0.0
 
 
-@kernel
+@part
 def _turning(means: Floats, bins: int, lag: int, activity: Floats) -> None:
     """A first guess at the wave's power in each bin: by how much the slope does what no decay does."""
     for j in range(bins):
@@ -116,15 +127,31 @@ def _turning(means: Floats, bins: int, lag: int, activity: Floats) -> None:
         activity[j] = (5.0 * max(low - onward, onward - high, 0.0)) ** 2
 
 
-@kernel
-def _tail_size(
-    channel: Records, means: Floats, bins: int, old: float, start: float, noise: float, gain: float
-) -> float:
-    """The size to expect of the tail: the step across the spike, as far as it is not voluntary EMG."""
-    step = means[0] - old - start
-    surprise = step - channel.step
-    spread = math.sqrt(channel.step_var)
-    if channel.pulses == 1 or abs(surprise) > 4.0 * max(spread, noise):
+@part
+def _step(means: Floats, bins: int, activity: Floats, gap: float, gap_ms: float, before: float) -> float:
+    """This pulse's sign of a tail: mostly the step across the spike, from `before` over `gap` bins."""
+    step = means[0] - before
+    # A wave that is under way also makes a step, but then it goes on in the same direction.
+    onward = (means[1] - means[0]) * gap
+    step -= min(max(onward / step, 0.0), 1.0) * step if step else 0.0
+    sixth, turning = max(bins // 6, 1), 0.0
+    early = middle = late = 0.0
+    for j in range(bins - sixth, bins):
+        early, middle, late = early + means[j - 2 * sixth], middle + means[j - sixth], late + means[j]
+        turning += (activity[j] + activity[j - sixth]) / (2 * sixth)
+    # A long saturation can end anywhere on the tail, which then shows as a steady fall late in the period.
+    if gap_ms >= SATURATED_MS and SLOPE_KEPT < (late - middle) / (middle - early) < 1.0 / SLOPE_KEPT:
+        return max(abs(step), 3.0 * abs(late - early) / sixth)
+    # Where the next stimulus cuts a wave off, no quiet part is left to tell a tail by.
+    return step if math.sqrt(turning) < CUT_SHARE * abs(step) else 0.0
+
+
+@part
+def _usual_size(channel: Records, step: float, noise: float) -> float:
+    """The size to expect of the tail: the steps of recent pulses, as far as they are not voluntary EMG."""
+    channel.pulses += 1
+    gain, surprise = max(GAIN, 1.0 / channel.pulses), step - channel.step
+    if channel.pulses == 1 or abs(surprise) > 4.0 * max(math.sqrt(channel.step_var), noise):
         channel.step = step
     else:
         channel.step_var += gain * (surprise**2 - channel.step_var)
@@ -132,19 +159,18 @@ def _tail_size(
     return math.sqrt(max(channel.step**2 - 4.0 * GAIN * channel.step_var, 0.0))
 
 
-@kernel
+@part
 def _fit(
     means: Floats, bins: int, activity: Floats, reach: int, size: float, noise: float, curves: Floats,
     scratch: Floats, normal: Floats, terms: Floats,
-) -> float:  # fmt: skip
-    """Fit `terms` to the bins, reweighting by what is left each round. Returns the RMS of the quiet bins."""
+) -> None:  # fmt: skip
+    """Fit `terms` to the bins, reweighting by what is left each round."""
     weights, weighted = scratch[0], scratch[1]
     swing = total = 0.0
     for j in range(bins):
         swing, total = swing + abs(means[j] - means[bins - 1]) / bins, total + means[j]
     floor = max(noise**2, (MODEL_SHARE * max(size, swing)) ** 2, 1e-30)
     used = TERMS if size > 0.0 else 1
-    quiet = 0.0
     for _ in range(ROUNDS):
         area = 0.0
         for j in range(bins):
@@ -154,6 +180,8 @@ def _fit(
             # Neighbouring bins of a wave say the same thing, so together they count as one.
             weights[j] = 1.0 / (floor + 2 * reach * power)
             area += math.sqrt(activity[j])
+        if used > 1:  # What showed the tail is the tail.
+            weights[0] = max(weights[0], 1.0 / (floor + (FIRST_SHARE * size) ** 2))
         mean_weight = 1.0 / (floor * bins + (MEAN_SHARE * min(area, swing * bins)) ** 2)
         for k in range(used):
             product = sum_k = 0.0
@@ -171,12 +199,10 @@ def _fit(
             if k:
                 normal[k, k] += 1.0 / (SIZE_SHARE * size) ** 2
         solve(normal, terms, used)
-        quiet = certainty = 0.0
         for j in range(bins):
-            rest = means[j]
-            for k in range(used):
-                rest -= terms[k] * curves[k, j]
-            activity[j] = rest * rest
-            quiet, certainty = quiet + weights[j] * activity[j], certainty + weights[j]
-        quiet = math.sqrt(quiet / certainty)
-    return quiet
+            weighted[j] = means[j]
+        for k in range(used):
+            for j in range(bins):
+                weighted[j] -= terms[k] * curves[k, j]
+        for j in range(bins):
+            activity[j] = weighted[j] ** 2

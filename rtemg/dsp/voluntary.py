@@ -6,7 +6,7 @@ import numpy as np
 
 from rtemg.dsp import figures as f
 from rtemg.dsp.grid import Grid
-from rtemg.dsp.jit import kernel
+from rtemg.dsp.jit import kernel, part
 from rtemg.dsp.linear import solve
 from rtemg.dsp.mask import Counts
 from rtemg.dsp.mwave import Frame
@@ -17,13 +17,20 @@ EARLIER = 6
 LEAD_MS = 30.0
 # Each predictor needs this many bins, or it would explain the voluntary EMG too.
 BINS_PER_PREDICTOR = 5
+# Share of each period in the running noise.
+NOISE_GAIN = 0.2
 
 
 class Voluntary:
+    """Attributes:
+    noise: (channels,) RMS, over recent periods, of what is neither artifact nor response; in mV.
+    """
+
     def __init__(self, grid: Grid, channels: int, longest: int) -> None:
         self._width, self._lead = grid.bin, grid.samples(LEAD_MS) // grid.bin
         self._periods = np.full((channels, EARLIER + 1, self._lead + longest // grid.bin), np.nan)
         self._pulses = 0
+        self.noise: Floats = np.zeros(channels)
 
     def measure(
         self,
@@ -48,6 +55,7 @@ class Voluntary:
             blanks,
             flags,
             figures,
+            self.noise,
         )
         self._pulses += 1
 
@@ -55,7 +63,7 @@ class Voluntary:
 @kernel
 def _measure(
     clean: Floats, frame: Frame, quiet: Floats, since: int, width: int, lead: int, periods: Floats, pulses: int,
-    blanks: Counts, flags: Counts, figures: Floats,
+    blanks: Counts, flags: Counts, figures: Floats, noise: Floats,
 ) -> None:  # fmt: skip
     wrap, bins = len(quiet) - 1, periods.shape[2]
     rows, normal, right = (
@@ -94,6 +102,7 @@ def _measure(
             used += last[j] == last[j]
         size = min(earlier + 1, used // BINS_PER_PREDICTOR)
         if size < 2:
+            _follow(noise, c, now[:lead], np.nan)
             continue
         power = 0.0
         for j in range(used):
@@ -113,3 +122,17 @@ def _measure(
         for k in range(size):
             power, carried = power - right[k] * explained[k], carried + right[k] ** 2
         figures[f.VOLUNTARY, c] = math.sqrt(max(power, 0.0) / (used - size) / carried)
+        _follow(noise, c, now[:lead], figures[f.VOLUNTARY, c])
+
+
+@part
+def _follow(noise: Floats, c: int, lead: Floats, unpredicted: float) -> None:
+    """Update the noise. A response that varies is unpredictable too, so a long quiet lead sets a limit."""
+    known = power = 0.0
+    for value in lead:
+        known, power = known + (value == value), power + (value * value if value == value else 0.0)
+    level = unpredicted
+    if known > len(lead) / 2 and not unpredicted < math.sqrt(power / known):
+        level = math.sqrt(power / known)
+    if level == level:
+        noise[c] += (level - noise[c]) * (NOISE_GAIN if noise[c] > 0.0 else 1.0)
