@@ -35,6 +35,8 @@ HEALTH_S = 0.2
 BEHIND_S = 0.005
 # A run that has not worked off its first backlog by then is too slow, and its figures should show it.
 CATCH_UP_S = 2.0
+# A replay as long as the run can fall short by a partial first line or frame, which is no failure.
+NEARLY_DONE_S = 0.05
 # Enough for a report's head. The log has them all.
 MAX_WARNINGS = 20
 
@@ -240,13 +242,17 @@ class Session:
             elif source.ended:
                 self.stop("the source has ended")
             elif not source.link.connected and self.samples + source.silent_s * rate_hz >= end:
-                raise RunError(
-                    f"{source.info.name} was lost after {self.samples / rate_hz:.1f} s, "
-                    f"and was not back by the end of the {self._duration_s:g} s"
-                )
+                self._end_short(self.samples / rate_hz, (end - self.samples) / rate_hz)
             if time.monotonic() >= health_s:
                 health_s = time.monotonic() + HEALTH_S
                 self._renew_health(engine)
+
+    def _end_short(self, done_s: float, missing_s: float) -> None:
+        text = f"{self._source.info.name} was lost after {done_s:.1f} s, {missing_s:.3g} s before the end"
+        if missing_s > NEARLY_DONE_S:
+            raise RunError(f"{text}, and was not back in time")
+        self.warn(f"{text}.")
+        self.stop("the source has ended")
 
     def _trimmed(self, chunk: Chunk, end: float) -> Chunk:
         if self._new_reference:

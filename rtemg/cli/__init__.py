@@ -5,7 +5,6 @@ import os
 import sys
 from collections.abc import Sequence
 from importlib import import_module
-from importlib.util import find_spec
 from typing import Annotated, NoReturn
 
 import typer
@@ -26,7 +25,10 @@ def _show_version(wanted: bool) -> None:
 
 def _root(
     version: Annotated[
-        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+        bool,
+        typer.Option(
+            "--version", metavar="", callback=_show_version, is_eager=True, help="Show the version."
+        ),
     ] = False,
 ) -> None:
     """EMG during electrical stimulation: remove the artifacts, measure M waves and fatigue, feed them back.
@@ -46,8 +48,7 @@ def _app(arguments: Sequence[str]) -> typer.Typer:
     # A command starts sooner when the others are not loaded.
     named = [name for name in COMMANDS if name in arguments[:1]]
     for name in named or COMMANDS:
-        if find_spec(f"rtemg.cli.{name}"):
-            app.command(name)(getattr(import_module(f"rtemg.cli.{name}"), name))
+        app.command(name)(getattr(import_module(f"rtemg.cli.{name}"), name))
     return app
 
 

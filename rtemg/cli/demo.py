@@ -29,7 +29,7 @@ def demo(
         Path | None, typer.Option(metavar="DIR", help="Folder for the results. By default a new rtemg-demo.")
     ] = None,
     closed_loop: Annotated[
-        bool, typer.Option("--closed-loop", help="Let a policy drive an emulated stimulator.")
+        bool, typer.Option("--closed-loop", metavar="", help="Let a policy drive an emulated stimulator.")
     ] = False,
     policy: Annotated[
         str | None,
@@ -62,7 +62,9 @@ def demo(
         if note.kind == "command":
             plot.command(note)
 
-    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as rig:
+    with subprocess.Popen(
+        command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True, start_new_session=True
+    ) as rig:
         assert rig.stdout is not None
         ports = json.loads(rig.stdout.readline() or "null")
         if ports is None:

@@ -22,8 +22,10 @@ RigFile = Annotated[
         "--config", metavar="rig.toml", help="Settings, as `rtemg init` writes. Flags override them."
     ),
 ]
-Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace earlier results in the folder.")]
-Gui = Annotated[bool, typer.Option("--gui", help="Open the live monitor.")]
+Overwrite = Annotated[
+    bool, typer.Option("--overwrite", metavar="", help="Replace earlier results in the folder.")
+]
+Gui = Annotated[bool, typer.Option("--gui", metavar="", help="Open the live monitor.")]
 Fill = Annotated[str | None, _engine("--fill", "bridge|zero", "What replaces the artifact.")]
 Mains = Annotated[str | None, _engine("--mains", "auto|50|60|off", "The hum to remove.")]
 MWindow = Annotated[str | None, _engine("--m-window", "FROM,TO", "Where the M wave lies, in ms.")]

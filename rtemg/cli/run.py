@@ -128,7 +128,9 @@ def run(
     )  # fmt: skip
     if policy is not None and "device" not in settings.stimulator:
         raise InputError("--policy needs a stimulator: give --stimulator KIND:PORT")
-    source, device, status = wiring.source_of(settings), wiring.stimulator_of(settings, arm), Status(duration)
+    source, device = wiring.source_of(settings), wiring.stimulator_of(settings, arm)
+    # Lines of JSON in the same terminal would tear a status that redraws itself.
+    status = Status(duration, in_place=not (settings.feedback.get("json") and sys.stdout.isatty()))
     session: Session = Session(
         source,
         out,

@@ -178,8 +178,10 @@ class Source(ABC):
     def _check_silence(self) -> None:
         if math.isnan(self._heard_s):
             self._heard_s = time.monotonic()
-        if self.ended or self.silent_s <= NO_DATA_S:
+        if self.ended or self.silent_s <= (NO_DATA_S if self._samples else max(self._wait_s, NO_DATA_S)):
             return
+        if not self._samples:
+            raise RunError(f"{self.info.name} is there, but sent no samples in {self._wait_s:g} s")
         self._went_away("it sends nothing")
         if self.silent_s > NO_DATA_S + self._reconnect_s:
             raise RunError(

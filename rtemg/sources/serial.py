@@ -1,6 +1,5 @@
 """EMG from a serial port, in any of three protocols."""
 
-import math
 import time
 from collections import deque
 from collections.abc import Callable, Sequence
@@ -307,7 +306,7 @@ class SerialSource(Source):
         self._settle()
         self._syncs.clear()
         self._finder = self._new_finder()
-        self._restarted = "" if math.isnan(self._heard_s) else reason
+        self._restarted = reason if self._samples else ""
 
     def _on_description(self, new: ev.Description) -> None:
         old = self._description

@@ -5,7 +5,7 @@ import sys
 import threading
 from collections.abc import Mapping
 from contextlib import suppress
-from typing import TYPE_CHECKING, Any, Protocol, TextIO
+from typing import TYPE_CHECKING, Any, Protocol
 
 from rtemg.results import Pulse
 from rtemg.stream import Health, Note, StreamInfo
@@ -37,8 +37,8 @@ class Run(Protocol):
 class Status:
     """Draws from a thread of its own, so a stalled terminal delays nothing else."""
 
-    def __init__(self, duration_s: float | None = None, file: TextIO | None = None) -> None:
-        self._duration_s, self._file = duration_s, file or sys.stderr
+    def __init__(self, duration_s: float | None = None, in_place: bool = True) -> None:
+        self._duration_s, self._in_place, self._file = duration_s, in_place, sys.stderr
         self._live: Live | None = None
         self._done = threading.Event()
         self._thread: threading.Thread | None = None
@@ -72,7 +72,7 @@ class Status:
 
     def _draw(self, run: Run) -> None:
         with suppress(OSError, ValueError):
-            if self._file.isatty():
+            if self._in_place and self._file.isatty():
                 self._draw_in_place(run)
             while not self._done.wait(LINE_S):
                 if run.info is not None:

@@ -136,3 +136,10 @@ def test_the_monitor_a_reset_and_an_exception_stop_stimulation(monkeypatch, caus
     assert (raised, offs[0].cause, session.summary["stimulator"]["state"]) == (error, "stop", state)
     assert words in session.summary["stimulator"]["reason"]
     assert window.shown.state == state
+
+
+def test_a_replay_that_ends_a_few_samples_short_of_the_duration_is_a_finished_run():
+    with connected("lines", duration_s=0.999) as (_, source):
+        summary = rtemg.Session(source, duration_s=1).run()
+    assert (summary["samples"], summary["error"]) == (9_990, None)
+    assert "0.001 s before the end" in summary["warnings"][0]

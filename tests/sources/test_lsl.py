@@ -166,3 +166,11 @@ def test_devices_lists_a_stream(capsys):
     with pytest.raises(SystemExit):
         main(["devices", "--wait", "2"])
     assert f"{name}  (EMG, 3 ch, 2000 Hz" in capsys.readouterr().out
+
+
+def test_a_stream_that_has_not_begun_is_waited_for_and_does_not_count_as_lost():
+    name = unique_name()
+    _sender = outlet(name)
+    with opened(LslSource(name, wait_s=1.5)) as source, pytest.raises(RunError, match="sent no samples"):
+        take(source, 1)
+    assert source.link.outages == 0
