@@ -26,12 +26,19 @@ FASTEST_WAVE_HZ, LEAST_SHARE = 500.0, 0.06
 # At coarse scales that asks too much, since a perfect step keeps half. These shares are enough: at the
 # stimulus, and later for a maximum of at least LATER_SIZE of the artifact.
 PROMPT_SHARE, LATER_SHARE, LATER_SIZE = 0.15, 0.36, 0.1
+STEP_SHARE = 0.45
+# A filtered artifact rings: its lobes follow within this time, down to this share of its size.
+LOBE_MS, LOBE_SIZE = 1.6, 0.04
+# A mask is at least as long as the median of this many.
+RECENT = 5
+# A rail is flat to this share of the signal's range.
+RAIL_SHARE = 0.01
 # Maxima this soon after the last edge are its ringing, not the wave.
 RINGING_MS = 0.75
 # The spike is still falling while each step is this many times the next two.
 FALLING = 2.0
 # Groups this many times apart are apart enough. A wider wavelet blurs the artifact's end, so it must gain this.
-APART, WIDER_GAIN = 4.0, 1.7
+APART, WIDER_GAIN = 8.0, 1.5
 # An edge this soon after the start of the response is the stimulus's own.
 PROMPT_MS = 1.5
 # The threshold is at least this many noise levels and this share of the artifact.
@@ -62,7 +69,7 @@ class Mask:
         self._taps = _taps(wavelet, self._halves)
         channels = ring.shape[1]
         self._state = records(
-            channels, pulses=np.int64, noise=(float, SCALES), apart=(float, SCALES), usual=(float, SCALES),
+            channels, pulses=np.int64, noise=(float, SCALES), apart=(float, SCALES), usual=(float, SCALES), recent=(np.int64, RECENT),
             artifact=float, artifact_var=float, wave=float, wave_var=float,
         )  # fmt: skip
         self._before, self._zone = grid.samples(NOISE_MS) + 2 * grid.bin, grid.samples(SAME_PULSE_MS)
@@ -142,6 +149,9 @@ def _find(
             sums, origin + blank, step, NOISE_FACTOR * channel.noise[0]
         ):
             blank += step
+        channel.recent[channel.pulses % RECENT] = blank
+        if blank:
+            blank = max(blank, min(_median(channel.recent), zone))
         blanks[c], noises[c] = blank, channel.noise[0] / WHITE_GAIN
         least, most = np.inf, -np.inf
         for i in range(-1, blank + 1):
@@ -172,7 +182,7 @@ def _groups(
     """The largest local maximum of the artifact's group and of the wave's, and where the last edge is."""
     fastest = max(LEAST_SHARE, math.sin(math.pi * min(FASTEST_WAVE_HZ * 1e-3 * reach / 2 / per_ms, 0.5)) ** 2)
     artifact = wave = 0.0
-    edge = first
+    edge, coarse = first, fastest > LATER_SHARE
     for p in range(first, last + 1):
         if edges[p] <= floor or edges[p] < edges[p - 1] or edges[p] < edges[p + 1]:
             continue
@@ -180,11 +190,21 @@ def _groups(
         for q in range(max(p - reach, 0), min(p + reach + 1, len(edges))):
             around = max(around, abs(slopes[q]))
         share = edges[p] / around
+        size = edges[p] / max(artifact, floor)
         if p - first <= PROMPT_MS * per_ms + reach // 2:
-            is_edge = share >= min(PROMPT_SHARE, fastest) and edges[p] >= LATER_SIZE * artifact
+            is_edge = share >= min(PROMPT_SHARE, fastest) and size >= LATER_SIZE
+        elif artifact > 0.0 and p - edge <= LOBE_MS * per_ms:
+            is_edge = share >= min(PROMPT_SHARE, fastest) and size >= (LOBE_SIZE if coarse else LATER_SIZE)
         else:
             size = edges[p] / max(artifact, usual, 2 * floor / LATER_SIZE)
-            is_edge = size >= LATER_SIZE and share >= min(fastest, LATER_SHARE)
+            # An edge has calm on one side at least. A kink in a steep wave has not.
+            side = round(LOBE_MS * per_ms)
+            calm = (
+                min(abs(slopes[max(p - side, 0)]), abs(slopes[min(p + side, len(edges) - 1)])) < edges[p] / 2
+            )
+            is_edge = (
+                size >= LATER_SIZE and share >= min(fastest, LATER_SHARE) and (calm or share >= STEP_SHARE)
+            )
         if is_edge:
             artifact, edge = max(artifact, edges[p]), p
     for p in range(edge + reach + round(RINGING_MS * per_ms), last + 1):
@@ -210,12 +230,23 @@ def _past_rail(ring: Floats, start: int, c: int, blank: int, count: int) -> int:
     wrap = len(ring) - 1
     if blank == 0:
         return 0
-    rail, least, most = ring[(start + blank) & wrap, c], np.inf, -np.inf
+    least, most = np.inf, -np.inf
     for i in range(count):
         least, most = min(least, ring[(start + i) & wrap, c]), max(most, ring[(start + i) & wrap, c])
-    if rail != least and rail != most:
-        return blank
+    value, flat = ring[(start + blank) & wrap, c], RAIL_SHARE * (most - least)
+    rail = most if most - value < value - least else least
     end = blank
-    while end < count - 1 and ring[(start + end) & wrap, c] == rail:
+    while end < count - 1 and abs(ring[(start + end) & wrap, c] - rail) <= flat:
         end += 1
     return end if end > blank + 1 else blank
+
+
+@part
+def _median(values: Counts) -> int:
+    for value in values:
+        below = above = 0
+        for other in values:
+            below, above = below + (other < value), above + (other > value)
+        if max(below, above) <= len(values) // 2:
+            return int(value)
+    return 0

@@ -103,7 +103,8 @@ def measure(
         wave.begin = _edge(signal, min(low, high), first, begin, -1, edge, MAIN_SHARE * peak, pause)
         wave.end = _edge(signal, max(low, high), last - 1, end, 1, edge, MAIN_SHARE * peak, pause) + 1
         span = frame.count - max(2, round(CUT_SPAN * (wave.end - wave.begin)))
-        for i in range(max(span, wave.begin), wave.end):
+        # In a short period nothing is a reflex, so whatever is there at its end is still the wave.
+        for i in range(max(span, wave.begin), last if frame.count < LATEST_MS * grid.per_ms else wave.end):
             if abs(signal[i]) > CUT_SHARE * peak:
                 flags[c] |= f.CUT_OFF
         area = energy = 0.0

@@ -22,8 +22,8 @@ POINTS = 64
 ROUNDS, CONVERGED = 8, 1e-3
 # Below this correlation the wave has another shape, and its scale means little.
 GOOD_FIT = 0.95
-# A wave is cut off if this share of the fitted reference's energy lies beyond the response.
-CUT_ENERGY = 0.03
+# A wave is cut off if this share of the fitted reference's energy lies beyond the response, or under the mask.
+CUT_ENERGY, MASKED_ENERGY = 0.03, 0.15
 # The reference is the mean of a run of at least this many waves over this long...
 RUN_PULSES, RUN_MS = 4, 250.0
 # ...whose amplitudes stay within this share of the first, plus this many noise levels.
@@ -79,14 +79,16 @@ def _measure(
             residual[c, i] = clean[c, i]
         fit = gain = 0.0
         scale, shift = 1.0, 0.0
+        first = max(blanks[c] - frame.onset, 0)
         if end > begin and (known.ready or known.run):
-            first = max(blanks[c] - frame.onset, 0)
             last = min(len(signal), frame.m_to - frame.onset) if frame.m_to > frame.m_from else len(signal)
             fit, scale, shift, gain = _best(signal[:last], first, peak, shape, known, normal, right)
         if fit >= GOOD_FIT:
             known.scale, known.shift = scale, shift
             wave.reach = max(wave.end, frame.onset + int(shift + (known.end - known.peak) * scale))
-            if _subtract(rest, shape, known, scale, shift, gain) > CUT_ENERGY:
+            _subtract(rest, shape, known, scale, shift, gain)
+            masked = 1.0 - _energy_after(first, shape, known, scale, shift)
+            if masked > MASKED_ENERGY or _energy_after(len(rest), shape, known, scale, shift) > CUT_ENERGY:
                 flags[c] |= f.CUT_OFF
         else:
             for i in range(wave.begin, wave.end):
@@ -202,17 +204,20 @@ def _refine(
 
 
 @part
-def _subtract(
-    signal: Floats, shape: Floats, known: Records, scale: float, shift: float, gain: float
-) -> float:
-    """Take the fitted reference from `signal`. Returns the share of its energy that lies beyond the end."""
+def _subtract(signal: Floats, shape: Floats, known: Records, scale: float, shift: float, gain: float) -> None:
+    """Take the fitted reference from `signal`."""
     for i in range(len(signal)):
         place = known.peak + (i - shift) / scale
         if 0.0 <= place < known.length - 1:
             j = int(place)
             signal[i] -= gain * (shape[j] + (place - j) * (shape[j + 1] - shape[j]))
+
+
+@part
+def _energy_after(sample: int, shape: Floats, known: Records, scale: float, shift: float) -> float:
+    """The share of the fitted reference's energy that lies after `sample`."""
     beyond = total = 0.0
-    cut = known.peak + (len(signal) - shift) / scale
+    cut = known.peak + (sample - 1 - shift) / scale
     for j in range(known.begin, known.end):
         total += shape[j] ** 2
         beyond += shape[j] ** 2 if j > cut else 0.0

@@ -33,6 +33,8 @@ BEATS_SHARP, BEATS_STRONG, BEATS_WEAK = 2, 3, 5
 SHARP_HZ, SLOWEST_HZ = 600.0, 230.0
 # Correlation at which two spikes are alike. A sharp one changes with the sampling phase.
 ALIKE, ALIKE_SHARP, ALIKE_ON_BEAT = 0.9, 0.75, 0.6
+# Out of the blue, a spike must be all but the same as an earlier stimulus.
+SAME, SAME_SIZE_FACTOR = 0.97, 1.6
 # Alike spikes differ in size by less than this factor; on the beat, the current may have changed.
 SIZE_FACTOR, SIZE_FACTOR_ON_BEAT = 2.5, 8.0
 # A spike below this share of another in the same period is part of the response to that one.
@@ -91,7 +93,7 @@ class Train:
         if spike.weak or not self.is_fast(spike):
             return []
         run = self._run_ending_at(spike)
-        if not run and spike.strength >= CLEAR and any(self._alike(spike, known) for known in self._stimuli):
+        if not run and self._is_known(spike):
             run = [spike]
         if not run:
             self._doubtful.append(spike)
@@ -126,6 +128,18 @@ class Train:
         for known in self._stimuli:
             likeness, size = self._finder.likeness(spike.sample, known)
             if size >= 1 / SIZE_FACTOR_ON_BEAT and (clear or likeness >= ALIKE_ON_BEAT):
+                return True
+        return False
+
+    def _is_known(self, spike: Spike) -> bool:
+        """Whether it is so like an earlier stimulus that it is one, though off the beat."""
+        rate_change = self.period / 2 <= spike.sample - self._last <= COAST_PERIODS * self.period
+        for known in self._stimuli if spike.strength >= CLEAR else ():
+            likeness, size = self._finder.likeness(spike.sample, known)
+            if (
+                likeness >= (ALIKE if rate_change else SAME)
+                and 1 / SAME_SIZE_FACTOR <= size <= SAME_SIZE_FACTOR
+            ):
                 return True
         return False
 
