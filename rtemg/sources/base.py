@@ -6,6 +6,7 @@ from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -52,6 +53,11 @@ class Link:
     rate_hz: float = math.nan
 
 
+class _Loss(NamedTuple):
+    samples: int
+    reason: str  # empty for the rest of a loss that has been told
+
+
 class Source(ABC):
     """Live samples. Building one touches no device; a `Session` opens, reads and closes it.
 
@@ -75,14 +81,13 @@ class Source(ABC):
         self.on_note: Callable[[Note], None] = lambda note: None
         self.cancelled: Callable[[], bool] = lambda: False
         self._wait_s, self._reconnect_s = wait_s, reconnect_s
-        self._ready: deque[Chunk | int] = deque()
+        self._ready: deque[Chunk | _Loss] = deque()
         self._samples = 0
         self._heard_s = self._first_s = math.nan
         self._rate_from: tuple[float, int] | None = None
         self._rate_right_s = 0.0
         self._warned: set[str] = set()
         self._has_trigger = False
-        self._in_gap = False
         self._failure: RunError | None = None
 
     def prepare(self) -> None:  # noqa: B027
@@ -117,8 +122,9 @@ class Source(ABC):
                 self._check_silence()
                 return None
         item = self._ready.popleft()
-        self.filling_gap = isinstance(item, int)
-        return self._gap_piece(item) if isinstance(item, int) else item
+        chunk = self._gap_piece(item) if isinstance(item, _Loss) else item
+        self.filling_gap = isinstance(item, _Loss)
+        return chunk
 
     @property
     def silent_s(self) -> float:
@@ -143,7 +149,6 @@ class Source(ABC):
     def _deliver(self, chunk: Chunk) -> None:
         self._ready.append(chunk)
         self._samples += len(chunk.emg_mv)
-        self._in_gap = False
         self._measure_rate(chunk.received_s)
 
     def _heard(self, received_s: float) -> None:
@@ -154,12 +159,7 @@ class Source(ABC):
         self._heard_s = received_s
 
     def _lose(self, samples: int, reason: str) -> None:
-        if not self._in_gap:
-            self.link.gaps += 1
-        self._in_gap = True
-        self.link.lost_samples += samples
-        self._note("link", f"Lost {samples} samples: {reason}.", sample=self._samples, lost_samples=samples)
-        self._ready.append(samples)
+        self._ready.append(_Loss(samples, reason))
         self._samples += samples
 
     def _lose_time(self, until_s: float, arrived: int, reason: str) -> None:
@@ -167,10 +167,16 @@ class Source(ABC):
         missed = round((until_s - self._heard_s) * self.info.sample_rate_hz) - arrived
         self._lose(max(1, missed), reason)
 
-    def _gap_piece(self, samples: int) -> Chunk:
+    def _gap_piece(self, loss: _Loss) -> Chunk:
+        """A loss is counted only now that it is read, so that one past the end of a run is not."""
+        samples, reason = loss
         piece = min(samples, round(GAP_PIECE_S * self.info.sample_rate_hz))
+        self.link.gaps += not self.filling_gap
+        self.link.lost_samples += piece
+        if reason:
+            self._note("link", f"Lost {samples} samples: {reason}.", lost_samples=samples)
         if piece < samples:
-            self._ready.appendleft(samples - piece)
+            self._ready.appendleft(_Loss(samples - piece, ""))
         trigger = np.zeros(piece, dtype=np.bool_) if self._has_trigger else None
         due_s = time.monotonic() - (samples - piece) / self.info.sample_rate_hz
         return Chunk(np.full((piece, len(self.info.labels)), np.nan), trigger, received_s=due_s)

@@ -143,7 +143,7 @@ def test_a_sender_whose_clock_starts_again_leaves_a_gap_by_our_clock():
         take(source, 3_000)
         take(source, until=lambda: not source.link.connected)
         push(sender, 0, 10, 5.0)
-        take(source, until=lambda: source.link.connected)
+        take(source, until=lambda: source.link.gaps and not source.filling_gap)
     assert source.link.gaps == 1
     assert 0.4 * RATE_HZ < source.link.lost_samples < 60 * RATE_HZ
 
