@@ -93,6 +93,7 @@ def checked_settings(settings: Mapping[str, Any]) -> dict[str, Any]:
 def load_kernels(settings: Mapping[str, Any], on_note: Callable[[Note], None]) -> None:
     """Build a small engine and drop it, so that the real one is ready at once."""
     from rtemg.engine import Engine, is_compiled
+    from rtemg.trigger import TriggerDetector
 
     note = Note("state", "Compiling the engine. Only the first start takes this long.", {})
     notice = threading.Timer(LOADING_S, on_note, [note])
@@ -103,5 +104,6 @@ def load_kernels(settings: Mapping[str, Any], on_note: Callable[[Note], None]) -
     try:
         pair = settings.get("conduction_pair") and (0, 1)
         Engine(Config(MAX_SAMPLE_RATE_HZ, 2, **{**settings, "conduction_pair": pair}))
+        TriggerDetector(MAX_SAMPLE_RATE_HZ)
     finally:
         notice.cancel()

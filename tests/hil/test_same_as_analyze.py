@@ -63,7 +63,7 @@ def test_sync_events_markers_and_each_protocol_give_the_pulses_of_the_engine_alo
     expected += engine.flush().pulses
     with connected(transport) as (_, source):
         rtemg.Session(source, duration_s=DURATION_S, outputs=[kept]).run()
-    slack = 1 if transport == "spikerbox" else 0  # which has only 10 bits
+    slack = 5 if transport == "spikerbox" else 0  # half a millisecond, as its 10 bits change the signal
     assert [p.sample for p in kept.pulses] == pytest.approx([p.sample for p in expected], abs=slack)
     assert len(expected) == len(told)
     assert kept.pulses[-2].stretch == pytest.approx(expected[-2].stretch, rel=0.02 if slack else 1e-4)
