@@ -66,6 +66,11 @@ def apply(
     found = tuple(Stimulus(pulse.sample, pulse.current_ma, pulse.width_us) for pulse in pulses)
     onsets = [stimulus.sample for stimulus in found]
     clean_mv, blanked = remove(emg_mv, sample_rate_hz, method, onsets)
+    if method == "paper":
+        # The engine would take the step at the end of the zeros for an artifact, and cut into the wave.
+        gaps = np.isnan(clean_mv)
+        _input.bridge(clean_mv, blanked | gaps)
+        clean_mv[gaps] = np.nan
     return Prepared(clean_mv, None, found, blanked)
 
 
