@@ -39,7 +39,7 @@ class Engine:
         if not isinstance(config, Config):
             raise InputError(f"Engine takes an rtemg.Config, not {type(config).__name__}")
         self._build(config)
-        _warm_up(config.wavelet, config.denoise)
+        _warm_up(config.denoise)
 
     def _build(self, config: Config) -> None:
         self.config = config
@@ -189,7 +189,7 @@ class Engine:
         sync.closed_until = self._released + row
         if cursor["found"]:
             sync.see(self._finder.spike())
-        wake = sync.update(now)
+        wake, reported_before = sync.update(now), len(pulses)
         while sync.open:
             stop = self._response_end()
             # A stimulus found just after the end would start before it.
@@ -204,7 +204,12 @@ class Engine:
             row += stop - onset.start
             self._in_responses += stop - onset.start
             sync.closed_until = stop
-        row = self._release(min(now - self._hold, sync.undecided(now)), clean, row)
+        if (
+            len(pulses) > reported_before
+        ):  # The pulse leaves first; the mains filter can learn a moment later.
+            wake = min(wake, now + self._guard) if self._released + row >= self._mains.block_end else wake
+        else:
+            row = self._release(min(now - self._hold, sync.undecided(now)), clean, row)
         self._plan(wake)
         return row
 
@@ -253,14 +258,15 @@ def _advance(
 
 def is_compiled() -> bool:
     """Whether an engine can be built without compiling, which takes many seconds."""
-    return jit.is_cached(_advance)
+    return jit.is_cached(_advance) and jit.is_cached(release)
 
 
 @functools.cache
-def _warm_up(wavelet: str, denoise: str | None) -> None:
+def _warm_up(denoise: str | None) -> None:
     """Run every kernel once, so that none is compiled or loaded while samples wait."""
     engine = Engine.__new__(Engine)
-    engine._build(Config(10_000, 2, wavelet=wavelet, denoise=denoise, conduction_pair=(0, 1), spacing_mm=10))
-    time_ms = np.arange(1500) % 300 / 10
+    engine._build(Config(10_000, 2, denoise=denoise, conduction_pair=(0, 1), spacing_mm=10))
+    time_ms = np.arange(2400) % 300 / 10
     signal = 9.0 * (abs(time_ms - 10) < 0.25) + (time_ms - 18) * np.exp(-(((time_ms - 18) / 2) ** 2))
-    engine.process(np.column_stack([signal, signal]) + np.random.default_rng(0).normal(0, 0.01, (1500, 2)))
+    engine.process(np.column_stack([signal, signal]) + 0.01 * np.sin(np.arange(4800) ** 2).reshape(-1, 2))
+    engine._release(engine._released + 1, np.empty((1, 2)), 0)

@@ -5,8 +5,7 @@ import math
 import numpy as np
 
 from rtemg.dsp import figures as f
-from rtemg.dsp.jit import Records, kernel, part, records
-from rtemg.dsp.mask import Counts
+from rtemg.dsp.jit import Counts, Records, kernel, part, records
 from rtemg.results import FIGURES, TRENDED, Floats, Trend
 
 # An index starts from its mean over this many valid pulses.
@@ -21,6 +20,8 @@ STEADY_BEFORE, STEADY_AFTER, WITHIN_S = 5, 2, 0.25
 STEP_SCATTER = 4.0
 # Share of each pulse in that scatter.
 GAIN = 0.1
+# A stretch is uncertain by this many times noise over amplitude. The true one moves by up to this share a second.
+NOISE_SPREAD, WANDER_PER_S = 1.3, 0.3
 
 
 class Fatigue:
@@ -29,7 +30,7 @@ class Fatigue:
         self._rows = np.array([FIGURES.index(name) for name in TRENDED])
         self._state = records(
             channels, pulses=np.int64, time_s=float, drive=float, amplitude=float, scale=float, scatter=float,
-            steps=float, on_trial=float, first_drive=float, steady=np.int64, changing=np.int64, smooth=float,
+            steps=float, on_trial=float, first_drive=float, steady=np.int64, changing=np.int64, estimate=float, variance=float, smooth=float,
         )  # fmt: skip
         self._sums = records(
             len(TRENDED) * channels, count=float, start=float, smooth=float, first_s=float, mean_s=float,
@@ -64,7 +65,8 @@ def _update(
             elapsed_s = time_s - channel.time_s
             channel.pulses += 1
             scale, amplitude = figures[f.STRETCH, c], figures[f.AMPLITUDE, c]
-            figures[f.STRETCH, c] = _without_steps(channel, elapsed_s, drive, scale, amplitude, noise[c])
+            scale = _without_steps(channel, elapsed_s, drive, scale, amplitude, noise[c])
+            figures[f.STRETCH, c] = _steadied(channel, elapsed_s, scale, NOISE_SPREAD * noise[c] / amplitude)
             channel.time_s = time_s
             gain = max(1.0 - math.exp(-elapsed_s / smoothing_s), 1.0 / channel.pulses)
             if not channel.changing:
@@ -103,6 +105,17 @@ def _without_steps(
         channel.steps = channel.on_trial = 0.0
     channel.drive, channel.amplitude, channel.scale = drive, amplitude, scale
     return float(scale * math.exp(-channel.steps - channel.on_trial))
+
+
+@part
+def _steadied(channel: Records, elapsed_s: float, stretch: float, spread: float) -> float:
+    """Lean on the previous pulses as far as noise makes this one uncertain, by a Kalman filter."""
+    expected = channel.variance + (WANDER_PER_S * elapsed_s) ** 2
+    surprise = math.log(stretch) - channel.estimate
+    known = channel.pulses > 1 and spread > 0.0 and surprise**2 < 25.0 * (expected + spread**2)
+    gain = expected / (expected + spread**2) if known else 1.0
+    channel.estimate, channel.variance = channel.estimate + gain * surprise, gain * spread**2
+    return math.exp(channel.estimate)
 
 
 @part

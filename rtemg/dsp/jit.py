@@ -7,10 +7,12 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from numpy.typing import NDArray
 
 Function = TypeVar("Function", bound=Callable[..., object])
 # A structured array, or one element of it. Its fields are known to numba but not to a type checker.
 Records = Any
+Counts = NDArray[np.int64]
 
 _OPTIONS = {
     "nogil": True,

@@ -1,244 +1,221 @@
 """The artifact mask of Yochum and Binczak (2015), for one stimulus at a time.
 
-The paper thresholds the Haar coefficients at the scale of the largest one. With short pulses that is the M wave's
-scale. But a smooth wave's coefficient grows with the scale to the power 1.5, and an edge's does not, so here each
-coefficient first loses the part that the one at twice the scale predicts. Of the local maxima of the rest, those
-that kept much of their size are the artifact's group and the others the wave's. The best scale sets the groups
-furthest apart, the threshold lies between them, and erosion closes the mask from the stimulus to its last edge.
+The paper takes the scale of the largest coefficient, which for short pulses is the M wave's. Here the best scale
+is the one at which the stimulus's own edge stops growing. As in the paper, the threshold lies between the two
+groups of local maxima, and erosion closes the mask from the stimulus to its last edge.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from rtemg.dsp.cwt import gaussian_overlap, haar
+from rtemg.dsp.edges import Groups, Span, coefficients, edge_taps, group
 from rtemg.dsp.grid import Grid
-from rtemg.dsp.jit import Records, kernel, part, records
+from rtemg.dsp.jit import Counts, Records, kernel, part, records
 from rtemg.dsp.train import SAME_PULSE_MS
+from rtemg.errors import InputError
 from rtemg.results import Floats
 
-Counts = NDArray[np.int64]
-
 SCALES = 3
-# A maximum is an edge if it keeps more of the coefficients around it than a wave this fast, or noise, would.
-FASTEST_WAVE_HZ, LEAST_SHARE = 500.0, 0.06
-# At coarse scales that asks too much, since a perfect step keeps half. These shares are enough: at the
-# stimulus, and later for a maximum of at least LATER_SIZE of the artifact.
-PROMPT_SHARE, LATER_SHARE, LATER_SIZE = 0.15, 0.36, 0.1
-STEP_SHARE = 0.45
-# A filtered artifact rings: its lobes follow within this time, down to this share of its size.
-LOBE_MS, LOBE_SIZE = 1.6, 0.04
-# A mask is at least as long as the median of this many.
-RECENT = 5
-# A rail is flat to this share of the signal's range.
-RAIL_SHARE = 0.01
-# Maxima this soon after the last edge are its ringing, not the wave.
-RINGING_MS = 0.75
-# The spike is still falling while each step is this many times the next two.
-FALLING = 2.0
-# Groups this many times apart are apart enough. A wider wavelet blurs the artifact's end, so it must gain this.
-APART, WIDER_GAIN = 8.0, 1.5
-# An edge this soon after the start of the response is the stimulus's own.
-PROMPT_MS = 1.5
-# The threshold is at least this many noise levels and this share of the artifact.
-NOISE_FACTOR, ARTIFACT_SHARE = 6.0, 0.004
-# It need not be more than this many times the wave's largest maximum.
-WAVE_FACTOR = 2.5
+# What is left of a coefficient grows with the scale to the power 0.5 for a step, and 3.5 for a smooth wave.
+EDGE_GROWTH = 1.8
+# A wavelet may look this far ahead: the response to a 100 Hz pulse is hardly longer than twice that.
+LONGEST_DELAY_MS = 4.0
+# An edge is at least this many noise levels. The threshold is at least this share of the artifact, and need not
+# be more than this many times the wave's largest maximum.
+NOISE_FACTOR, ARTIFACT_SHARE, WAVE_FACTOR = 6.0, 0.004, 2.5
 # The noise is measured over this long before each stimulus.
 NOISE_MS = 3.0
-# Share of each pulse in the running figures.
-GAIN = 0.15
-# Growth from one scale to twice that scale for a smooth wave.
-SMOOTH_GROWTH = 2**1.5
 # The mean size of what is left of a coefficient, for white noise with an RMS of 1.
 WHITE_GAIN = 0.63
+# The spike is still falling while each step is this many times the next two.
+FALLING = 2.0
+# A rail is flat to this share of the signal's range, and is reached within this many samples of the mask's end.
+RAIL_SHARE, RAIL_WITHIN = 0.01, 3
+# A mask is at least as long as the median of this many.
+RECENT = 5
+# Share of each pulse in the running figures.
+GAIN = 0.15
+
+
+class Scales(NamedTuple):
+    """Attributes:
+    halves: Half the width of each Haar wavelet, in samples.
+    taps: A row for each, centred, if another wavelet takes their place; else no columns.
+    reach: How many samples the widest looks ahead.
+    """
+
+    halves: Counts
+    taps: Floats
+    reach: int
+
+    @classmethod
+    def of(cls, wavelet: str, grid: Grid) -> "Scales":
+        halves = sorted({grid.fine, min(2 * grid.fine, grid.bin), grid.bin})
+        if wavelet == "haar":
+            return cls(np.array(halves), np.zeros((len(halves), 0)), 2 * halves[-1])
+        rows = [edge_taps(wavelet, half) for half in halves]
+        usable = [row for row in rows if len(row) / 2 <= LONGEST_DELAY_MS * grid.per_ms]
+        if not usable:
+            raise InputError(
+                f"wavelet {wavelet!r} looks {len(rows[0]) / 2 / grid.per_ms:.1f} ms ahead at "
+                f"{grid.per_ms * 1e3:g} Hz, and the mask can wait {LONGEST_DELAY_MS:g} ms; "
+                "choose a shorter one, such as 'haar', or use rtemg.methods.wavelet_mask"
+            )
+        reach = max(2 * halves[len(usable) - 1], *(len(row) // 2 for row in usable))
+        taps = np.array([np.pad(row, reach - len(row) // 2) for row in usable])
+        return cls(np.array(halves[: len(usable)]), taps, reach)
 
 
 class Mask:
     """Attributes:
     blanks: (channels,) how many samples from the start of the response are artifact.
-    sizes: (channels,) the artifact's peak to peak, in mV.
-    overlaps: (channels,) the paper's overlap of the two groups.
-    noises: (channels,) RMS of the white noise, in mV.
+    state: For each channel, also the artifact's peak to peak (`size`), the RMS of the `white` noise, and the
+        paper's `overlap` of the two groups.
     """
 
     def __init__(self, grid: Grid, ring: Floats, wavelet: str) -> None:
-        self._ring, self._grid = ring, grid
-        self._halves = np.unique([grid.fine, min(2 * grid.fine, grid.bin), grid.bin])
-        self._taps = _taps(wavelet, self._halves)
-        channels = ring.shape[1]
-        self._state = records(
-            channels, pulses=np.int64, noise=(float, SCALES), apart=(float, SCALES), usual=(float, SCALES), recent=(np.int64, RECENT),
-            artifact=float, artifact_var=float, wave=float, wave_var=float,
+        self._ring, self._grid, self._scales = ring, grid, Scales.of(wavelet, grid)
+        self._zone = grid.samples(SAME_PULSE_MS)
+        self.blanks: Counts = np.zeros(ring.shape[1], np.int64)
+        each_scale = (float, SCALES)
+        self.state = records(
+            ring.shape[1], pulses=np.int64, noise=each_scale, prompt=each_scale, usual=each_scale,
+            recent=(np.int64, RECENT), means=(float, 2), variances=(float, 2), size=float, white=float,
+            overlap=float,
         )  # fmt: skip
-        self._before, self._zone = grid.samples(NOISE_MS) + 2 * grid.bin, grid.samples(SAME_PULSE_MS)
-        self.blanks: Counts = np.zeros(channels, np.int64)
-        self.sizes: Floats = np.zeros(channels)
-        self.overlaps: Floats = np.zeros(channels)
-        self.noises: Floats = np.zeros(channels)
 
     def find(self, start: int, count: int, longest: int) -> None:
-        """Mask the response of `count` samples from `start`, cutting out at most `longest`."""
+        """Mask the response of `count` samples from `start`, seeking edges in the first `longest`."""
         zone = min(self._zone, longest, count - 1)
         _find(
-            self._ring, start, self._before, zone, count, self._grid.fine, self._grid.per_ms, self._halves, self._taps, self._state,
-            self.blanks, self.sizes, self.overlaps, self.noises,
-        )  # fmt: skip
-
-
-def _taps(wavelet: str, halves: Counts) -> Floats:
-    """For each scale, the wavelet centred in a row. No columns for Haar, which needs only running sums."""
-    return np.zeros((len(halves), 0))
+            self._ring,
+            start,
+            count,
+            zone,
+            self._grid.fine,
+            self._grid.per_ms,
+            *self._scales,
+            self.state,
+            self.blanks,
+        )
 
 
 @kernel
 def _find(
-    ring: Floats, start: int, before: int, zone: int, count: int, step: int, per_ms: float, halves: Counts, taps: Floats,
-    state: Records, blanks: Counts, sizes: Floats, overlaps: Floats, noises: Floats,
+    ring: Floats, start: int, count: int, zone: int, step: int, per_ms: float, halves: Counts, taps: Floats,
+    reach: int, state: Records, blanks: Counts,
 ) -> None:  # fmt: skip
-    wrap, margin = len(ring) - 1, 2 * halves[-1]
-    origin, known = before + margin, min(count, zone + 2 * margin)
-    sums = np.zeros(origin + zone + 2 * margin + 1)
-    points = (before + zone + margin) // step
-    edges, slopes = np.zeros(points), np.zeros(points)
+    quiet = max(1, round(NOISE_MS * per_ms / step))
+    first = quiet + (reach + step - 1) // step
+    origin, known = reach + first * step, min(count, zone + 2 * reach)
+    sums = np.zeros(origin + zone + 2 * reach + 1)
+    edges, slopes = np.zeros(first + (zone + reach) // step), np.zeros(first + (zone + reach) // step)
     for c in range(ring.shape[1]):
         channel = state[c]
-        level = value = np.nan
-        for i in range(len(sums) - 1):
-            found = ring[(start - origin + min(i, origin + known - 1)) & wrap, c]
-            if found == found:
-                level = level if level == level else found
-                value = found - level
-            sums[i + 1] = sums[i] + (value if value == value else 0.0)
         channel.pulses += 1
         gain = max(GAIN, 1.0 / channel.pulses)
-        best, blank, artifact, wave = -np.inf, 0, 0.0, 0.0
+        _running_sums(ring, c, start - origin, start + known, sums)
+        best, blank, chosen = 0.0, 0, Groups(0.0, 0.0, 0.0, 0)
         for s in range(len(halves)):
             half = halves[s]
-            for p in range(points):
-                slopes[p] = haar(sums, margin + p * step, 2 * half)
-                edges[p] = abs(slopes[p] - haar(sums, margin + p * step, 4 * half) / SMOOTH_GROWTH)
-            quiet, first = max(1, (before - 2 * half) // step), before // step
-            last = min(points - 2, (before + min(zone + half, known - 2 * half)) // step)
+            coefficients(sums, reach, step, half, taps[s], slopes, edges)
             noise = 0.0
             for p in range(quiet):
                 noise += edges[p] / quiet
             # A burst of EMG counts at once, but a glitch does not linger.
-            limit = 3.0 * channel.noise[s] if channel.noise[s] > 0.0 else np.inf
-            channel.noise[s] += gain * (min(noise, limit) - channel.noise[s])
-            floor = NOISE_FACTOR * max(channel.noise[s], min(noise, limit))
-            high, low, edge = _groups(
-                edges, slopes, first, last, 2 * half // step, per_ms / step, floor, channel.usual[s]
+            noise = min(noise, 3.0 * channel.noise[s]) if channel.noise[s] > 0.0 else noise
+            channel.noise[s] += gain * (noise - channel.noise[s])
+            last = min(len(edges) - 2, first + min(zone + half, known - 2 * half) // step)
+            span = Span(
+                first, last, 2 * half // step, per_ms / step, NOISE_FACTOR * max(channel.noise[s], noise)
             )
-            channel.usual[s] += gain * (high - channel.usual[s])
-            apart = math.log(min(max(high / max(low, floor), 1.0), APART)) if high > 0.0 else 0.0
-            channel.apart[s] += gain * (apart - channel.apart[s])
-            merit = channel.apart[s] - s * math.log(WIDER_GAIN)
-            if high > 0.0 and merit > best:
-                best, artifact, wave = merit, high, max(low, floor / 2)
-                between = max(min(WAVE_FACTOR * low, math.sqrt(high * low)), low)
-                threshold = max(0.7 * floor, ARTIFACT_SHARE * high, between)
-                for p in range(edge + 1, last + 1):
-                    if p - edge > 2 * half // step:
-                        break
-                    edge = p if edges[p] >= threshold else edge
-                blank = min(zone, max((edge - first) * step - half + step, 2 * step))
-        blank = _past_rail(ring, start, c, blank, count)
+            groups = group(edges, slopes, span, channel.usual[s])
+            channel.usual[s] += gain * (groups.artifact - channel.usual[s])
+            channel.prompt[s] += gain * (groups.prompt - channel.prompt[s])
+            # Where the stimulus shows no edge of its own, a neighbour's later ones decide.
+            merit = (channel.prompt[s] + 1e-3 * channel.usual[s]) / half**EDGE_GROWTH
+            if groups.artifact > 0.0 and merit > best:
+                best, chosen = merit, groups
+                blank = min(zone, max(_erode(edges, span, groups, step, half, taps[s]), 2 * step))
+        blank = _past_rail(ring, c, start, count, blank)
         while 0 < blank < min(zone, known - 4 * step) and _is_falling(
-            sums, origin + blank, step, NOISE_FACTOR * channel.noise[0]
+            sums, origin + blank, step, channel.noise[0]
         ):
             blank += step
         channel.recent[channel.pulses % RECENT] = blank
-        if blank:
-            blank = max(blank, min(_median(channel.recent), zone))
-        blanks[c], noises[c] = blank, channel.noise[0] / WHITE_GAIN
-        least, most = np.inf, -np.inf
-        for i in range(-1, blank + 1):
-            least, most = min(least, ring[(start + i) & wrap, c]), max(most, ring[(start + i) & wrap, c])
-        sizes[c] = most - least if blank else 0.0
-        channel.artifact_var += gain * (
-            (1 - gain) * (artifact - channel.artifact) ** 2 - channel.artifact_var
-        )
-        channel.wave_var += gain * ((1 - gain) * (wave - channel.wave) ** 2 - channel.wave_var)
-        channel.artifact += gain * (artifact - channel.artifact)
-        channel.wave += gain * (wave - channel.wave)
-        spreads = math.sqrt(channel.artifact_var), math.sqrt(channel.wave_var)
-        overlap = gaussian_overlap(channel.artifact, spreads[0], channel.wave, spreads[1])
-        overlaps[c] = overlap if channel.pulses > 2 and channel.artifact > 0.0 else np.nan
+        blanks[c] = max(blank, min(_median(channel.recent), zone)) if blank else 0
+        least, most = _range(ring, c, start - 1, start + blanks[c] + 1)
+        channel.size, channel.white = (most - least) * (blank > 0), channel.noise[0] / WHITE_GAIN
+        _follow_groups(channel, chosen, gain)
 
 
 @part
-def _groups(
-    edges: Floats,
-    slopes: Floats,
-    first: int,
-    last: int,
-    reach: int,
-    per_ms: float,
-    floor: float,
-    usual: float,
-) -> tuple[float, float, int]:
-    """The largest local maximum of the artifact's group and of the wave's, and where the last edge is."""
-    fastest = max(LEAST_SHARE, math.sin(math.pi * min(FASTEST_WAVE_HZ * 1e-3 * reach / 2 / per_ms, 0.5)) ** 2)
-    artifact = wave = 0.0
-    edge, coarse = first, fastest > LATER_SHARE
-    for p in range(first, last + 1):
-        if edges[p] <= floor or edges[p] < edges[p - 1] or edges[p] < edges[p + 1]:
-            continue
-        around = 0.0
-        for q in range(max(p - reach, 0), min(p + reach + 1, len(edges))):
-            around = max(around, abs(slopes[q]))
-        share = edges[p] / around
-        size = edges[p] / max(artifact, floor)
-        if p - first <= PROMPT_MS * per_ms + reach // 2:
-            is_edge = share >= min(PROMPT_SHARE, fastest) and size >= LATER_SIZE
-        elif artifact > 0.0 and p - edge <= LOBE_MS * per_ms:
-            is_edge = share >= min(PROMPT_SHARE, fastest) and size >= (LOBE_SIZE if coarse else LATER_SIZE)
-        else:
-            size = edges[p] / max(artifact, usual, 2 * floor / LATER_SIZE)
-            # An edge has calm on one side at least. A kink in a steep wave has not.
-            side = round(LOBE_MS * per_ms)
-            calm = (
-                min(abs(slopes[max(p - side, 0)]), abs(slopes[min(p + side, len(edges) - 1)])) < edges[p] / 2
-            )
-            is_edge = (
-                size >= LATER_SIZE and share >= min(fastest, LATER_SHARE) and (calm or share >= STEP_SHARE)
-            )
-        if is_edge:
-            artifact, edge = max(artifact, edges[p]), p
-    for p in range(edge + reach + round(RINGING_MS * per_ms), last + 1):
-        if edges[p] >= max(edges[p - 1], edges[p + 1]):
-            wave = max(wave, edges[p])
-    return artifact, wave, edge
+def _running_sums(ring: Floats, c: int, start: int, stop: int, sums: Floats) -> None:
+    """Sums of one channel from `start`. Through gaps and from `stop` on, its last value is held."""
+    level, value = np.nan, 0.0
+    for i in range(len(sums) - 1):
+        found = ring[min(start + i, stop - 1) & (len(ring) - 1), c]
+        if found == found:
+            level = level if level == level else found
+            value = found - level
+        sums[i + 1] = sums[i] + value
 
 
 @part
-def _is_falling(sums: Floats, place: int, step: int, floor: float) -> bool:
+def _erode(edges: Floats, span: Span, groups: Groups, step: int, half: int, taps: Floats) -> int:
+    """Samples from the start to the end of the mask: to the last edge, and on while above the threshold."""
+    between = min(WAVE_FACTOR * groups.wave, math.sqrt(groups.artifact * groups.wave))
+    threshold = max(0.7 * span.floor, ARTIFACT_SHARE * groups.artifact, between, groups.wave)
+    end = groups.edge
+    for p in range(end + 1, span.last + 1):
+        if p - end > span.reach:
+            break
+        end = p if edges[p] >= threshold else end
+    # The coefficients of an edge stay above the threshold for as long as the wavelet reaches back to it.
+    blur, response = half, 0.0
+    for i in range(len(taps) // 2):
+        response += taps[i]
+        if abs(response) * groups.artifact >= threshold * math.sqrt(half / 8):
+            blur = max(half, len(taps) // 2 - i - 1 - step)
+            break
+    return (end - span.first + 1) * step - blur
+
+
+@part
+def _is_falling(sums: Floats, place: int, step: int, noise: float) -> bool:
     """Whether the signal at `place` is still on its way back from the spike, faster than any wave."""
-    first = abs(haar(sums, place + step, 2 * step))
-    return first > max(
-        floor,
-        FALLING * abs(haar(sums, place + 2 * step, 2 * step)),
-        FALLING * abs(haar(sums, place + 3 * step, 2 * step)),
-    )
+    later = max(abs(haar(sums, place + 2 * step, 2 * step)), abs(haar(sums, place + 3 * step, 2 * step)))
+    return abs(haar(sums, place + step, 2 * step)) > max(NOISE_FACTOR * noise, FALLING * later)
 
 
 @part
-def _past_rail(ring: Floats, start: int, c: int, blank: int, count: int) -> int:
+def _range(ring: Floats, c: int, start: int, stop: int) -> tuple[float, float]:
+    least, most = np.inf, -np.inf
+    for i in range(start, stop):
+        value = ring[i & (len(ring) - 1), c]
+        least, most = value if value < least else least, value if value > most else most
+    return least, most
+
+
+@part
+def _past_rail(ring: Floats, c: int, start: int, count: int, blank: int) -> int:
     """Extend a mask that ends while the artifact still holds the amplifier at its rail."""
     wrap = len(ring) - 1
-    if blank == 0:
-        return 0
-    least, most = np.inf, -np.inf
-    for i in range(count):
-        least, most = min(least, ring[(start + i) & wrap, c]), max(most, ring[(start + i) & wrap, c])
-    value, flat = ring[(start + blank) & wrap, c], RAIL_SHARE * (most - least)
-    rail = most if most - value < value - least else least
-    end = blank
-    while end < count - 1 and abs(ring[(start + end) & wrap, c] - rail) <= flat:
-        end += 1
-    return end if end > blank + 1 else blank
+    least, most = _range(ring, c, start, start + count * (blank > 0))
+    flat = RAIL_SHARE * (most - least)
+    for begin in range(blank, min(blank + RAIL_WITHIN, count) * (blank > 0)):
+        value = ring[(start + begin) & wrap, c]
+        rail, end = most if most - value < value - least else least, begin
+        # The quiet level is an extreme too, where the artifact has one sign and there is no wave.
+        if abs(rail - ring[(start - 1) & wrap, c]) > 10 * flat:
+            while end < count - 1 and abs(ring[(start + end) & wrap, c] - rail) <= flat:
+                end += 1
+        if end > begin + 1:
+            return end
+    return blank
 
 
 @part
@@ -250,3 +227,15 @@ def _median(values: Counts) -> int:
         if max(below, above) <= len(values) // 2:
             return int(value)
     return 0
+
+
+@part
+def _follow_groups(channel: Records, groups: Groups, gain: float) -> None:
+    """Update each group's Gaussian, and their overlap (equations 9 and 10 of the paper)."""
+    means, variances = channel.means, channel.variances
+    for k in range(2):
+        surprise = (groups.wave if k else groups.artifact) - means[k]
+        means[k] += gain * surprise
+        variances[k] += gain * ((1 - gain) * surprise**2 - variances[k])
+    overlap = gaussian_overlap(means[0], math.sqrt(variances[0]), means[1], math.sqrt(variances[1]))
+    channel.overlap = overlap if channel.pulses > 2 and means[0] > 0.0 else np.nan

@@ -7,20 +7,19 @@ import numpy as np
 
 from rtemg.dsp import figures as f
 from rtemg.dsp.grid import Grid
-from rtemg.dsp.jit import Records, kernel, part, records
-from rtemg.dsp.mask import Counts
+from rtemg.dsp.jit import Counts, Records, kernel, part, records
 from rtemg.results import Bools, Floats
 
 # An M wave has shown a large phase by then; what comes only later is a reflex.
 LATEST_MS = 25.0
 # A wave is this many times the noise, and this share of the tail that it was dug out from.
-NOISE_FACTOR, TAIL_SHARE = 8.0, 0.2
+NOISE_FACTOR, TAIL_SHARE = 8.0, 0.35
 # Shares of the peak: where the first response is recognised, where its main phases are, and where it ends.
 FIRST_SHARE, MAIN_SHARE, EDGE_SHARE = 0.15, 0.35, 0.05
 # A response is over when it has stayed small for this long, or for as long as its widest phase.
 PAUSE_MS, EDGE_PAUSE_MS = 4.0, 2.0
 # A wave is cut off if it has this share of its peak in this share at the end of the response.
-CUT_SHARE, CUT_SPAN = 0.25, 0.15
+CUT_SHARE, CUT_SPAN = 0.25, 0.1
 # Time within 2 % of the peak over time within 20 %: 0.32 for a rounded peak, near 1 for a flat one.
 FLAT_SHARE = 0.6
 
@@ -98,7 +97,7 @@ def measure(
             continue
         wave.peak = high if signal[high] > -signal[low] else low
         peak = abs(signal[wave.peak])
-        edge = max(EDGE_SHARE * peak, min(3 * noise[c], FIRST_SHARE * peak))
+        edge = max(EDGE_SHARE * peak, min(4 * noise[c], CUT_SHARE * peak))
         pause = round(EDGE_PAUSE_MS * grid.per_ms)
         wave.begin = _edge(signal, min(low, high), first, begin, -1, edge, MAIN_SHARE * peak, pause)
         wave.end = _edge(signal, max(low, high), last - 1, end, 1, edge, MAIN_SHARE * peak, pause) + 1

@@ -11,8 +11,8 @@ from rtemg.dsp.baseline import TAILS, Baseline
 from rtemg.dsp.conduction import velocity
 from rtemg.dsp.fatigue import Fatigue
 from rtemg.dsp.grid import Grid
-from rtemg.dsp.jit import Records, kernel
-from rtemg.dsp.mask import Counts, Mask
+from rtemg.dsp.jit import Counts, Records, kernel
+from rtemg.dsp.mask import Mask
 from rtemg.dsp.spectrum import Spectrum
 from rtemg.dsp.stretch import Stretch
 from rtemg.dsp.sync import Onset
@@ -82,7 +82,7 @@ class Responses:
         baseline.emit(count, clean, self._residual, mask.blanks, tail.left, out, blanked, row)
 
         seen, needed = _sum_up(
-            self._grid.per_ms, self._waves, mask.blanks, mask.sizes, mask.overlaps, tail.sizes, flags, figures
+            self._grid.per_ms, self._waves, mask.blanks, mask.state, tail.sizes, flags, figures
         )
         spare = (
             round((needed - lead) * (1 + SPARE_SHARE) + SPARE_MS * self._grid.per_ms)
@@ -119,7 +119,7 @@ class Responses:
             self._grid,
             blanks,
             self._missing,
-            np.maximum(self._voluntary.noise, self._mask.noises),
+            np.maximum(self._voluntary.noise, self._mask.state["white"]),
             tail.sizes,
             self._quantum,
             waves,
@@ -149,7 +149,7 @@ class Responses:
 
 @kernel
 def _sum_up(
-    per_ms: float, waves: Records, blanks: Counts, artifacts: Floats, overlaps: Floats, tails: Floats,
+    per_ms: float, waves: Records, blanks: Counts, masks: Records, tails: Floats,
     flags: Counts, figures: Floats,
 ) -> tuple[bool, int]:  # fmt: skip
     """Note the mask's figures. Returns whether any channel had an artifact, and where the last wave ended.
@@ -159,8 +159,8 @@ def _sum_up(
     seen, needed, reliable = False, 0, True
     for c in range(len(flags)):
         if not flags[c] & f.GAP:
-            figures[f.ARTIFACT, c], figures[f.BLANKED, c] = artifacts[c], blanks[c] / per_ms
-            figures[f.OVERLAP, c] = overlaps[c]
+            figures[f.ARTIFACT, c], figures[f.BLANKED, c] = masks[c].size, blanks[c] / per_ms
+            figures[f.OVERLAP, c] = masks[c].overlap
             seen |= blanks[c] > 0
         if flags[c] == 0:
             needed = max(needed, waves[c].reach)

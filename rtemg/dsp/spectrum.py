@@ -6,8 +6,7 @@ import numpy as np
 
 from rtemg.dsp import figures as f
 from rtemg.dsp.grid import Grid
-from rtemg.dsp.jit import Records, kernel
-from rtemg.dsp.mask import Counts
+from rtemg.dsp.jit import Counts, Records, kernel
 from rtemg.results import Floats
 
 STEP_HZ, HIGHEST_HZ = 8.0, 1000.0

@@ -24,13 +24,15 @@ NOISE_RISE, NOISE_FALL = 25.0, 50.0
 NOISE_STEPS = 4
 # A channel adds only what exceeds this many noise levels, so that many quiet channels add nothing.
 NOISE_EDGE = 3.0
+# Channels often share their noise, so all but the clearest together count as this many.
+OTHER_CHANNELS = 2.0
 # One step of the ADC gives a fourth difference of up to 6, which must stay near NOISE_EDGE.
 QUANTUM_FLOOR = 1.5
 # Evidence needed, and its least rise over the moment before: anywhere, and where a stimulus is due.
 THRESHOLD, RISE = 7.5, 3.0
 THRESHOLD_WHEN_DUE, RISE_WHEN_DUE = 3.5, 1.5
-# A spike begins at this share of its peak, if it gets to the second share within three steps.
-ONSET_SHARE, BUILT_SHARE = 0.015, 0.07
+# Shares of a spike's peak: its first trace, and its onset, which follows within three steps.
+FOOT_SHARE, ONSET_SHARE = 0.012, 0.05
 # Below this share of what follows, it is a mere forerunner.
 FORERUNNER_SHARE = 0.1
 BEFORE_MS, SPIKE_MS, AHEAD_MS = 3.0, 2.0, 5.0
@@ -41,7 +43,7 @@ class Spike(NamedTuple):
     """One candidate.
 
     Attributes:
-        sample: Its onset.
+        sample, foot: Its onset, and the first trace of it.
         band: FINE or COARSE.
         strength: Its peak evidence.
         weak: It counts only because a stimulus was due.
@@ -51,6 +53,7 @@ class Spike(NamedTuple):
     """
 
     sample: int
+    foot: int
     band: int
     strength: float
     weak: bool
@@ -75,7 +78,7 @@ class SpikeFinder:
         whole = np.int64
         self.cursor = records(
             1, written=whole, scanned=whole, wake=whole, resume=whole, due_from=whole, due_to=whole,
-            gaps=whole, gap_samples=whole, in_gap=whole, found=whole, band=whole, strength=float, weak=whole,
+            gaps=whole, gap_samples=whole, in_gap=whole, found=whole, onset=whole, band=whole, strength=float, weak=whole,
             coarse_resume=whole, fine=whole, bin=whole, per_ms=float, before=whole, spike=whole, ahead=whole,
         )  # fmt: skip
         at = self.cursor[0]
@@ -98,8 +101,15 @@ class SpikeFinder:
 
     def likeness(self, sample: int, other: Spike) -> tuple[float, float]:
         """How the signal at `sample` correlates with an earlier spike, and how many times as large it is."""
-        signal = self._ring[:, other.channel]
-        return _likeness(signal, sample - self._lead, self._grid.fine, self._grid.bin, other.lag, other.shape)
+        return _likeness(
+            self._ring,
+            other.channel,
+            sample - self._lead,
+            self._grid.fine,
+            self._grid.bin,
+            other.lag,
+            other.shape,
+        )
 
 
 # Rows of `levels`: the last sample, the smallest step seen, and then a group for each band.
@@ -149,7 +159,7 @@ def _take(
             width = at.bin if band == COARSE else at.fine
             if (width > 1 and at.written % width) or (band == COARSE and at.bin == at.fine):
                 continue
-            row, scale, total = BANDS + band * BAND_ROWS, 1.0 / width, 0.0
+            row, scale, total, most = BANDS + band * BAND_ROWS, 1.0 / width, 0.0, 0.0
             for c in range(channels):
                 value = levels[row + SUM, c] * scale
                 levels[row + SUM, c] = 0.0
@@ -157,7 +167,8 @@ def _take(
                     value, levels[row + DIFFERENCES + k, c] = value - levels[row + DIFFERENCES + k, c], value
                 levels[row + RECENT, c] += abs(value)
                 excess = (value * levels[row + GAIN, c]) ** 2 - NOISE_EDGE**2
-                total += excess if excess > 0.0 else 0.0
+                total, most = total + (excess if excess > 0.0 else 0.0), excess if excess > most else most
+            total = most + (total - most) * min(1.0, OTHER_CHANNELS / max(channels - 1, 1))
             for j in range(at.written - width, at.written):
                 evidence[band, j & wrap] = math.sqrt(total)
             if at.written % (NOISE_STEPS * width) == 0:
@@ -209,9 +220,12 @@ def _scan(at: Records, evidence: Floats) -> bool:
             peak = _peak(evidence, band, t, t + at.spike + 1)
             step = at.bin if band == COARSE else at.fine
             before = max(NOISE_EDGE, _peak(evidence, band, t - 2 * step - at.before, t - 2 * step))
-            if level < max(ONSET_SHARE * peak, min(2 * before, peak / 4)) or peak < rise * before:
+            if level < max(FOOT_SHARE * peak, min(2 * before, peak / 4)) or peak < rise * before:
                 continue
-            if _peak(evidence, band, t, t + min(3 * step, at.spike) + 1) < BUILT_SHARE * peak:
+            at.onset = t
+            while _peak(evidence, band, at.onset, at.onset + 1) < ONSET_SHARE * peak:
+                at.onset += 1
+            if at.onset - t > 3 * step:
                 continue
             if band == COARSE and _peak(evidence, FINE, t, t + at.spike + 1) > max(3 * THRESHOLD, peak / 4):
                 continue  # The fine grid sees it too, and times it better.
@@ -232,9 +246,9 @@ def _scan(at: Records, evidence: Floats) -> bool:
 @kernel
 def _describe(
     ring: Floats, cursor: Records, levels: Floats, lead: int, shape: Floats
-) -> tuple[int, int, float, bool, float, int, int]:
+) -> tuple[int, int, int, float, bool, float, int, int]:
     at, wrap = cursor[0], len(ring) - 1
-    onset, width = at.scanned - 1, at.bin if at.band == COARSE else at.fine
+    onset, width = at.onset, at.bin if at.band == COARSE else at.fine
     channel, clearest, ratio = 0, 0.0, 0.0
     for c in range(ring.shape[1]):
         second = fourth = 0.0
@@ -262,14 +276,14 @@ def _describe(
             - 2 * ring[(i - lag) & wrap, channel]
             + ring[(i - 2 * lag) & wrap, channel]
         )
-    return onset, at.band, at.strength, at.weak != 0, frequency_hz, channel, lag
+    return onset, at.scanned - 1, at.band, at.strength, at.weak != 0, frequency_hz, channel, lag
 
 
 @kernel
 def _likeness(
-    signal: Floats, start: int, step: int, reach: int, lag: int, shape: Floats
+    ring: Floats, c: int, start: int, step: int, reach: int, lag: int, shape: Floats
 ) -> tuple[float, float]:
-    wrap = len(signal) - 1
+    signal, wrap = ring[:, c], len(ring) - 1
     best = size = 0.0
     for shift in range(-2 * reach, 2 * reach + 1, step):
         both = own = other = 0.0

@@ -10,15 +10,14 @@ import numpy as np
 
 from rtemg.dsp import figures as f
 from rtemg.dsp.grid import Grid
-from rtemg.dsp.jit import Records, kernel, part, records
+from rtemg.dsp.jit import Counts, Records, kernel, part, records
 from rtemg.dsp.linear import solve
-from rtemg.dsp.mask import Counts
 from rtemg.dsp.mwave import Frame
 from rtemg.results import Floats
 
 NARROWEST, WIDEST, LADDER_RATIO = 0.5, 2.5, 1.15
 # The fit uses about this many points of the wave, whatever the rate.
-POINTS = 64
+POINTS = 48
 ROUNDS, CONVERGED = 8, 1e-3
 # Below this correlation the wave has another shape, and its scale means little.
 GOOD_FIT = 0.95
@@ -41,7 +40,7 @@ class Stretch:
         self.shapes: Floats = np.zeros((channels, longest))
         whole = np.int64
         self.state = records(
-            channels, ready=whole, run=whole, since=whole, begin=whole, peak=whole, end=whole, length=whole,
+            channels, ready=whole, run=whole, misses=whole, since=whole, begin=whole, peak=whole, end=whole, length=whole,
             amplitude=float, drive=float, scale=float, shift=float,
         )  # fmt: skip
 
@@ -111,9 +110,13 @@ def _measure(
                     shape,
                     known,
                 )
-                known.ready = known.run >= RUN_PULSES and frame.start - known.since >= RUN_MS * grid.per_ms
+                known.ready = (
+                    known.misses == 0
+                    and known.run >= RUN_PULSES
+                    and frame.start - known.since >= RUN_MS * grid.per_ms
+                )
             elif not flags[c] & f.GAP:
-                known.run = 0
+                _miss(known)
         if not known.ready:
             flags[c] |= f.NO_REFERENCE
         elif end > begin:
@@ -180,10 +183,16 @@ def _refine(
             return 0.0, scale, shift, 0.0
         # u, v, w: the wavelet and its changes with shift and with scale; y: the signal.
         n = u1 = v1 = w1 = y1 = uu = uv = uw = vv = vw = ww = uy = vy = wy = yy = 0.0
-        for i in range(begin, end, max(1, (end - begin) // (POINTS if rounds > 1 else POINTS // 3))):
-            place = (i - shift) / scale
+        stride = max(1, (end - begin) // (POINTS if rounds > 1 else POINTS // 3))
+        for i in range(begin, end - stride + 1, stride):
+            place, y = (i + (stride - 1) / 2 - shift) / scale, 0.0
+            for j in range(i, i + stride):
+                y += signal[j] / stride
             u, v = _at(shape, known.length, known.peak + place)
-            w, y = v * place, signal[i]
+            if stride > 1:  # From one sample to the next, the slope would be mostly noise.
+                j = min(max(int(known.peak + place + 0.5), stride), known.length - 1 - stride)
+                v = (shape[j + stride] - shape[j - stride]) / (2 * stride)
+            w = v * place
             n, u1, v1, w1, y1 = n + 1.0, u1 + u, v1 + v, w1 + w, y1 + y
             uu, uv, uw, vv, vw, ww = uu + u * u, uv + u * v, uw + u * w, vv + v * v, vw + v * w, ww + w * w
             uy, vy, wy, yy = uy + u * y, vy + v * y, wy + w * y, yy + y * y
@@ -225,13 +234,26 @@ def _energy_after(sample: int, shape: Floats, known: Records, scale: float, shif
 
 
 @part
+def _miss(known: Records) -> None:
+    """One odd wave is left out of a run that is under way; a second ends it."""
+    known.misses += 1
+    if known.misses > 1 or known.run < 3:
+        known.run = 0
+
+
+@part
 def _learn(
     signal: Floats, begin: int, peak: int, end: int, sample: int, drive: float, fit: float, shift: float,
     amplitude: float, noise: float, shape: Floats, known: Records,
 ) -> None:  # fmt: skip
     """Add a wave to the run that may become the reference, or start a new run with it."""
     steady = abs(amplitude - known.amplitude) <= STEADY_SHARE * known.amplitude + STEADY_NOISE * noise
-    if known.run == 0 or fit < GOOD_FIT or not steady or abs(drive - known.drive) > 0.0:
+    if known.run and (fit < GOOD_FIT or not steady or abs(drive - known.drive) > 0.0):
+        _miss(known)
+        if known.run:
+            return
+    known.misses = 0
+    if known.run == 0:
         known.run, known.since, known.amplitude, known.drive = 0, sample, amplitude, drive
         known.begin, known.peak, known.end, known.length = begin, peak, end, len(signal)
         known.scale = 1.0

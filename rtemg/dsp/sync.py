@@ -126,7 +126,7 @@ class Sync:
         """The first sample that may still turn out to belong to a stimulus."""
         first = self.open[0].start if self.open else NEVER
         if self._held:
-            first = min(first, self._held[0].sample - self._guard)
+            first = min(first, self._held[0].foot - self._guard)
         return min(first, self.undecided_trigger(now))
 
     def resume(self) -> int:
@@ -142,7 +142,9 @@ class Sync:
         self._train.accept(sample, spike)
         if sample < self.closed_until:
             return None
-        onset = Onset(sample, max(sample - self._guard, self.closed_until), spike is not None)
+        onset = Onset(
+            sample, max((spike.foot if spike else sample) - self._guard, self.closed_until), spike is not None
+        )
         self.open.append(onset)
         self._recent.append(onset)
         self.last = sample
@@ -207,7 +209,11 @@ class Sync:
             self._scatter += gain * (abs(distance - self._offset) - self._scatter)
         self._offset += gain * (distance - self._offset)
         per_ms = self._grid.per_ms
-        if abs(distance) <= EXACT_MS * per_ms and self._scatter <= max(JITTER_MS * per_ms, 0.75):
+        if (
+            abs(self._offset) <= EXACT_MS * per_ms
+            and abs(distance) <= self._near
+            and self._scatter <= max(JITTER_MS * per_ms, 0.75)
+        ):
             if onset in self.open and told.sample >= self.closed_until:
                 onset.sample = told.sample
                 onset.start = max(min(onset.start, told.sample - 1), self.closed_until)

@@ -11,9 +11,8 @@ import math
 import numpy as np
 
 from rtemg.dsp.grid import Grid
-from rtemg.dsp.jit import Records, kernel, part, records
+from rtemg.dsp.jit import Counts, Records, kernel, part, records
 from rtemg.dsp.linear import solve
-from rtemg.dsp.mask import Counts
 from rtemg.results import Floats
 
 TIME_CONSTANTS_MS = (0.7, 1.5, 3.2, 7.0, 15.0, 32.0)
@@ -49,7 +48,7 @@ class Tail:
         self._curves = np.exp(-time_ms / np.array([np.inf, *TIME_CONSTANTS_MS])[:, None])
         bins = longest // grid.bin
         self._binned = self._curves[:, : bins * grid.bin].reshape(TERMS, bins, grid.bin).mean(axis=2)
-        self._state = records(channels, pulses=np.int64, step=float, step_var=float)
+        self._state = records(channels, pulses=np.int64, step=float)
         self.left: Floats = np.zeros((TERMS, channels))
         self.sizes: Floats = np.zeros(channels)
 
@@ -151,12 +150,9 @@ def _usual_size(channel: Records, step: float, noise: float) -> float:
     """The size to expect of the tail: the steps of recent pulses, as far as they are not voluntary EMG."""
     channel.pulses += 1
     gain, surprise = max(GAIN, 1.0 / channel.pulses), step - channel.step
-    if channel.pulses == 1 or abs(surprise) > 4.0 * max(math.sqrt(channel.step_var), noise):
-        channel.step = step
-    else:
-        channel.step_var += gain * (surprise**2 - channel.step_var)
-        channel.step += gain * surprise
-    return math.sqrt(max(channel.step**2 - 4.0 * GAIN * channel.step_var, 0.0))
+    channel.step += surprise * (gain if abs(surprise) < 6.0 * noise else 1.0)
+    # Noise enters a step twice, and the running mean keeps GAIN / 2 of its power; this is three times its RMS.
+    return math.sqrt(max(channel.step**2 - 9.0 * GAIN * noise**2, 0.0))
 
 
 @part

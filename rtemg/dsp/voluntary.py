@@ -6,9 +6,8 @@ import numpy as np
 
 from rtemg.dsp import figures as f
 from rtemg.dsp.grid import Grid
-from rtemg.dsp.jit import kernel, part
+from rtemg.dsp.jit import Counts, kernel, part
 from rtemg.dsp.linear import solve
-from rtemg.dsp.mask import Counts
 from rtemg.dsp.mwave import Frame
 from rtemg.results import Floats
 
