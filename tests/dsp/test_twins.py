@@ -1,0 +1,189 @@
+"""The kernels that have a closed form, beside that form in plain NumPy."""
+
+import numpy as np
+import pytest
+from scipy import signal
+
+from rtemg.dsp import baseline, conduction, mains, mask, spectrum, spikes, voluntary
+from rtemg.dsp import figures as f
+from rtemg.dsp.fatigue import START_PULSES, Fatigue
+from rtemg.dsp.grid import Grid
+from rtemg.dsp.linear import solve
+from rtemg.dsp.mwave import Frame, new_waves
+from rtemg.results import FIGURES, TRENDED
+from tests.engine.runs import wave
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+def no_figures(channels=1):
+    return np.full((len(FIGURES), channels), np.nan)
+
+
+@pytest.mark.parametrize("size", [1, 3, 7])
+def test_solve_is_least_squares(rng, size):
+    columns, target = rng.normal(size=(40, 8)), rng.normal(size=40)
+    right = columns.T @ target
+    solve(np.tril(columns.T @ columns), right, size)
+    np.testing.assert_allclose(right[:size], np.linalg.lstsq(columns[:, :size], target)[0])
+
+
+def test_solve_leaves_out_columns_that_add_nothing(rng):
+    first, second, target = rng.normal(size=(3, 40))
+    columns = np.column_stack([first, 0 * first, 3 * first, second])
+    right = columns.T @ target
+    solve(columns.T @ columns, right, 4)
+    np.testing.assert_allclose(right[[0, 3]], np.linalg.lstsq(columns[:, [0, 3]], target)[0])
+    assert not right[1:3].any()
+
+
+@pytest.mark.parametrize("rate_hz", [1000, 4000, 10_000, 44_100])
+def test_the_spectrum_is_that_of_the_fft(rate_hz):
+    grid = Grid.at(rate_hz)
+    time_ms = np.arange(grid.samples(40)) / grid.per_ms
+    clean = wave(time_ms, 1.2, 15) + 0.5 * wave(time_ms, 0.9, 20)
+    waves, figures = new_waves(1), no_figures()
+    waves["begin"], waves["end"] = grid.samples(7), grid.samples(27)
+    spectrum.Spectrum(grid, len(clean)).measure(
+        clean[None], len(clean), waves, np.zeros(1, np.int64), figures
+    )
+    hz = np.fft.rfftfreq(10 * rate_hz, 1 / rate_hz)
+    power, band = np.abs(np.fft.rfft(clean, 10 * rate_hz)) ** 2, (hz >= 8) & (hz <= 500)
+    twin = (
+        np.average(hz, weights=power),
+        np.interp(0.5, np.cumsum(power) / power.sum(), hz),
+        (power[band] / hz[band]).sum() / (power[band] * hz[band] ** 5).sum(),
+    )
+    np.testing.assert_allclose(
+        figures[[f.MNF, f.MDF, f.FINSM5], 0], twin, rtol=0.02
+    )  # The kernel steps by 8 Hz.
+
+
+@pytest.mark.parametrize("delay_ms", [-4.44, -1, 0.73, 2.05])
+def test_velocity_is_from_the_peak_of_the_cross_correlation(rng, delay_ms):
+    time_ms = np.arange(400) / 10
+    first, second = (wave(time_ms, 1, 20 + ms) + rng.normal(0, 0.002, 400) for ms in (0, delay_ms))
+    fine = signal.resample(np.correlate(second, first, "full"), 799 * 100)
+    twin = 10 / abs((fine.argmax() / 100 - 399) / 10)
+    assert conduction.velocity(first, second, 130, 270, 10.0, 10.0) == pytest.approx(twin, rel=0.003)
+    assert np.isnan(conduction.velocity(first, rng.normal(size=400), 130, 270, 10.0, 10.0))
+
+
+def test_trends_are_a_straight_line_through_the_valid_pulses(rng):
+    times_s = 1e5 + np.cumsum(rng.uniform(0.3, 1, 50))  # Late in a run, where plain sums would cancel.
+    values = rng.uniform(1, 2, (50, len(FIGURES), 2))
+    flags = np.where(rng.random((50, 2)) < 0.2, f.GAP, 0).astype(np.int64)
+    fatigue = Fatigue(2, 0.0)
+    for time_s, bits, figures in zip(times_s, flags, values, strict=True):
+        fatigue.update(time_s, np.nan, np.zeros(2), bits, figures)
+    for name in TRENDED:
+        for channel, valid in enumerate(flags.T == 0):
+            series, since_s = values[valid, FIGURES.index(name), channel], times_s[valid] - times_s[valid][0]
+            (slope, first), start = np.polyfit(since_s, series, 1), series[:START_PULSES].mean()
+            twin = start, series[-1] / start, 100 * slope / first, 1 - series.mean() / start
+            np.testing.assert_allclose(np.array(fatigue.trends()[name])[:, channel], twin, rtol=1e-6)
+
+
+def humming(rng, grid):
+    """A mains filter that subtracts random harmonics from two channels, and those as a function of time."""
+    hum = mains.Mains(grid, 2, 50)
+    hum.applied[:] = rng.normal(size=hum.applied.shape)
+    hum.clock["line"], hum.clock["origin"], hum.clock["phase"], hum.clock["step"] = 0, 70, 0.4, 0.157
+
+    def twin(samples):
+        turns = np.exp(1j * np.outer(0.4 + 0.157 * (samples - 70), 1 + np.arange(mains.HARMONICS)))
+        return (turns @ (hum.applied[::2] + 1j * hum.applied[1::2])).real
+
+    return hum, twin
+
+
+def test_hum_is_a_sum_of_harmonics(rng):
+    (hum, twin), found = humming(rng, Grid.at(2000)), np.empty(2)
+    for sample in (0, 71, 10**6):
+        mains.hum_at(sample, hum.clock.view(np.recarray)[0], hum.applied, found)
+        np.testing.assert_allclose(found, twin(np.array([sample]))[0], atol=1e-8)
+
+
+def test_release_takes_off_hum_and_then_acts_as_a_second_order_high_pass(rng):
+    grid, count = Grid.at(2000), 8192
+    hum, twin = humming(rng, grid)
+    emg_mv = rng.normal(size=(count, 2)) + np.linspace(0, 20, count)[:, None]
+    emg_mv[:1000] = 0  # At first the level is a plain mean.
+    ring, out = emg_mv + twin(np.arange(count)) + [76, -3], np.empty((count, 2))
+    base = baseline.Baseline(grid, ring, hum)
+    base.outlet["limit"] = count
+    state = ring, base.outlet, base.model, base.decay, hum.clock, hum.applied, base.residual
+    assert baseline.release(count, *state, out, baseline.release(777, *state, out, 0)) == count
+    filtered = signal.lfilter(*signal.butter(2, baseline.DRIFT_HZ, "highpass", fs=2000), emg_mv, axis=0)
+    np.testing.assert_allclose(out, filtered, atol=0.015)
+
+
+@pytest.mark.parametrize("rate_hz", [10_000, 50_000])
+def test_evidence_of_a_spike_is_the_fourth_difference_over_its_noise(rng, rate_hz):
+    grid = Grid.at(rate_hz)
+    ring, count = np.full((8192, 5), np.nan), 200 * grid.bin
+    emg_mv = rng.normal(size=(count, 5)) * [1, 0.1, 30, 1, 1]
+    emg_mv[-grid.bin :] *= 50
+    finder = spikes.SpikeFinder(grid, ring)
+    finder.cursor["wake"] = finder.cursor["resume"] = 2 * count
+    state = ring, finder.cursor.view(np.recarray), finder.levels, finder.evidence
+    spikes.search(emg_mv, 0, count - grid.bin, *state)
+    for band, width in ((spikes.FINE, grid.fine), (spikes.COARSE, grid.bin)):
+        gains = finder.levels[spikes.BANDS + band * spikes.BAND_ROWS + spikes.GAIN].copy()
+        fourth = np.diff(emg_mv.reshape(-1, width, 5).mean(axis=1), 4, axis=0)
+        first = -grid.bin // width  # The step that comes next, and the only one that these gains apply to.
+        assert 1 < np.mean(gains * np.abs(fourth[:first]).mean(axis=0)) < 2  # The level is the lower third.
+        ahead = [part.copy() for part in state]
+        spikes.search(emg_mv, count - grid.bin, count, *ahead)
+        *others, clearest = np.sort(np.maximum((fourth[first] * gains) ** 2 - spikes.NOISE_EDGE**2, 0))
+        twin = np.sqrt(clearest + spikes.OTHER_CHANNELS * np.mean(others))
+        assert ahead[-1][band, count - grid.bin] == pytest.approx(twin)
+        np.testing.assert_array_equal(ahead[0][:count], emg_mv)
+
+
+def haar_residual(x, half):
+    """What the coefficient at twice the scale does not predict of each Haar coefficient."""
+    fine, coarse = (np.repeat([1, -1], n) / np.sqrt(2 * n) for n in (half, 2 * half))
+    return np.correlate(x, np.pad(fine, half) - coarse / 2**1.5, "valid")
+
+
+@pytest.mark.parametrize(("half", "step"), [(1, 1), (5, 1), (10, 5)])
+def test_coefficients_from_running_sums_are_the_haar_residual(rng, half, step):
+    x, (slopes, edges) = rng.normal(size=400), np.zeros((2, 60))
+    mask.coefficients(np.cumsum([0, *x]), 2 * half, step, half, np.zeros(0), slopes, edges)
+    np.testing.assert_allclose(edges, np.abs(haar_residual(x, half))[::step][:60], atol=1e-12)
+
+
+@pytest.mark.parametrize("size_mv", [0, 5])
+def test_the_mask_measures_noise_by_the_haar_residual_which_a_smooth_wave_hardly_has(rng, size_mv):
+    noise = rng.normal(0, 0.01, 2**15)
+    slow = size_mv * np.sin(2 * np.pi * np.arange(len(noise)) / 200)
+    found, levels = mask.Mask(Grid.at(10_000), (noise + slow)[:, None], "haar"), []
+    for start in range(100, len(noise) - 300, 37):
+        found.find(start, 200, 200)
+        levels.append(found.state["white"][0])
+    twin = np.abs(haar_residual(noise + slow, 1)).mean() / mask.WHITE_GAIN
+    assert np.mean(levels) == pytest.approx(twin, rel=0.02)
+    assert twin == pytest.approx(0.01, rel=0.03)
+
+
+def test_voluntary_emg_is_what_least_squares_on_earlier_periods_leaves(rng):
+    count, earlier = 60, voluntary.EARLIER
+    periods = rng.normal(0, 0.05, (12, count)) + np.outer(rng.uniform(1, 2, 12), wave(np.arange(count) / 2))
+    stage, figures, zero = (
+        voluntary.Voluntary(Grid.at(2000), 1, count + 1),
+        no_figures(),
+        np.zeros(1, np.int64),
+    )
+    for k, period in enumerate(periods):
+        frame = Frame(k * count, count, 0, 0, 0, 0, 0)
+        stage.measure(period[None], frame, np.zeros((1024, 1)), k * count, zero, zero, figures)
+    slope = np.pad(periods[-2, 2:] - periods[-2, :-2], 1)
+    predictors = np.column_stack([slope, *periods[-1 - earlier : -1]])
+    weights, (left,) = np.linalg.lstsq(predictors, periods[-1])[:2]
+    twin = np.sqrt(left / (count - len(weights)) / (1 + weights @ weights))
+    assert figures[f.VOLUNTARY, 0] == pytest.approx(twin)
+    assert twin == pytest.approx(0.05, rel=0.3)
