@@ -1,6 +1,8 @@
 """Settings shared by all tests: LSL stays on this machine, and nothing opens a window."""
 
 import os
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -13,6 +15,14 @@ os.environ["MPLBACKEND"] = "Agg"
 
 settings.register_profile("repeatable", deadline=None, derandomize=True, database=None)
 settings.load_profile("repeatable")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_sessionstart(session):
+    """Fill the caches of kernels and fonts once, before parallel workers would each do it."""
+    if session.config.getoption("numprocesses", None) and not hasattr(session.config, "workerinput"):
+        code = "import matplotlib.font_manager, rtemg; rtemg.Engine(rtemg.Config(10_000, 1))"
+        subprocess.run([sys.executable, "-c", code], check=True)
 
 
 @pytest.fixture(scope="session")

@@ -1,0 +1,103 @@
+"""The examples and links of the README and of docs/.
+
+A page's Python blocks run in order as one script in an empty folder, and so do its `rtemg` commands.
+What needs hardware is only parsed: `rtemg run`, and blocks after the line `<!-- not run -->`.
+"""
+
+import re
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import typer.main
+
+import rtemg.cli
+import rtemg.rig
+from tests.hil.rig import PATIENCE_S, command, started
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+BLOCK = re.compile(r"(<!-- not run -->\s+)?^```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
+# What a synopsis leaves to the reader.
+STAND_INS = {"FILE": "stand-in.npz", "...": "--out=DIR"}
+
+
+def blocks(page, *languages):
+    """(text, whether it can run) of each block in one of these languages."""
+    found = BLOCK.findall(page.read_text(encoding="utf-8"))
+    return [(text, not marker) for marker, language, text in found if language in languages]
+
+
+def commands(page):
+    """(arguments, whether it can run) of each `rtemg` command."""
+    found = []
+    for text, runs in blocks(page, "", "sh"):
+        for line in re.findall(r"(?:^|\.venv/bin/)rtemg (.*)", text.replace("\\\n", ""), re.MULTILINE):
+            words = shlex.split(re.sub(r"\[--.*?\]", "", line), comments=True)
+            found.append(([STAND_INS.get(word, word) for word in words], runs and words[0] != "run"))
+    return found
+
+
+def pages_with(examples):
+    return pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
+
+
+def prose(page):
+    return BLOCK.sub("", page.read_text(encoding="utf-8"))
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", prose(page), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
+
+
+@pages_with(lambda page: blocks(page, "python"))
+def test_the_python_examples_run(page, tmp_path):
+    examples = blocks(page, "python")
+    for text, _ in examples:
+        compile(text, page.name, "exec")
+    (tmp_path / "example.py").write_text("\n".join(text for text, runs in examples if runs), encoding="utf-8")
+    done = subprocess.run(
+        [sys.executable, "-W", "error", "example.py"], cwd=tmp_path, capture_output=True, timeout=PATIENCE_S
+    )
+    assert done.returncode == 0, done.stderr.decode(errors="replace")
+    if page.name == "README.md":
+        fatigue = [float(value) for value in re.findall(rb"fatigue (\S+)", done.stdout)]
+        assert fatigue[0] < 0.02 < 0.1 < fatigue[-1]
+
+
+@pages_with(commands)
+def test_the_commands_run(page, tmp_path):
+    group = typer.main.get_command(rtemg.cli._app([]))
+    for (name, *arguments), runs in commands(page):
+        if not runs:
+            group.commands[name].make_context(name, arguments)  # raises if a flag is wrong
+            continue
+        if (file := STAND_INS["FILE"]) in arguments and not (tmp_path / file).exists():
+            command("simulate", "--out", file, "--duration", 3, cwd=tmp_path)
+        if {"--serial", "--lsl"} & set(arguments):  # It plays until it is ended.
+            with started(name, *arguments, cwd=tmp_path) as process:
+                assert process.stdout.readline(), process.stderr.read()
+        else:
+            command(name, *arguments, cwd=tmp_path)
+
+
+@pages_with(lambda page: blocks(page, "toml"))
+def test_the_rig_files_load(page, tmp_path):
+    for text, _ in blocks(page, "toml"):
+        (tmp_path / "rig.toml").write_text(text, encoding="utf-8")
+        assert rtemg.rig.load(tmp_path / "rig.toml") != rtemg.rig.Rig()
+
+
+@pages_with(lambda page: "](" in prose(page))
+def test_the_relative_links_lead_somewhere(page):
+    for name, anchor in re.findall(r"\]\((?!\w+:)([^)#]*)#?([^)]*)\)", prose(page)):
+        target = page.parent / name if name else page
+        assert target.exists()
+        assert not anchor or anchor in anchors(target)
+
+
+def test_the_readme_links_to_every_page():
+    assert {page.name for page in PAGES[1:]} <= set(re.findall(r"\(docs/(\w+\.md)\)", prose(PAGES[0])))
