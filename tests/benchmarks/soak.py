@@ -2,13 +2,15 @@
 
     python -m tests.benchmarks.soak [--fast-hours H] [--real-minutes M] [--folder DIR]
 
-Both runs have 8 channels at 10 kHz and 30 Hz, no trigger, and write all their files. The recording takes
-2.3 GB for each hour of signal. Memory is read from /proc, so this needs Linux.
+Both runs have 8 channels at 10 kHz and 30 Hz, no trigger, and write all their files. The recording would take
+2.5 GB for each hour of signal, so what has been written of it is thrown away as the run goes. pulses.csv
+takes 0.2 GB an hour. Memory is read from /proc, so this needs Linux.
 """
 
 import argparse
 import csv
 import math
+import os
 import tempfile
 import time
 from pathlib import Path
@@ -21,6 +23,7 @@ from tests.benchmarks.live import CHANNELS, RATE_HZ, prepare, running, summary_i
 # take longer than processing it.
 LOOP_S, TRAIN_HZ = 20, 30
 SETTLED_S = 60
+MAX_RECORDING_BYTES = 200_000_000
 
 
 class Looped:
@@ -45,11 +48,18 @@ def resident_mb(process):
     return int(Path(f"/proc/{process.pid}/statm").read_text().split()[1]) * 4096 / 1e6
 
 
+def free_disk(recording):
+    """The recorder goes on at its own offset, so the file keeps its length, with a hole for its past."""
+    if recording.exists() and recording.stat().st_blocks * 512 > MAX_RECORDING_BYTES:
+        os.truncate(recording, 0)
+
+
 def soak(duration_s, speed, parent):
     import hil_sim
 
     signal, memory = Looped(), []
     with tempfile.TemporaryDirectory(dir=parent) as folder:
+        recording = Path(folder) / "recording.xdf"
         with (
             hil_sim.SerialDevice(signal, speed=speed, duration_s=duration_s) as device,
             running("--serial", device.port, "--duration", duration_s, "--out", folder) as process,
@@ -57,16 +67,18 @@ def soak(duration_s, speed, parent):
             start_s = time.monotonic()
             while not device.wait(0.2) and process.poll() is None:
                 memory.append((time.monotonic() - start_s, device.position / RATE_HZ, resident_mb(process)))
+                free_disk(recording)
             elapsed_s = time.monotonic() - start_s
             if process.wait():
                 raise SystemExit(f"the run failed: {summary_in(folder)['error']}")
-        summary = summary_in(folder)
+        summary, recorded = summary_in(folder), recording.stat().st_size
         with (Path(folder) / "pulses.csv").open() as file:
             times_s = np.array([float(row[1]) for row in csv.reader(file) if row[2] == "emg1"])
 
     print(f"{duration_s:g} s of signal in {elapsed_s:.0f} s, {duration_s / elapsed_s:.1f} times real time")
     link = summary["link"]
     print(f"  samples: {summary['samples']} of {round(duration_s * RATE_HZ)}, {link['lost_samples']} lost")
+    print(f"  recording: {recorded / 1e9:.2f} GB, {recorded / summary['samples']:.1f} bytes for each sample")
     print(f"  pulses: {summary['pulses']} of {round(duration_s * TRAIN_HZ)}")
     periods = (times_s - signal.first_s) * TRAIN_HZ
     error_ms = (periods - periods.round()) / TRAIN_HZ * 1000
