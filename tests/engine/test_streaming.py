@@ -68,6 +68,15 @@ def test_single_samples_give_the_same_output_and_pulses_come_when_they_say(name,
     np.testing.assert_array_equal(single["reported_sample"], single.fed)
 
 
+def test_a_trigger_and_an_event_at_one_sample_give_the_same_output_in_any_chunking():
+    signal = train(12)
+    news = {
+        "trigger": signal.trigger(),
+        "stimuli": [(at - 50, Stimulus(at, 20, 300)) for at in signal.onsets],
+    }
+    assert_identical(stream(signal.emg_mv, **news), stream(signal.emg_mv, **news, chunk=10))
+
+
 def assert_in_time(run, rate_hz):
     per_ms, onsets = rate_hz / 1e3, run["sample"]
     due = np.minimum(onsets + 60 * per_ms, np.append(onsets[1:], np.inf) + 10 * per_ms)
@@ -94,10 +103,52 @@ def test_deadlines_hold_with_triggers_that_mislead(offset_ms, period_ms, artifac
     assert_in_time(stream(signal.emg_mv, 4000, trigger, chunk=4), 4000)
 
 
+@pytest.mark.parametrize("artifact_mv", [0, 5])
+@pytest.mark.parametrize("period_ms", [20, 37.3, 55, 100])
+@pytest.mark.parametrize("jitter_ms", [1, 3, 8])
+def test_deadlines_hold_with_jittered_markers_of_which_some_are_lost(jitter_ms, period_ms, artifact_mv):
+    signal, rng = train(30, 4000, period_ms, artifact_mv=artifact_mv), np.random.default_rng(0)
+    stamps = [round(rng.normal(at, 4 * jitter_ms)) for at in signal.onsets if rng.random() < 0.9]
+    assert_in_time(stream(signal.emg_mv, 4000, stimuli=[(at, Stimulus(at)) for at in stamps], chunk=4), 4000)
+
+
+@pytest.mark.parametrize("period_ms", [45, 55, 70, 100])
+@pytest.mark.parametrize("offset_ms", [-25, -15, 15, 25])
+def test_deadlines_hold_with_a_distant_trigger_and_an_artifact_that_comes_and_goes(offset_ms, period_ms):
+    signal = train(30, 4000, period_ms, artifact_mv=np.resize([5, 5, 5, 5, 0, 5, 0, 0], 30))
+    assert_in_time(stream(signal.emg_mv, 4000, signal.trigger(signal.onsets + 4 * offset_ms), chunk=4), 4000)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_deadlines_hold_with_triggers_that_have_nothing_to_do_with_the_train(seed):
+    signal = train(30, 4000, 53)
+    trigger = np.random.default_rng(seed).random(len(signal.emg_mv)) < 10 / 4000
+    assert_in_time(stream(signal.emg_mv, 4000, trigger, chunk=4), 4000)
+
+
 @pytest.mark.parametrize("name", ["no-stimulation", "glitches", "ramp"])
 def test_doubtful_spikes_do_not_hold_the_clean_signal_back(name):
     truth = hil_sim.simulate(hil_sim.scenario(name, 0, sample_rate_hz=4000), 4)
     assert stream(truth.emg_mv, 4000, chunk=4).lag <= 60 * 4
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_nonsense_gives_every_sample_back_and_pulses_in_order(seed):
+    rng = np.random.default_rng(seed)
+    for rate_hz in (1000, 4000, 30_000):
+        times_ms = np.cumsum(rng.uniform(1, rng.choice([15, 70]), 25))
+        signal = train(rate_hz=rate_hz, times_ms=times_ms, artifact_mv=rng.choice([0, 0.1, 5, 50], 25))
+        emg_mv = np.column_stack([signal.emg_mv, signal.emg_mv[::-1]])
+        for value in (np.nan, np.inf, 0, 1e11, 1e-300):
+            emg_mv[rng.integers(len(emg_mv)) :, rng.integers(2)][: rng.integers(rate_hz // 50)] = value
+        run = stream(
+            emg_mv, rate_hz, rng.random(len(emg_mv)) < rng.choice([0, 10, 300]) / rate_hz,
+            stimuli=[(at, Stimulus(at + rng.integers(-500, 500), 0, 0)) for at in signal.onsets[::3]],
+            m_window_ms=(2, 20) if seed % 2 else None, conduction_pair=(0, 1), spacing_mm=200,
+        )  # fmt: skip
+        np.testing.assert_array_equal(np.isfinite(run.clean_mv), np.isfinite(emg_mv))
+        assert (np.diff(run["sample"]) > 0).all()
+        assert np.isfinite(run["stretch"][run["valid"].astype(bool)]).all()
 
 
 @pytest.mark.parametrize("triggered", [False, True])
