@@ -74,10 +74,11 @@ class Engine:
             stimuli: Sync events or markers that have arrived since the last call.
         """
         samples = self._checked(emg_mv)
+        told = [_checked_stimulus(stimulus) for stimulus in stimuli]
         if trigger is not None:
             self._note_edges(trigger, len(samples))
-        for stimulus in stimuli:
-            self._tell(Stimulus(round(stimulus.sample), float(stimulus.current_ma), float(stimulus.width_us)))
+        for stimulus in told:
+            self._tell(stimulus)
         return self._run(samples)
 
     def flush(self) -> Output:
@@ -138,9 +139,9 @@ class Engine:
         if self._end != NEVER:
             raise InputError("this engine has been flushed; build a new one for another stream")
         try:
-            samples = np.ascontiguousarray(emg_mv, np.float64)
+            samples = np.asarray(emg_mv).astype(np.float64, order="C", casting="same_kind", copy=False)
         except (TypeError, ValueError) as error:
-            raise InputError(f"emg_mv must hold numbers: {error}") from None
+            raise InputError(f"emg_mv must hold real numbers: {error}") from None
         if samples.ndim != 2 or samples.shape[1] != self.config.channels:
             raise InputError(
                 f"emg_mv has shape {samples.shape}; give (samples, {self.config.channels}), "
@@ -254,6 +255,14 @@ def _advance(
     at = cursor[0]
     row = release(at.scanned - hold, ring, outlet, model, decay, clock, applied, residual, clean, row)
     return taken, row, at.found != 0 or at.scanned >= at.wake
+
+
+def _checked_stimulus(stimulus: Stimulus) -> Stimulus:
+    try:
+        sample = min(max(round(stimulus.sample), -NEVER // 4), NEVER // 4)
+        return Stimulus(sample, float(stimulus.current_ma), float(stimulus.width_us))
+    except (AttributeError, TypeError, ValueError, OverflowError):
+        raise InputError(f"stimuli holds {stimulus!r}; give rtemg.Stimulus with a finite sample") from None
 
 
 def is_compiled() -> bool:

@@ -5,7 +5,8 @@ import math
 import numpy as np
 
 from rtemg.dsp.grid import Grid
-from rtemg.dsp.jit import Records, kernel, records
+from rtemg.dsp.jit import Counts, Records, kernel, records
+from rtemg.dsp.linear import limited
 from rtemg.dsp.mains import Mains, hum_at
 from rtemg.dsp.tail import TIME_CONSTANTS_MS
 from rtemg.results import Bools, Floats
@@ -17,8 +18,12 @@ SLOPE_MS = 250.0
 # By then the slowest tail has fallen a thousandfold.
 TAIL_MS = 7 * max(TIME_CONSTANTS_MS)
 
-# Rows of `Baseline.model`: the level, its change per sample, scratch space, then what is left of each exponential.
-LEVEL, SLOPE, HUM, TAILS = 0, 1, 2, 3
+# What is usual for the signal is followed over this long; for the offset, with this share of each response.
+SPREAD_MS, WANDER_GAIN = 50.0, 0.2
+
+# Rows of `Baseline.model`: the level; its change per sample; the usual size of the signal, and of the offset
+# under a response; scratch space; and then what is left of each exponential.
+LEVEL, SLOPE, SPREAD, WANDER, HUM, TAILS = range(6)
 
 
 class Baseline:
@@ -36,9 +41,10 @@ class Baseline:
         self.residual: Floats = np.full(ring.shape, np.nan)
         whole = np.int64
         self.outlet = records(
-            1, released=whole, limit=whole, tail_end=whole, tail=whole, turn=float, slope=float
+            1, released=whole, limit=whole, tail_end=whole, tail=whole, turn=float, follow=float, slope=float
         )
         self.outlet["turn"] = 2e-3 * math.pi * DRIFT_HZ / grid.per_ms
+        self.outlet["follow"] = 1 / (SPREAD_MS * grid.per_ms)
         self.outlet["tail"], self.outlet["slope"] = grid.samples(TAIL_MS), SLOPE_MS * grid.per_ms
 
     def gather(self, start: int, stop: int, signal: Floats, missing: Bools) -> None:
@@ -59,7 +65,8 @@ class Baseline:
         count: int,
         clean: Floats,
         residual: Floats,
-        blanks: Floats,
+        blanks: Counts,
+        missing: Bools,
         tails: Floats,
         out: Floats,
         blanked: Bools,
@@ -72,6 +79,7 @@ class Baseline:
             clean,
             residual,
             blanks,
+            missing,
             tails,
             self.model,
             self.outlet,
@@ -108,8 +116,10 @@ def release(
             level = model[LEVEL, c] if model[LEVEL, c] == model[LEVEL, c] else out[row, c]
             value = out[row, c] - level
             out[row, c] = residual[i & wrap, c] = value
-            model[LEVEL, c] = level + model[SLOPE, c] + gain * value if value == value else level
-            model[SLOPE, c] += at.turn**2 * value if value == value else 0.0
+            known, value = value == value, limited(value, model[SPREAD, c])
+            model[SPREAD, c] += max(at.follow, gain) * (abs(value) - model[SPREAD, c]) if known else 0.0
+            model[LEVEL, c] = level + model[SLOPE, c] + gain * value if known else level
+            model[SLOPE, c] += at.turn**2 * value if known else 0.0
         row += 1
         at.released += 1
     return row
@@ -135,14 +145,11 @@ def _gather(
                 model[LEVEL, c] = ring[(start + i) & wrap, c]
             else:
                 break
-        level, slope, value = model[LEVEL, c], model[SLOPE, c], 0.0
+        level, slope = model[LEVEL, c], model[SLOPE, c]
         for i in range(count):
-            found = ring[(start + i) & wrap, c] - level - slope * i
-            if found == found:
-                value = found
-            else:
-                missing[c] = True
-            signal[c, i] = value
+            value = ring[(start + i) & wrap, c] - level - slope * i
+            missing[c] |= value != value
+            signal[c, i] = value if value == value else 0.0
     if clock[0].line >= 0:
         for i in range(count):
             hum_at(start + i, clock[0], applied, hum)
@@ -152,7 +159,7 @@ def _gather(
 
 @kernel
 def _emit(
-    ring: Floats, count: int, clean: Floats, left: Floats, blanks: Floats, tails: Floats, model: Floats,
+    ring: Floats, count: int, clean: Floats, left: Floats, blanks: Counts, missing: Bools, tails: Floats, model: Floats,
     outlet: Records, residual: Floats, out: Floats, blanked: Bools, row: int,
 ) -> None:  # fmt: skip
     at, wrap, channels = outlet[0], len(ring) - 1, ring.shape[1]
@@ -165,9 +172,13 @@ def _emit(
     for c in range(channels):
         for i in range(blanks[c]):
             blanked[row + i, c] = out[row + i, c] == out[row + i, c]
-        model[LEVEL, c] += model[SLOPE, c] * count + tails[0, c]
-        model[SLOPE, c] += tails[0, c] / at.slope
+        # What was fitted across a gap says nothing about what follows.
+        if not missing[c]:
+            offset = limited(tails[0, c], max(model[WANDER, c], model[SPREAD, c]))
+            model[WANDER, c] += WANDER_GAIN * (abs(offset) - model[WANDER, c])
+            model[LEVEL, c] += model[SLOPE, c] * count + offset
+            model[SLOPE, c] += offset / at.slope
         for k in range(1, len(tails)):
-            model[TAILS + k - 1, c] = tails[k, c]
+            model[TAILS + k - 1, c] = 0.0 if missing[c] else tails[k, c]
     at.released += count
     at.tail_end = at.released + at.tail

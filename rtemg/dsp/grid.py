@@ -2,6 +2,9 @@
 
 from typing import NamedTuple
 
+from rtemg.dsp.jit import part
+from rtemg.results import Floats
+
 # Edges are sought at this resolution: nothing that a stimulator does is sharper.
 FINE_MS = 0.1
 # Smooth things (tails, spectra, hum) are computed on means over this long: EMG ends below 1 kHz.
@@ -27,3 +30,16 @@ class Grid(NamedTuple):
     def samples(self, ms: float) -> int:
         """The nearest whole number of samples, at least one."""
         return max(1, round(ms * self.per_ms))
+
+
+@part
+def bin_means(signal: Floats, width: int, means: Floats) -> int:
+    """Write the means of `signal` over each whole `width` to `means`. Returns how many there are."""
+    bins = len(signal) // width
+    for j in range(bins):
+        means[j] = 0.0
+    for offset in range(width):
+        every = signal[offset::width]
+        for j in range(bins):
+            means[j] += every[j] / width
+    return bins

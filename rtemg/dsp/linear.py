@@ -1,4 +1,4 @@
-"""The small symmetric systems of the per-pulse fits. LAPACK would cost more to call than to run."""
+"""Arithmetic that the per-pulse fits share. They are so small that LAPACK would cost more to call than to run."""
 
 import math
 
@@ -7,6 +7,23 @@ from rtemg.results import Floats
 
 # A column that keeps less than this share of its power repeats earlier ones.
 DEPENDENT = 1e-12
+# No value counts as more than this many times what is usual, so one wild sample does no lasting harm.
+OUTLIER = 5.0
+
+
+@part
+def limited(value: float, usual: float) -> float:
+    """`value`, within OUTLIER times `usual` if that is known. A running mean of these still follows a real step."""
+    return min(max(value, -OUTLIER * usual), OUTLIER * usual) if usual > 0.0 else value
+
+
+@part
+def dot(first: Floats, second: Floats) -> float:
+    """Over the length of `first`."""
+    total = 0.0
+    for i in range(len(first)):
+        total += first[i] * second[i]
+    return total
 
 
 @part

@@ -14,6 +14,7 @@ from rtemg.dsp.cwt import gaussian_overlap, haar
 from rtemg.dsp.edges import Groups, Span, coefficients, edge_taps, group
 from rtemg.dsp.grid import Grid
 from rtemg.dsp.jit import Counts, Records, kernel, part, records
+from rtemg.dsp.linear import limited
 from rtemg.dsp.train import SAME_PULSE_MS
 from rtemg.errors import InputError
 from rtemg.results import Floats
@@ -32,10 +33,16 @@ NOISE_MS = 3.0
 WHITE_GAIN = 0.63
 # The spike is still falling while each step is this many times the next two.
 FALLING = 2.0
+# It is still at its peak above this share of it, which can last this long after its last edge.
+PEAK_SHARE, PEAK_MS = 0.9, 2.0
 # A rail is flat to this share of the signal's range, and is reached within this many samples of the mask's end.
 RAIL_SHARE, RAIL_WITHIN = 0.01, 3
-# A mask is at least as long as the median of this many.
-RECENT = 5
+# It lies at least this share of that range away from the level before the stimulus.
+RAIL_HEIGHT = 0.3
+# A mask is at least as long as the second longest of this many, so that the sampling phase does not move it.
+RECENT = 7
+# While the artifact stays as it was, the other scales are tried once in this many pulses.
+RETRY = 8
 # Share of each pulse in the running figures.
 GAIN = 0.15
 
@@ -73,7 +80,7 @@ class Mask:
     """Attributes:
     blanks: (channels,) how many samples from the start of the response are artifact.
     state: For each channel, also the artifact's peak to peak (`size`), the RMS of the `white` noise, and the
-        paper's `overlap` of the two groups.
+        paper's `overlap` of the two groups. `endless` is a mask that was still open at the end of the search.
     """
 
     def __init__(self, grid: Grid, ring: Floats, wavelet: str) -> None:
@@ -82,8 +89,8 @@ class Mask:
         self.blanks: Counts = np.zeros(ring.shape[1], np.int64)
         each_scale = (float, SCALES)
         self.state = records(
-            ring.shape[1], pulses=np.int64, noise=each_scale, prompt=each_scale, usual=each_scale,
-            recent=(np.int64, RECENT), means=(float, 2), variances=(float, 2), size=float, white=float,
+            ring.shape[1], pulses=np.int64, scale=np.int64, tried=(np.int64, SCALES), noise=each_scale, prompt=each_scale, usual=each_scale,
+            recent=(np.int64, RECENT), means=(float, 2), variances=(float, 2), endless=np.bool_, size=float, white=float,
             overlap=float,
         )  # fmt: skip
 
@@ -118,37 +125,51 @@ def _find(
         channel.pulses += 1
         gain = max(GAIN, 1.0 / channel.pulses)
         _running_sums(ring, c, start - origin, start + known, sums)
-        best, blank, chosen = 0.0, 0, Groups(0.0, 0.0, 0.0, 0)
-        for s in range(len(halves)):
+        best, blank, scale, chosen = 0.0, 0, channel.scale, Groups(0.0, 0.0, 0.0, 0)
+        for turn in range(len(halves)):
+            s = (channel.scale + turn) % len(halves)
             half = halves[s]
             coefficients(sums, reach, step, half, taps[s], slopes, edges)
             noise = 0.0
             for p in range(quiet):
                 noise += edges[p] / quiet
             # A burst of EMG counts at once, but a glitch does not linger.
-            noise = min(noise, 3.0 * channel.noise[s]) if channel.noise[s] > 0.0 else noise
-            channel.noise[s] += gain * (noise - channel.noise[s])
+            noise = limited(noise, channel.noise[s])
+            share = 1.0 - (1.0 - gain) ** (channel.pulses - channel.tried[s])
+            channel.tried[s] = channel.pulses
+            channel.noise[s] += share * (noise - channel.noise[s])
             last = min(len(edges) - 2, first + min(zone + half, known - 2 * half) // step)
             span = Span(
                 first, last, 2 * half // step, per_ms / step, NOISE_FACTOR * max(channel.noise[s], noise)
             )
             groups = group(edges, slopes, span, channel.usual[s])
-            channel.usual[s] += gain * (groups.artifact - channel.usual[s])
-            channel.prompt[s] += gain * (groups.prompt - channel.prompt[s])
+            as_usual = channel.usual[s] / 2 < groups.artifact < 2 * channel.usual[s]
+            channel.usual[s] += share * (limited(groups.artifact, channel.usual[s]) - channel.usual[s])
+            channel.prompt[s] += share * (limited(groups.prompt, channel.prompt[s]) - channel.prompt[s])
             # Where the stimulus shows no edge of its own, a neighbour's later ones decide.
             merit = (channel.prompt[s] + 1e-3 * channel.usual[s]) / half**EDGE_GROWTH
             if groups.artifact > 0.0 and merit > best:
-                best, chosen = merit, groups
+                best, chosen, scale = merit, groups, s
                 blank = min(zone, max(_erode(edges, span, groups, step, half, taps[s]), 2 * step))
-        blank = _past_rail(ring, c, start, count, blank)
+            if turn == 0 and as_usual and (channel.pulses + c) % RETRY and channel.pulses > RETRY:
+                break
+        channel.scale = scale
+        blank = _past_rail(
+            ring,
+            c,
+            start,
+            count,
+            _past_peak(ring, c, start, blank, min(zone, blank + round(PEAK_MS * per_ms))),
+        )
         while 0 < blank < min(zone, known - 4 * step) and _is_falling(
             sums, origin + blank, step, channel.noise[0]
         ):
             blank += step
         channel.recent[channel.pulses % RECENT] = blank
-        blanks[c] = max(blank, min(_median(channel.recent), zone)) if blank else 0
-        least, most = _range(ring, c, start - 1, start + blanks[c] + 1)
+        blanks[c] = max(blank, min(_second_largest(channel.recent), zone)) if blank else 0
+        least, most = value_range(ring, c, start - 1, start + blanks[c] + 1)
         channel.size, channel.white = (most - least) * (blank > 0), channel.noise[0] / WHITE_GAIN
+        channel.endless = blanks[c] >= SAME_PULSE_MS * per_ms - step
         _follow_groups(channel, chosen, gain)
 
 
@@ -175,7 +196,8 @@ def _erode(edges: Floats, span: Span, groups: Groups, step: int, half: int, taps
             break
         end = p if edges[p] >= threshold else end
     # The coefficients of an edge stay above the threshold for as long as the wavelet reaches back to it.
-    blur, response = half, 0.0
+    # A wider scale was chosen for an artifact with smooth lobes, whose last one lies beyond its steepest point.
+    blur, response = half if half == step else -step, 0.0
     for i in range(len(taps) // 2):
         response += taps[i]
         if abs(response) * groups.artifact >= threshold * math.sqrt(half / 8):
@@ -192,7 +214,8 @@ def _is_falling(sums: Floats, place: int, step: int, noise: float) -> bool:
 
 
 @part
-def _range(ring: Floats, c: int, start: int, stop: int) -> tuple[float, float]:
+def value_range(ring: Floats, c: int, start: int, stop: int) -> tuple[float, float]:
+    """The least and the largest raw sample of one channel."""
     least, most = np.inf, -np.inf
     for i in range(start, stop):
         value = ring[i & (len(ring) - 1), c]
@@ -201,16 +224,28 @@ def _range(ring: Floats, c: int, start: int, stop: int) -> tuple[float, float]:
 
 
 @part
+def _past_peak(ring: Floats, c: int, start: int, blank: int, limit: int) -> int:
+    """Extend a mask that ends before a slow artifact has left its peak."""
+    wrap, peak = len(ring) - 1, 0.0
+    for i in range(limit if blank else 0):
+        away = abs(ring[(start + i) & wrap, c] - ring[(start - 1) & wrap, c])
+        if i >= blank and not away >= PEAK_SHARE * peak:
+            return i
+        peak = max(peak, away)
+    return limit if blank else 0
+
+
+@part
 def _past_rail(ring: Floats, c: int, start: int, count: int, blank: int) -> int:
     """Extend a mask that ends while the artifact still holds the amplifier at its rail."""
     wrap = len(ring) - 1
-    least, most = _range(ring, c, start, start + count * (blank > 0))
+    least, most = value_range(ring, c, start, start + min(blank + RAIL_WITHIN, count))
     flat = RAIL_SHARE * (most - least)
     for begin in range(blank, min(blank + RAIL_WITHIN, count) * (blank > 0)):
         value = ring[(start + begin) & wrap, c]
         rail, end = most if most - value < value - least else least, begin
         # The quiet level is an extreme too, where the artifact has one sign and there is no wave.
-        if abs(rail - ring[(start - 1) & wrap, c]) > 10 * flat:
+        if abs(rail - ring[(start - 1) & wrap, c]) > RAIL_HEIGHT * (most - least):
             while end < count - 1 and abs(ring[(start + end) & wrap, c] - rail) <= flat:
                 end += 1
         if end > begin + 1:
@@ -219,14 +254,11 @@ def _past_rail(ring: Floats, c: int, start: int, count: int, blank: int) -> int:
 
 
 @part
-def _median(values: Counts) -> int:
+def _second_largest(values: Counts) -> int:
+    largest = second = 0
     for value in values:
-        below = above = 0
-        for other in values:
-            below, above = below + (other < value), above + (other > value)
-        if max(below, above) <= len(values) // 2:
-            return int(value)
-    return 0
+        largest, second = max(largest, value), max(second, min(largest, value))
+    return second
 
 
 @part

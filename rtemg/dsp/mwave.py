@@ -6,20 +6,24 @@ from typing import NamedTuple
 import numpy as np
 
 from rtemg.dsp import figures as f
+from rtemg.dsp.edges import FASTEST_WAVE_HZ
 from rtemg.dsp.grid import Grid
 from rtemg.dsp.jit import Counts, Records, kernel, part, records
+from rtemg.dsp.mask import value_range
 from rtemg.results import Bools, Floats
 
 # An M wave has shown a large phase by then; what comes only later is a reflex.
 LATEST_MS = 25.0
 # A wave is this many times the noise, and this share of the tail that it was dug out from.
-NOISE_FACTOR, TAIL_SHARE = 8.0, 0.35
+NOISE_FACTOR, TAIL_SHARE = 8.0, 0.4
 # Shares of the peak: where the first response is recognised, where its main phases are, and where it ends.
 FIRST_SHARE, MAIN_SHARE, EDGE_SHARE = 0.15, 0.35, 0.05
 # A response is over when it has stayed small for this long, or for as long as its widest phase.
 PAUSE_MS, EDGE_PAUSE_MS = 4.0, 2.0
 # A wave is cut off if it has this share of its peak in this share at the end of the response.
 CUT_SHARE, CUT_SPAN = 0.25, 0.1
+# No wave turns by this share of its amplitude within a step of the fine grid, unless the grid is coarse.
+BEND_SHARE = 0.45
 # Time within 2 % of the peak over time within 20 %: 0.32 for a rounded peak, near 1 for a flat one.
 FLAT_SHARE = 0.6
 
@@ -43,33 +47,22 @@ class Frame(NamedTuple):
 
 
 def new_waves(channels: int) -> Records:
-    """Each channel's wave: it lies from `begin` to `end`, and the rails are the widest raw values so far."""
+    """Each channel's wave: it lies from `begin` to `end`, and the reference fitted to it ends at `reach`."""
     whole = np.int64
-    waves = records(
-        channels,
-        begin=whole,
-        end=whole,
-        reach=whole,
-        peak=whole,
-        noise=float,
-        low_rail=float,
-        high_rail=float,
-    )
-    waves["low_rail"], waves["high_rail"] = np.inf, -np.inf
-    return waves
+    return records(channels, begin=whole, end=whole, reach=whole, peak=whole, noise=float)
 
 
 @kernel
 def measure(
-    clean: Floats, ring: Floats, frame: Frame, grid: Grid, blanks: Counts, missing: Bools, noise: Floats,
+    clean: Floats, ring: Floats, frame: Frame, grid: Grid, blanks: Counts, masks: Records, missing: Bools, background: Floats,
     tails: Floats, quantum: Floats, waves: Records, flags: Counts, figures: Floats,
 ) -> None:  # fmt: skip
     """Set each channel's wave, flags and figures in time. ARV and RMS are left as sums over samples."""
     for c in range(len(clean)):
         wave, signal = waves[c], clean[c, : frame.count]
         wave.begin = wave.end = 0
-        wave.noise = noise[c]
-        flags[c] = f.GAP if missing[c] else 0
+        wave.noise = noise = max(background[c], masks[c].white)
+        flags[c] = f.GAP if missing[c] else f.CUT_OFF * masks[c].endless
         if missing[c]:
             continue
         first, last = max(blanks[c], frame.onset), frame.count
@@ -80,24 +73,25 @@ def measure(
         if frame.h_from < frame.h_to <= frame.count:
             low, high = _extremes(signal, frame.h_from, frame.h_to)
             figures[f.H_AMPLITUDE, c] = signal[high] - signal[low]
-        if _is_clipped(ring, frame, c, first, last, quantum[c], wave):
+        if _is_clipped(ring, frame, c, first, last, max(noise, quantum[c]), quantum[c]):
             flags[c] |= f.CLIPPED
         if last - first < 3:
             flags[c] |= f.NO_WAVE
             continue
         begin, end = first, last
         if frame.m_to == frame.m_from:
-            begin, end = _first_response(signal, first, last, frame.onset, noise[c], grid.per_ms)
+            begin, end = _first_response(signal, first, last, frame.onset, noise, grid.per_ms)
         low, high = _extremes(signal, begin, end)
         amplitude = signal[high] - signal[low]
-        if not amplitude > max(
-            NOISE_FACTOR * noise[c], TAIL_SHARE * tails[c], 4 * min(quantum[c], amplitude)
-        ):
+        if not amplitude > max(NOISE_FACTOR * noise, TAIL_SHARE * tails[c], 4 * min(quantum[c], amplitude)):
+            flags[c] |= f.NO_WAVE
+            continue
+        if _has_edge(signal[begin:end], grid, amplitude, masks[c].white):
             flags[c] |= f.NO_WAVE
             continue
         wave.peak = high if signal[high] > -signal[low] else low
         peak = abs(signal[wave.peak])
-        edge = max(EDGE_SHARE * peak, min(4 * noise[c], CUT_SHARE * peak))
+        edge = max(EDGE_SHARE * peak, min(4 * noise, CUT_SHARE * peak))
         pause = round(EDGE_PAUSE_MS * grid.per_ms)
         wave.begin = _edge(signal, min(low, high), first, begin, -1, edge, MAIN_SHARE * peak, pause)
         wave.end = _edge(signal, max(low, high), last - 1, end, 1, edge, MAIN_SHARE * peak, pause) + 1
@@ -120,11 +114,11 @@ def measure(
 def _extremes(signal: Floats, begin: int, end: int) -> tuple[int, int]:
     low = high = begin
     least = most = signal[begin]
-    for i in range(begin, end):
-        if signal[i] < least:
-            low, least = i, signal[i]
-        if signal[i] > most:
-            high, most = i, signal[i]
+    for i, value in enumerate(signal[begin:end]):
+        if value < least:
+            low, least = begin + i, value
+        if value > most:
+            high, most = begin + i, value
     return low, high
 
 
@@ -146,7 +140,9 @@ def _first_response(
             width = width + 1 if end >= i else 1
             end, widest = i + 1, max(widest, width)
         elif i - end >= max(PAUSE_MS * per_ms, widest):
-            return begin, i
+            # Something small that starts at the mask is the last of the artifact, not a first response.
+            if begin - first > per_ms or peak > largest / 2:
+                return begin, i
     return begin, last
 
 
@@ -169,25 +165,32 @@ def _edge(
 
 
 @part
+def _has_edge(wave: Floats, grid: Grid, amplitude: float, white: float) -> bool:
+    """Whether it bends more sharply than a muscle can: then it is another stimulator's artifact."""
+    step, bend = grid.fine, 0.0
+    middle, after = wave[step:], wave[2 * step :]
+    for i in range(len(after)):
+        bend = max(bend, abs(wave[i] - 2.0 * middle[i] + after[i]))
+    fastest = (2e-3 * math.pi * FASTEST_WAVE_HZ * step / grid.per_ms) ** 2 / 2
+    return bend > max(fastest, BEND_SHARE) * amplitude + 2 * NOISE_FACTOR * white
+
+
+@part
 def _is_clipped(
-    ring: Floats, frame: Frame, c: int, first: int, last: int, quantum: float, wave: Records
+    ring: Floats, frame: Frame, c: int, first: int, last: int, noise: float, quantum: float
 ) -> bool:
-    """Whether the raw wave is flat at the widest value that the channel has ever reached."""
+    """Whether the raw wave is flat at a value that not even the artifact exceeds."""
     wrap = len(ring) - 1
-    low, high = np.inf, -np.inf
-    for i in range(first):
-        value = ring[(frame.start + i) & wrap, c]
-        wave.low_rail, wave.high_rail = min(wave.low_rail, value), max(wave.high_rail, value)
-    for i in range(first, last):
-        value = ring[(frame.start + i) & wrap, c]
-        low, high = min(low, value), max(high, value)
-    wave.low_rail, wave.high_rail = min(wave.low_rail, low), max(wave.high_rail, high)
+    low, high = value_range(ring, c, frame.start + first, frame.start + last)
+    low_rail, high_rail = value_range(ring, c, frame.start, frame.start + first)
     span = high - low
     if span == 0.0:
-        return bool(wave.high_rail > wave.low_rail and (high == wave.high_rail or low == wave.low_rail))
+        return high != 0.0 and high >= high_rail and low <= low_rail
     for side in range(2):
-        top, rail = (high, wave.high_rail) if side else (low, wave.low_rail)
-        if abs(rail - top) > 0.02 * span or span < NOISE_FACTOR * max(wave.noise, quantum):
+        top, beyond = (high, high_rail - high) if side else (low, low - low_rail)
+        # The quiet level is a flat extreme too, beside a wave of one sign.
+        quiet = abs(top - ring[(frame.start - 1) & wrap, c]) < 0.1 * span
+        if quiet or beyond > 0.02 * span or span < NOISE_FACTOR * noise:
             continue
         equal = flat = near = 0
         shoulder = 0.0

@@ -79,7 +79,7 @@ class Responses:
         waves = self._denoised(count) if self._config.denoise else clean
         self._measure(waves, frame, time_s, drive, flags, figures)
         self._voluntary.measure(clean, frame, baseline.residual, self._last_stop, mask.blanks, flags, figures)
-        baseline.emit(count, clean, self._residual, mask.blanks, tail.left, out, blanked, row)
+        baseline.emit(count, clean, self._residual, mask.blanks, self._missing, tail.left, out, blanked, row)
 
         seen, needed = _sum_up(
             self._grid.per_ms, self._waves, mask.blanks, mask.state, tail.sizes, flags, figures
@@ -118,8 +118,9 @@ class Responses:
             frame,
             self._grid,
             blanks,
+            self._mask.state,
             self._missing,
-            np.maximum(self._voluntary.noise, self._mask.state["white"]),
+            self._voluntary.noise,
             tail.sizes,
             self._quantum,
             waves,

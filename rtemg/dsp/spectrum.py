@@ -3,9 +3,10 @@
 import math
 
 import numpy as np
+from numpy.typing import NDArray
 
 from rtemg.dsp import figures as f
-from rtemg.dsp.grid import Grid
+from rtemg.dsp.grid import Grid, bin_means
 from rtemg.dsp.jit import Counts, Records, kernel
 from rtemg.results import Floats
 
@@ -23,7 +24,7 @@ class Spectrum:
         angles = 2 * np.pi * np.outer(np.arange(longest // grid.bin + 1) * bin_s, self._hz)
         # Undo the slight low-pass of taking means.
         droop = np.sinc(self._hz * bin_s) / np.sinc(self._hz * bin_s / grid.bin)
-        self._table = np.hstack([np.cos(angles) / droop, np.sin(angles) / droop])
+        self._table = np.hstack([np.cos(angles) / droop, np.sin(angles) / droop], dtype=np.float32)
 
     def measure(self, clean: Floats, count: int, waves: Records, flags: Counts, figures: Floats) -> None:
         _measure(clean, count, self._width, self._hz, self._table, waves, flags, figures)
@@ -35,12 +36,12 @@ def _measure(
     count: int,
     width: int,
     hz: Floats,
-    table: Floats,
+    table: NDArray[np.float32],
     waves: Records,
     flags: Counts,
     figures: Floats,
 ) -> None:
-    parts = np.zeros(table.shape[1])
+    parts, powers, means = np.zeros(table.shape[1], np.float32), np.zeros(len(hz)), np.zeros(len(table))
     for c in range(len(clean)):
         begin, end = waves[c].begin, waves[c].end
         if end <= begin or flags[c] & (f.CUT_OFF | f.CLIPPED):
@@ -49,25 +50,23 @@ def _measure(
         first, last = max(begin - fade, 0), min(end + fade, count)
         for k in range(len(parts)):
             parts[k] = 0.0
-        for j in range((last - first) // width):
-            value = 0.0
-            for i in range(first + j * width, first + (j + 1) * width):
-                value += clean[c, i]
+        for j in range(bin_means(clean[c, first:last], width, means)):
             middle = first + (j + 0.5) * width
             inside = min(1.0, (middle - first) / max(begin - first, 1), (last - middle) / max(last - end, 1))
-            value *= inside * inside * (3.0 - 2.0 * inside)
+            value = np.float32(means[j] / figures[f.AMPLITUDE, c] * inside * inside * (3.0 - 2.0 * inside))
             for k in range(len(parts)):
                 parts[k] += value * table[j, k]
         total = moment = slow = fast = 0.0
+        sines = parts[len(hz) :]
         for k in range(len(hz)):
-            parts[k] = power = parts[k] ** 2 + parts[len(hz) + k] ** 2
+            powers[k] = power = parts[k] * parts[k] + sines[k] * sines[k]
             total, moment = total + power, moment + power * hz[k]
-            if hz[k] <= DIMITROV_HZ:
-                slow, fast = slow + power / hz[k], fast + power * hz[k] ** 5
+            power = power if hz[k] <= DIMITROV_HZ else 0.0
+            slow, fast = slow + power / hz[k], fast + power * hz[k] ** 5
         if not 0.0 < total < math.inf:
             continue
         k, below = 0, 0.0
-        while below + parts[k] < total / 2:
-            k, below = k + 1, below + parts[k]
+        while below + powers[k] < total / 2:
+            k, below = k + 1, below + powers[k]
         figures[f.MNF, c], figures[f.FINSM5, c] = moment / total, slow / fast
-        figures[f.MDF, c] = hz[k] + STEP_HZ * ((total / 2 - below) / parts[k] - 0.5)
+        figures[f.MDF, c] = hz[k] + STEP_HZ * ((total / 2 - below) / powers[k] - 0.5)

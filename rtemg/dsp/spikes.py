@@ -36,6 +36,8 @@ FOOT_SHARE, ONSET_SHARE = 0.012, 0.05
 # Below this share of what follows, it is a mere forerunner.
 FORERUNNER_SHARE = 0.1
 BEFORE_MS, SPIKE_MS, AHEAD_MS = 3.0, 2.0, 5.0
+# A spike is one sample wide if its neighbours move by less than this share of it.
+LONE_SHARE = 0.1
 SHAPE_MS = (0.5, 3.0)
 
 
@@ -47,6 +49,7 @@ class Spike(NamedTuple):
         band: FINE or COARSE.
         strength: Its peak evidence.
         weak: It counts only because a stimulus was due.
+        lone: It is one sample wide, like a fault in transmission.
         frequency_hz: Of a sine wave that is as sharp as it is.
         channel: Where it is clearest.
         lag, shape: Its second difference over `lag` samples on that channel.
@@ -57,6 +60,7 @@ class Spike(NamedTuple):
     band: int
     strength: float
     weak: bool
+    lone: bool
     frequency_hz: float
     channel: int
     lag: int
@@ -246,7 +250,7 @@ def _scan(at: Records, evidence: Floats) -> bool:
 @kernel
 def _describe(
     ring: Floats, cursor: Records, levels: Floats, lead: int, shape: Floats
-) -> tuple[int, int, int, float, bool, float, int, int]:
+) -> tuple[int, int, int, float, bool, bool, float, int, int]:
     at, wrap = cursor[0], len(ring) - 1
     onset, width = at.onset, at.bin if at.band == COARSE else at.fine
     channel, clearest, ratio = 0, 0.0, 0.0
@@ -276,7 +280,33 @@ def _describe(
             - 2 * ring[(i - lag) & wrap, channel]
             + ring[(i - 2 * lag) & wrap, channel]
         )
-    return onset, at.scanned - 1, at.band, at.strength, at.weak != 0, frequency_hz, channel, lag
+    return (
+        onset,
+        at.scanned - 1,
+        at.band,
+        at.strength,
+        at.weak != 0,
+        _is_lone(ring, channel, onset, onset + at.spike),
+        frequency_hz,
+        channel,
+        lag,
+    )
+
+
+@part
+def _is_lone(ring: Floats, c: int, start: int, stop: int) -> bool:
+    """Whether the two largest steps of a spike lead to one sample and back, and dwarf the third."""
+    largest = second = third = 0.0
+    place = other = 0
+    for i in range(start - 1, stop + 1):
+        step = abs(ring[i & (len(ring) - 1), c] - ring[(i - 1) & (len(ring) - 1), c])
+        if step > largest:
+            largest, second, third, place, other = step, largest, second, i, place
+        elif step > second:
+            second, third, other = step, second, i
+        else:
+            third = max(third, step)
+    return abs(place - other) == 1 and second > (1 - LONE_SHARE) * largest and third < LONE_SHARE * largest
 
 
 @kernel

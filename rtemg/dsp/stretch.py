@@ -17,8 +17,8 @@ from rtemg.results import Floats
 
 NARROWEST, WIDEST, LADDER_RATIO = 0.5, 2.5, 1.15
 # The fit uses about this many points of the wave, whatever the rate.
-POINTS = 48
-ROUNDS, CONVERGED = 8, 1e-3
+POINTS = 32
+ROUNDS, CONVERGED = 8, 3e-3
 # Below this correlation the wave has another shape, and its scale means little.
 GOOD_FIT = 0.95
 # A wave is cut off if this share of the fitted reference's energy lies beyond the response, or under the mask.
@@ -183,7 +183,7 @@ def _refine(
             return 0.0, scale, shift, 0.0
         # u, v, w: the wavelet and its changes with shift and with scale; y: the signal.
         n = u1 = v1 = w1 = y1 = uu = uv = uw = vv = vw = ww = uy = vy = wy = yy = 0.0
-        stride = max(1, (end - begin) // (POINTS if rounds > 1 else POINTS // 3))
+        stride = max(1, (end - begin) // (POINTS if rounds > 1 else POINTS // 2))
         for i in range(begin, end - stride + 1, stride):
             place, y = (i + (stride - 1) / 2 - shift) / scale, 0.0
             for j in range(i, i + stride):
@@ -215,11 +215,12 @@ def _refine(
 @part
 def _subtract(signal: Floats, shape: Floats, known: Records, scale: float, shift: float, gain: float) -> None:
     """Take the fitted reference from `signal`."""
-    for i in range(len(signal)):
-        place = known.peak + (i - shift) / scale
-        if 0.0 <= place < known.length - 1:
-            j = int(place)
-            signal[i] -= gain * (shape[j] + (place - j) * (shape[j + 1] - shape[j]))
+    begin = max(0, math.ceil(shift + (known.begin - known.peak) * scale))
+    span = signal[begin : max(begin, int(shift + (known.end - 1 - known.peak) * scale))]
+    # The nearest sample will do: the mains filter takes means over this.
+    origin, pace = known.peak + (begin - shift) / scale + 0.5, 1.0 / scale
+    for i in range(len(span)):
+        span[i] -= gain * shape[np.uint32(origin + i * pace)]
 
 
 @part
@@ -227,6 +228,8 @@ def _energy_after(sample: int, shape: Floats, known: Records, scale: float, shif
     """The share of the fitted reference's energy that lies after `sample`."""
     beyond = total = 0.0
     cut = known.peak + (sample - 1 - shift) / scale
+    if not known.begin <= cut < known.end:
+        return 1.0 if cut < known.begin else 0.0
     for j in range(known.begin, known.end):
         total += shape[j] ** 2
         beyond += shape[j] ** 2 if j > cut else 0.0

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 from rtemg.dsp.grid import Grid
 from rtemg.dsp.spikes import Spike
-from rtemg.dsp.train import RESPONSE_MS, SAME_PULSE_MS, Train, is_sharp
+from rtemg.dsp.train import CLEAR, RESPONSE_MS, SAME_PULSE_MS, Train
 from rtemg.stream import Stimulus
 
 NEVER = 2**62
@@ -65,6 +65,7 @@ class Sync:
         self._recent: deque[Onset] = deque(maxlen=32)
         self._last_told, self._end = -NEVER, NEVER
         self._offset = self._scatter = 0.0
+        self._known_offset: float | None = None
         self._paired = self._streak = self._untold = 0
         self.open: deque[Onset] = deque()
         self.closed_until = 0
@@ -82,7 +83,7 @@ class Sync:
 
     def tell(self, stimulus: Stimulus) -> int:
         """Note a trigger or event. Returns when `update` is next due for it."""
-        bisect.insort(self._waiting, stimulus, key=lambda told: told.sample)
+        bisect.insort(self._waiting, stimulus, key=_order)
         return stimulus.sample + self._near
 
     def end(self, samples: int) -> None:
@@ -96,7 +97,7 @@ class Sync:
             self._add(stimulus.sample, stimulus)
         if not proven:
             self._held.append(spike)
-            if is_sharp(spike):
+            if self._train.is_sharp(spike):
                 self._lone.append(spike)
 
     def update(self, now: int) -> int:
@@ -142,9 +143,10 @@ class Sync:
         self._train.accept(sample, spike)
         if sample < self.closed_until:
             return None
-        onset = Onset(
-            sample, max((spike.foot if spike else sample) - self._guard, self.closed_until), spike is not None
-        )
+        # A doubtful spike just before it is the same stimulus: a test pulse, or a fainter stimulator channel.
+        feet = [held.foot for held in self._held if 0 < sample - held.sample <= self._near]
+        foot = min([spike.foot if spike else sample, *feet])
+        onset = Onset(sample, max(foot - self._guard, self.closed_until), spike is not None)
         self.open.append(onset)
         self._recent.append(onset)
         self.last = sample
@@ -157,11 +159,19 @@ class Sync:
             if told.sample >= now:
                 return told.sample + self._near
             if abs(told.sample - self._last_told) < self._same:
-                self.bounced += 1
+                self._note_repeat(told)
             elif (wake := self._settle(told, now)) > now:
                 return wake
             del self._waiting[0]
         return NEVER
+
+    def _note_repeat(self, told: Stimulus) -> None:
+        """A second report of one stimulus is a bounce, unless one is a trigger and the other brings the settings."""
+        onset = self._recent[-1] if self._recent else None
+        if onset and onset.told and _has_settings(told) != _has_settings(onset.told):
+            onset.told = told if _has_settings(told) else onset.told
+        else:
+            self.bounced += 1
 
     def _settle(self, told: Stimulus, now: int) -> int:
         """Pair a trigger with its artifact, or give up on that. Returns `now` when done, else when to retry."""
@@ -170,11 +180,7 @@ class Sync:
         reach = max(near, min(self._far, (told.sample - self._last_told) // 2))
         untold: list[Onset | Spike] = [onset for onset in self._recent if onset.told is None]
         untold += [
-            spike
-            for spike in self._held
-            if self._is_free(spike.sample)
-            and self._train.is_fast(spike)
-            and (abs(spike.sample - expected) <= near or is_sharp(spike))
+            spike for spike in self._held if self._may_belong(spike, abs(spike.sample - expected) <= near)
         ]
         nearest = min(untold, key=lambda found: abs(found.sample - expected), default=None)
         distance = abs(nearest.sample - expected) if nearest else NEVER
@@ -197,8 +203,17 @@ class Sync:
             if onset:
                 self._pair(onset, told)
         else:
-            self._add_unseen(told, expected, now)
+            self._add_unseen(told, now)
         return now
+
+    def _may_belong(self, spike: Spike, is_near: bool) -> bool:
+        """Whether a trigger is proof enough for a doubtful spike."""
+        if not self._is_free(spike.sample) or not self._train.is_fast(spike):
+            return False
+        if is_near:
+            return self._streak > 0 or spike.strength >= CLEAR
+        # Once the offset is known, only a change that lasts is sought further away.
+        return self._train.is_sharp(spike) and (self._known_offset is None or self._streak <= 1 - SETTLED)
 
     def _pair(self, onset: Onset, told: Stimulus) -> None:
         distance = onset.sample - told.sample
@@ -208,6 +223,7 @@ class Sync:
         if self._streak > 1:
             self._scatter += gain * (abs(distance - self._offset) - self._scatter)
         self._offset += gain * (distance - self._offset)
+        self._known_offset = self._offset if self._streak >= SETTLED else self._known_offset
         per_ms = self._grid.per_ms
         if (
             abs(self._offset) <= EXACT_MS * per_ms
@@ -219,7 +235,7 @@ class Sync:
                 onset.start = max(min(onset.start, told.sample - 1), self.closed_until)
         self._claim(onset, told)
 
-    def _add_unseen(self, told: Stimulus, expected: int, now: int) -> None:
+    def _add_unseen(self, told: Stimulus, now: int) -> None:
         early = told.sample - self._last_told < BOUNCE_SHARE * self._train.period
         if early and self._streak >= SETTLED:
             self.bounced += 1
@@ -227,11 +243,21 @@ class Sync:
         self.unseen += 1
         self._streak = min(self._streak, 0) - 1
         self._last_told = told.sample
-        exact = abs(self._offset) <= EXACT_MS * self._grid.per_ms
-        if onset := self._add(told.sample if exact else min(expected, now - 1), None):
+        self._offset = self._known_offset or 0.0  # A chance pairing or two does not move the later triggers.
+        late = round(self._offset) if abs(self._offset) > EXACT_MS * self._grid.per_ms else 0
+        if onset := self._add(min(told.sample + late, now - 1), None):
             self._claim(onset, told)
 
     def _claim(self, onset: Onset, told: Stimulus) -> None:
         onset.told = told
         self._untold -= 1
         self._last_told = told.sample
+
+
+def _has_settings(told: Stimulus) -> bool:
+    return not (math.isnan(told.current_ma) and math.isnan(told.width_us))
+
+
+def _order(told: Stimulus) -> tuple[int, bool]:
+    """By time; at one sample, the same way round whichever arrived first."""
+    return told.sample, not _has_settings(told)

@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from rtemg.dsp.grid import Grid
+from rtemg.dsp.grid import Grid, bin_means
 from rtemg.dsp.jit import Counts, Records, kernel, part, records
 from rtemg.dsp.linear import solve
 from rtemg.results import Floats
@@ -28,6 +28,8 @@ MODEL_SHARE, MEAN_SHARE = 0.003, 0.01
 FIRST_SHARE = 0.05
 # Each exponential's expected size, as a share of the step across the spike.
 SIZE_SHARE = 0.5
+# A longer mask can hide part of the wave, and then the rest need not have zero mean.
+HIDDEN_MS = 3.0
 # A mask this long is a saturated amplifier.
 SATURATED_MS = 5.0
 # A wave is cut off if it is still this large at the end, as a share of the step.
@@ -80,12 +82,7 @@ def _subtract(
     for c in range(len(signal)):
         channel, blank = state[c], blanks[c]
         after = signal[c, blank:count]
-        bins = len(after) // grid.bin
-        for j in range(bins):
-            total = 0.0
-            for i in range(j * grid.bin, (j + 1) * grid.bin):
-                total += after[i]
-            means[j] = total / grid.bin
+        bins = bin_means(after, grid.bin, means)
         old = 0.0
         for k in range(len(earlier)):
             old += earlier[k, c]
@@ -94,19 +91,20 @@ def _subtract(
             terms[k] = 0.0
         if bins > 2 * lag:
             _turning(means, bins, lag, activity)
-            size = abs(old)
+            size = abs(old) if abs(old) > noise[c] else 0.0
             if blank:
                 step = _step(means, bins, activity, blank / grid.bin + 0.5, blank / grid.per_ms, old + start)
                 size = _usual_size(channel, step, noise[c])
-            _fit(means, bins, activity, reach, size, noise[c], binned, weights, normal, terms)
+            hidden = max(blank / grid.bin - HIDDEN_MS * per_ms, 0.0) * abs(means[0] - start)
+            _fit(means, bins, activity, reach, size, hidden, noise[c], binned, weights, normal, terms)
         for k in range(TERMS):
             term, curve = terms[k], curves[k]
-            for i in range(len(after)):
+            for i in range(len(after) if term else 0):
                 after[i] -= term * curve[i]
             left[k, c] = term * curve[len(after)]
         # Its first millisecond says more about the spike's ringing than about what lies under the wave.
         least = most = 0.0
-        for j in range(lag, bins, lag):
+        for j in range(lag, bins if terms[1] else 0, lag):
             value = 0.0
             for k in range(1, TERMS):
                 value += terms[k] * (binned[k, j] - binned[k, bins - 1])
@@ -156,29 +154,40 @@ def _usual_size(channel: Records, step: float, noise: float) -> float:
 
 
 @part
+def _spread(activity: Floats, bins: int, reach: int, power: Floats) -> None:
+    """The most activity within `reach` of each bin, fading with distance."""
+    for j in range(bins):
+        power[j] = activity[j]
+    for distance in range(1, reach + 1):
+        later, later_power, fade = activity[distance:], power[distance:], 1.0 / (1 + distance)
+        for j in range(bins - distance):
+            power[j] = max(power[j], fade * later[j])
+        for j in range(bins - distance):
+            later_power[j] = max(later_power[j], fade * activity[j])
+
+
+@part
 def _fit(
-    means: Floats, bins: int, activity: Floats, reach: int, size: float, noise: float, curves: Floats,
+    means: Floats, bins: int, activity: Floats, reach: int, size: float, hidden: float, noise: float, curves: Floats,
     scratch: Floats, normal: Floats, terms: Floats,
 ) -> None:  # fmt: skip
-    """Fit `terms` to the bins, reweighting by what is left each round."""
+    """Fit `terms` to the bins, reweighting by what is left each round. `hidden` is wave lost to the mask."""
     weights, weighted = scratch[0], scratch[1]
     swing = total = 0.0
     for j in range(bins):
         swing, total = swing + abs(means[j] - means[bins - 1]) / bins, total + means[j]
     floor = max(noise**2, (MODEL_SHARE * max(size, swing)) ** 2, 1e-30)
     used = TERMS if size > 0.0 else 1
-    for _ in range(ROUNDS):
+    for _ in range(ROUNDS if used > 1 else ROUNDS // 2):
+        _spread(activity, bins, reach, weights)
         area = 0.0
         for j in range(bins):
-            power = 0.0
-            for near in range(max(j - reach, 0), min(j + reach + 1, bins)):
-                power = max(power, activity[near] / (1.0 + abs(near - j)))
             # Neighbouring bins of a wave say the same thing, so together they count as one.
-            weights[j] = 1.0 / (floor + 2 * reach * power)
+            weights[j] = 1.0 / (floor + 2 * reach * weights[j])
             area += math.sqrt(activity[j])
         if used > 1:  # What showed the tail is the tail.
             weights[0] = max(weights[0], 1.0 / (floor + (FIRST_SHARE * size) ** 2))
-        mean_weight = 1.0 / (floor * bins + (MEAN_SHARE * min(area, swing * bins)) ** 2)
+        mean_weight = 1.0 / (floor * bins + hidden**2 + (MEAN_SHARE * min(area, swing * bins)) ** 2)
         for k in range(used):
             product = sum_k = 0.0
             for j in range(bins):

@@ -58,7 +58,10 @@ class Train:
             grid.samples, (SAME_PULSE_MS, SLOT_MS, MOTOR_UNIT_MS, SLOWEST_TRAIN_MS)
         )
         # At 1 kHz even a step is hardly sharper than an M wave.
-        self._slowest_hz = min(SLOWEST_HZ, 160 * grid.per_ms)
+        self._slowest_hz, self._sharp_hz = (
+            min(SLOWEST_HZ, 160 * grid.per_ms),
+            min(SHARP_HZ, 310 * grid.per_ms),
+        )
         self._stimuli: deque[Spike] = deque(maxlen=REMEMBERED)
         self._doubtful: deque[Spike] = deque(maxlen=8 * REMEMBERED)
         self._last, self._interval = -(2**62), 0
@@ -86,6 +89,10 @@ class Train:
         """Whether it is too fast for an M wave."""
         return spike.frequency_hz >= self._slowest_hz
 
+    def is_sharp(self, spike: Spike) -> bool:
+        """Whether it is surely no muscle's. Noise makes a faint spike seem sharp."""
+        return spike.frequency_hz >= self._sharp_hz and spike.strength >= CLEAR and not spike.weak
+
     def judge(self, spike: Spike) -> list[Spike]:
         """The spikes that this one proves to be stimuli, oldest first: none, itself, or earlier ones too."""
         if self._keeps_beat(spike):
@@ -106,7 +113,7 @@ class Train:
         before, after = signal[: stop - start], signal[stop + start :]
         level = before.mean()
         swing = min(after.max() - level, level - after.min())
-        smooth = np.abs(np.diff(after, 2)).max() < swing / 2
+        smooth = np.abs(np.diff(after, 2)).max() < swing
         return bool(smooth and swing > RESPONSE_FACTOR * np.ptp(before))
 
     def _beats(self, sample: int, tolerance: int) -> int:
@@ -118,7 +125,7 @@ class Train:
         return beats if on_beat else 0
 
     def _keeps_beat(self, spike: Spike) -> bool:
-        fast = not spike.weak and self.is_fast(spike)
+        fast = not spike.weak and not spike.lone and self.is_fast(spike)
         clear = fast and spike.strength >= CLEAR
         exact = self._beats(spike.sample, self._beat)
         if not exact and not (clear and self._beats(spike.sample, min(self._slot, self.period // 8))):
@@ -145,7 +152,7 @@ class Train:
 
     def _alike(self, spike: Spike, other: Spike) -> bool:
         likeness, size = self._finder.likeness(spike.sample, other)
-        needed = ALIKE_SHARP if is_sharp(spike) and is_sharp(other) else ALIKE
+        needed = ALIKE_SHARP if self.is_sharp(spike) and self.is_sharp(other) else ALIKE
         return likeness >= needed and 1 / SIZE_FACTOR <= size <= SIZE_FACTOR
 
     def _run_ending_at(self, spike: Spike) -> list[Spike]:
@@ -177,10 +184,12 @@ class Train:
     def _beats_needed(self, spike: Spike, other: Spike) -> int:
         """How many spikes at the interval of these two make a train; 0 if no number would."""
         interval = spike.sample - other.sample
-        strong = math.sqrt(spike.strength * other.strength) >= STRONG
-        sharp = strong and is_sharp(spike) and is_sharp(other)
+        strong = math.sqrt(spike.strength * other.strength) >= STRONG and not (spike.lone and other.lone)
+        sharp = strong and self.is_sharp(spike) and self.is_sharp(other)
         if interval > self._longest:
             return BEATS_STRONG if sharp else 0
+        if spike.lone and other.lone and not any(known.lone for known in self._stimuli):
+            return BEATS_WEAK
         if self._stimuli and abs(interval - self.period) <= self._beat:  # The next burst of a known train.
             return BEATS_SHARP if min(spike.strength, other.strength) >= CLEAR else BEATS_STRONG
         return (
@@ -198,8 +207,3 @@ class Train:
             if likeness < ALIKE_ON_BEAT or not 1 / SIZE_FACTOR_ON_BEAT <= size <= SIZE_FACTOR_ON_BEAT:
                 return False
         return True
-
-
-def is_sharp(spike: Spike) -> bool:
-    """Whether it is surely no muscle's: noise makes a faint spike seem sharp."""
-    return spike.frequency_hz >= SHARP_HZ and spike.strength >= CLEAR and not spike.weak

@@ -5,17 +5,20 @@ import math
 import numpy as np
 
 from rtemg.dsp import figures as f
-from rtemg.dsp.grid import Grid
+from rtemg.dsp.grid import Grid, bin_means
 from rtemg.dsp.jit import Counts, kernel, part
-from rtemg.dsp.linear import solve
+from rtemg.dsp.linear import dot, limited, solve
 from rtemg.dsp.mwave import Frame
 from rtemg.results import Floats
 
 EARLIER = 6
+# Their mean; its slope, which takes up the jitter of the stimulus within a sample; and how the last one differs.
+# One predictor for each earlier period would explain away half of the voluntary EMG.
+PREDICTORS = 3
 # A period is the response and up to this much of the quiet signal that led to it.
 LEAD_MS = 30.0
 # Each predictor needs this many bins, or it would explain the voluntary EMG too.
-BINS_PER_PREDICTOR = 5
+BINS_PER_PREDICTOR = 4
 # Share of each period in the running noise.
 NOISE_GAIN = 0.2
 
@@ -64,64 +67,71 @@ def _measure(
     clean: Floats, frame: Frame, quiet: Floats, since: int, width: int, lead: int, periods: Floats, pulses: int,
     blanks: Counts, flags: Counts, figures: Floats, noise: Floats,
 ) -> None:  # fmt: skip
-    wrap, bins = len(quiet) - 1, periods.shape[2]
-    rows, normal, right = (
-        np.zeros((EARLIER + 2, bins)),
-        np.zeros((EARLIER + 1, EARLIER + 1)),
-        np.zeros(EARLIER + 1),
-    )
-    explained = np.zeros(EARLIER + 1)
+    rows, places = np.zeros((PREDICTORS + 1, periods.shape[2])), np.zeros(periods.shape[2], np.uint32)
+    normal, right, mean = np.zeros((PREDICTORS, PREDICTORS)), np.zeros(PREDICTORS), np.zeros(periods.shape[2])
     for c in range(len(clean)):
-        now = periods[c, pulses % (EARLIER + 1)]
-        for j in range(bins):
-            first, total = frame.onset + (j - lead) * width, np.nan
-            if flags[c] & f.GAP:
-                pass
-            elif first >= blanks[c] and first + width <= frame.count:
-                total = 0.0
-                for i in range(first, first + width):
-                    total += clean[c, i]
-            elif first + width <= 0 and frame.start + first >= since:
-                total = 0.0
-                for i in range(first, first + width):
-                    total += quiet[(frame.start + i) & wrap, c]
-            now[j] = total / width
-        # Row 0 is the last period's slope, which takes up the jitter of the stimulus within a sample.
-        earlier, used = min(pulses, EARLIER), 0
-        last = periods[c, (pulses + EARLIER) % (EARLIER + 1)]
-        for j in range(1, bins - 1):
-            total = rows[EARLIER + 1, used] = now[j]
-            if total != total:
-                continue
-            slope = last[j + 1] - last[j - 1]
-            rows[0, used] = slope if slope == slope else 0.0
-            for k in range(1, earlier + 1):
-                value = periods[c, (pulses - k) % (EARLIER + 1), j]
-                rows[k, used] = value if value == value else 0.0
-            used += last[j] == last[j]
-        size = min(earlier + 1, used // BINS_PER_PREDICTOR)
-        if size < 2:
-            _follow(noise, c, now[:lead], np.nan)
+        now, last = periods[c, pulses % (EARLIER + 1)], periods[c, (pulses + EARLIER) % (EARLIER + 1)]
+        for j in range(len(now)):
+            now[j] = np.nan
+        if flags[c] & f.GAP:
             continue
-        power = 0.0
-        for j in range(used):
-            power += rows[EARLIER + 1, j] ** 2
-        for k in range(size):
-            for other in range(k + 2):
-                row, total = other if other <= k else EARLIER + 1, 0.0
-                for j in range(used):
-                    total += rows[k, j] * rows[row, j]
-                if other <= k:
-                    normal[k, other] = total
-                else:
-                    right[k] = explained[k] = total
-        solve(normal, right, size)
-        # The earlier periods bring their own voluntary EMG into the prediction.
-        carried = 1.0
-        for k in range(size):
-            power, carried = power - right[k] * explained[k], carried + right[k] ** 2
-        figures[f.VOLUNTARY, c] = math.sqrt(max(power, 0.0) / (used - size) / carried)
+        masked = max(0, (blanks[c] - frame.onset + width - 1) // width)
+        bins = bin_means(clean[c, frame.onset + masked * width : frame.count], width, now[lead + masked :])
+        quiet_from = max(1, lead - (frame.start + frame.onset - since) // width)
+        for j in range(quiet_from, lead - (frame.onset + width - 1) // width):
+            first, total = frame.start + frame.onset + (j - lead) * width, 0.0
+            for i in range(first, first + width):
+                total += quiet[i & (len(quiet) - 1), c]
+            now[j] = total / width
+        used = 0
+        for j in range(quiet_from, min(lead + masked + bins, len(now) - 1)):
+            places[used] = j
+            used += now[j] + last[j] == now[j] + last[j]
+        size = min(pulses + 1, PREDICTORS)
+        if size >= 2 and used >= BINS_PER_PREDICTOR * size:
+            _mean_of_earlier(periods[c], pulses, mean)
+            for j in range(used):
+                place = places[j]
+                slope = mean[place + 1] - mean[place - 1]
+                rows[0, j], rows[1, j] = slope if slope == slope else 0.0, mean[place]
+                rows[2, j] = last[place] - mean[place]
+                rows[size, j] = now[place]
+            figures[f.VOLUNTARY, c] = _unexplained(rows, size, used, min(pulses, EARLIER), normal, right)
         _follow(noise, c, now[:lead], figures[f.VOLUNTARY, c])
+
+
+@part
+def _mean_of_earlier(periods: Floats, pulses: int, mean: Floats) -> None:
+    """The mean of the earlier periods; the last one stands in where another has nothing."""
+    earlier, last = min(pulses, EARLIER), periods[(pulses - 1) % (EARLIER + 1)]
+    for j in range(len(mean)):
+        mean[j] = 0.0
+    for k in range(1, earlier + 1):
+        period = periods[(pulses - k) % (EARLIER + 1)]
+        for j in range(len(mean)):
+            mean[j] += (period[j] if period[j] == period[j] else last[j]) / earlier
+
+
+@part
+def _unexplained(rows: Floats, size: int, used: int, earlier: int, normal: Floats, right: Floats) -> float:
+    """RMS of the EMG in row `size`, from what the rows before it do not predict."""
+    rest = rows[size, :used]
+    for k in range(size):
+        right[k] = dot(rest, rows[k])
+        for other in range(k + 1):
+            normal[k, other] = dot(rows[k, :used], rows[other])
+    solve(normal, right, size)
+    for k in range(size):
+        for j in range(used):
+            rest[j] -= right[k] * rows[k, j]
+    power = dot(rest, rest)
+    if power == 0.0:
+        return 0.0
+    # Each predictor takes up as much EMG as lies in one stretch of bins that go together...
+    together = math.sqrt(-math.pi / 2 / math.log(min(max(dot(rest[1:], rest) / power, 0.21), 0.99)))
+    kept = max(1.0 - size * together / used, 0.5)
+    # ...and the earlier periods bring their own EMG into the prediction.
+    return math.sqrt(power / used / kept / (1.0 + 1.0 / earlier))
 
 
 @part
@@ -134,4 +144,4 @@ def _follow(noise: Floats, c: int, lead: Floats, unpredicted: float) -> None:
     if known > len(lead) / 2 and not unpredicted < math.sqrt(power / known):
         level = math.sqrt(power / known)
     if level == level:
-        noise[c] += (level - noise[c]) * (NOISE_GAIN if noise[c] > 0.0 else 1.0)
+        noise[c] += (limited(level, noise[c]) - noise[c]) * (NOISE_GAIN if noise[c] > 0.0 else 1.0)
