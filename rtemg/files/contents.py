@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -98,11 +97,3 @@ def from_memory(columns: Sequence[NDArray[Any]]) -> Loader:
 def check_signal_count(count: int) -> None:
     if not 0 < count <= MAX_SIGNALS:
         raise InputError(f"it has {count} signals; a file may have 1 to {MAX_SIGNALS}")
-
-
-def library(name: str, purpose: str) -> Any:
-    """Import a library of the extra `formats`."""
-    try:
-        return import_module(name)
-    except ImportError as error:
-        raise InputError(f'{purpose} needs {name}; install it with: pip install "rtemg[formats]"') from error

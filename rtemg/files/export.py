@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
+from rtemg._extras import library
 from rtemg.errors import InputError, RunError
 from rtemg.files import naming
-from rtemg.files.contents import library
 from rtemg.files.tables import FORMAT_VERSION, text_cell, writing
 from rtemg.results import Bools, Floats
 from rtemg.stream import Sink, Step, StreamInfo

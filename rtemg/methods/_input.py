@@ -2,9 +2,7 @@
 
 import math
 from collections.abc import Collection
-from importlib import import_module
 from numbers import Integral, Real
-from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -122,14 +120,6 @@ def rest_slice(rest_s: ArrayLike, sample_rate_hz: float, n: int) -> slice:
             f"rest_s is {rest_s!r}; give (from, to) within the record's {n / sample_rate_hz:g} s"
         )
     return slice(start, stop)
-
-
-def extra(module: str, package: str) -> ModuleType:
-    """Import a module that comes with the "methods" extra."""
-    try:
-        return import_module(module)
-    except ImportError:
-        raise InputError(f"this method needs {package}: pip install 'rtemg[methods]'") from None
 
 
 def band(value: ArrayLike, sample_rate_hz: float) -> tuple[float, float]:

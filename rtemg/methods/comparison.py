@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rtemg._extras import install_hint
 from rtemg.config import WAVELETS
 from rtemg.errors import InputError
 from rtemg.methods import _input, pipeline
@@ -110,7 +111,7 @@ def compare(
     if find_spec("emd"):
         results["emd"] = pipeline.remove(raw, rate_hz, "emd", onsets.tolist())
     else:
-        notes.append("EMD is left out: pip install 'rtemg[methods]'.")
+        notes.append(f"EMD is left out; install it with: {install_hint('methods')}")
 
     after = min(samples(AFTER_MS, rate_hz), int(np.median(np.diff(onsets))) - samples(EDGE_MS[0], rate_hz))
     offsets = np.arange(-samples(BEFORE_MS, rate_hz), max(after, 2))

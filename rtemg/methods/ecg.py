@@ -5,6 +5,7 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
+from rtemg._extras import library
 from rtemg.errors import InputError
 from rtemg.methods import _input
 from rtemg.methods._input import Indices, samples
@@ -42,7 +43,7 @@ def remove_ecg(x: ArrayLike, sample_rate_hz: float) -> Floats:
         raise InputError(
             f"x lasts {len(white) / rate_hz:.3g} s; finding heartbeats needs {MIN_DURATION_S:g} s"
         )
-    ica = _input.extra("sklearn.decomposition", "scikit-learn").FastICA(
+    ica = library("sklearn.decomposition", "removing the ECG", "methods").FastICA(
         algorithm="deflation", fun="cube", whiten=False, max_iter=MAX_STEPS, random_state=0
     )
     sources = ica.fit(white[:: math.ceil(len(white) / FIT_SAMPLES)]).transform(white)

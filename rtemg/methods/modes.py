@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from rtemg._extras import library
 from rtemg.errors import InputError
 from rtemg.methods import _input
 from rtemg.methods._artifacts import artifact_spans
@@ -180,7 +181,7 @@ def _band_pass(values: Floats, rate_hz: float, band_hz: tuple[float, float]) -> 
 
 def _sift(channel: Floats) -> Iterable[Floats]:
     """The modes, fastest first, each sifted only when it is asked for."""
-    emd, rest = _input.extra("emd", "emd"), channel.copy()
+    emd, rest = library("emd", "empirical mode decomposition", "methods"), channel.copy()
     while True:
         try:
             mode, more = emd.sift.get_next_imf(rest[:, None], sd_thresh=SIFT_SD)

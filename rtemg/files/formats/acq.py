@@ -5,8 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
+from rtemg._extras import library
 from rtemg.errors import InputError
-from rtemg.files.contents import Contents, Signal, from_memory, library
+from rtemg.files.contents import Contents, Signal, from_memory
 from rtemg.files.isolation import open_apart
 
 

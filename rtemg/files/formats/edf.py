@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from rtemg._extras import library
 from rtemg.errors import InputError
-from rtemg.files.contents import Contents, Signal, check_signal_count, library
+from rtemg.files.contents import Contents, Signal, check_signal_count
 from rtemg.results import Floats
 
 # The standard recommends records of at most 60 kB; some writers put minutes of signal in one.

@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from rtemg._extras import library
 from rtemg.errors import InputError
 from rtemg.files import naming, timebase
-from rtemg.files.contents import Contents, Signal, as_floats, from_memory, library
+from rtemg.files.contents import Contents, Signal, as_floats, from_memory
 from rtemg.files.formats.variables import from_variables, is_numeric, number, texts
 from rtemg.files.isolation import open_apart
 

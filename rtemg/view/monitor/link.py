@@ -14,6 +14,7 @@ from typing import IO, cast
 
 import numpy as np
 
+from rtemg._extras import install_hint
 from rtemg.errors import InputError
 from rtemg.results import Floats
 from rtemg.stream import Health, Step, StreamInfo
@@ -37,8 +38,8 @@ def check_monitor() -> None:
     """Raise `InputError` if the window cannot open for want of the extra `gui` or of a display."""
     if missing := [name for name in ("pyqtgraph", "PySide6") if find_spec(name) is None]:
         raise InputError(
-            f"the monitor needs {' and '.join(missing)}: install rtemg with its extra `gui` "
-            '(in a clone: pip install ".[gui]"), or leave out --gui'
+            f"the monitor needs {' and '.join(missing)}; leave out --gui, "
+            f"or install the extra with: {install_hint('gui')}"
         )
     screens = ("DISPLAY", "WAYLAND_DISPLAY", "QT_QPA_PLATFORM")
     if sys.platform not in ("win32", "darwin") and not any(map(os.environ.get, screens)):
