@@ -21,15 +21,20 @@ if TYPE_CHECKING:
 
 # The plot keeps the whole signal in memory.
 MAX_DURATION_S = 600.0
+# Long enough to show fatigue, a policy's answer to it, and to look around the monitor.
+PLAIN_S, CLOSED_LOOP_S, GUI_S = 5.0, 8.0, 15.0
 
 
 def demo(
-    duration: Annotated[float, typer.Option(metavar="S", help="Seconds of signal.")] = 8.0,
+    duration: Annotated[
+        float | None,
+        typer.Option(metavar="S", help="Seconds of signal. By default 5, 8 in a closed loop, 15 with --gui."),
+    ] = None,
     out: Annotated[
         Path | None, typer.Option(metavar="DIR", help="Folder for the results. By default a new rtemg-demo.")
     ] = None,
     closed_loop: Annotated[
-        bool, typer.Option("--closed-loop", metavar="", help="Let a policy drive an emulated stimulator.")
+        bool, typer.Option("--closed-loop", help="Let a policy drive an emulated stimulator.")
     ] = False,
     policy: Annotated[
         str | None,
@@ -39,36 +44,40 @@ def demo(
     overwrite: o.Overwrite = False,
 ) -> None:
     """Watch a simulated muscle tire, through a real port. Needs no hardware."""
-    from rtemg._background import RUN_FILES
-    from rtemg.cli.wiring import run_in_terminal
-    from rtemg.engine import is_compiled
-    from rtemg.files import refuse_existing
-    from rtemg.session import Session
-    from rtemg.sources import SerialSource
-    from rtemg.view.demo import DemoPlot
-    from rtemg.view.status import Status
-
+    closed_loop, out = closed_loop or policy is not None, out or _new_folder()
+    if duration is None:
+        duration = GUI_S if gui else CLOSED_LOOP_S if closed_loop else PLAIN_S
     if not 0 < duration <= MAX_DURATION_S:
         raise InputError(f"--duration is {duration:g}; give above 0 and up to {MAX_DURATION_S:g} s")
-    closed_loop, out = closed_loop or policy is not None, out or _new_folder()
-    refuse_existing(out, (*RUN_FILES, "demo.png"), overwrite)
-    flags = ["--closed-loop"] * closed_loop + ["--spare-time"] * (not is_compiled())
     # -P: a script in the user's folder must not pass for a module of ours.
-    command = [sys.executable, "-P", "-m", "rtemg.cli.demo_rig", *flags]
-    plot, status = DemoPlot(duration), Status(duration)
-
-    def on_note(note: "Note") -> None:
-        status.note(note)
-        if note.kind == "command":
-            plot.command(note)
-
+    command = [sys.executable, "-P", "-m", "rtemg.cli.demo_rig", *["--closed-loop"] * closed_loop]
     with subprocess.Popen(
         command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True, start_new_session=True
     ) as rig:
+        # These load while the simulator starts.
+        from rtemg._background import RUN_FILES
+        from rtemg.cli.wiring import run_in_terminal
+        from rtemg.engine import is_compiled
+        from rtemg.files import refuse_existing
+        from rtemg.session import Session
+        from rtemg.sources import SerialSource
+        from rtemg.view.demo import DemoPlot
+        from rtemg.view.status import Status
+
+        refuse_existing(out, (*RUN_FILES, "demo.png"), overwrite)
+        plot, status = DemoPlot(duration), Status(duration)
+
+        def on_note(note: "Note") -> None:
+            status.note(note)
+            if note.kind == "command":
+                plot.command(note)
+
         assert rig.stdout is not None
         ports = json.loads(rig.stdout.readline() or "null")
         if ports is None:
             raise RunError("the simulator did not start")
+        if not is_compiled():
+            print("spare time", file=rig.stdin, flush=True)
         session = Session(
             SerialSource(ports["emg"], reconnect_s=0),
             out,
@@ -82,6 +91,8 @@ def demo(
         print("A simulated muscle is stimulated at 30 Hz, and tires.", file=sys.stderr)
         run_in_terminal(session, status, out)
         truth = json.loads(rig.communicate()[0] or "[]")
+    # The simulator went on while the results were written.
+    truth = [pulse for pulse in truth if pulse[0] <= session.summary["duration_s"]]
     plot.save(out / "demo.png", truth)
     if math.isfinite(error := plot.fatigue_error(truth)):
         print(f"True fatigue ended at {truth[-1][1]:.2f}; the mean error over the run was {error:.3f}.")

@@ -1,6 +1,7 @@
 """The demo's simulated rig, in a process of its own, as a real one would be outside the computer.
 
 It prints its ports as a line of JSON and plays until its standard input closes. Then it prints the truth.
+A line on its standard input says that the engine is compiling, so that there is time to spare.
 """
 
 import json
@@ -28,7 +29,7 @@ class _Watched(hil_sim.Simulator):
         return block
 
 
-def main(closed_loop: bool, spare_time: bool) -> None:
+def main(closed_loop: bool) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the demo, which then closes our input
     train = None if closed_loop else hil_sim.Train()
     simulator = _Watched(
@@ -39,13 +40,13 @@ def main(closed_loop: bool, spare_time: bool) -> None:
         ports = {"emg": stack.enter_context(hil_sim.SerialDevice(simulator, sync=False)).port}
         if closed_loop:
             ports["stimulator"] = stack.enter_context(Emulator("p24", simulator)).port
-        print(json.dumps(ports), flush=True)
-        if spare_time:
-            import matplotlib.font_manager  # noqa: F401  # builds its font cache, which the plots will need
-        sys.stdin.read()
-    with suppress(OSError), sys.stdout:  # a demo that has failed no longer reads
-        print(json.dumps(simulator.truth))
+        with suppress(OSError), sys.stdout:  # a demo that has failed no longer reads
+            print(json.dumps(ports), flush=True)
+            for _ in sys.stdin:
+                import matplotlib.font_manager  # noqa: F401  # builds the font cache for the plots
+            stack.close()
+            print(json.dumps(simulator.truth))
 
 
 if __name__ == "__main__":
-    main("--closed-loop" in sys.argv, "--spare-time" in sys.argv)
+    main("--closed-loop" in sys.argv)

@@ -64,7 +64,7 @@ class DemoPlot:
             self._draw_signal(axes["first"], valid[0], "First")
             self._draw_signal(axes["last"], valid[-3], "Last")
             axes["last"].sharey(axes["first"])
-            axes["first"].legend(frameon=False, loc="upper right", ncols=2)
+            axes["first"].legend(frameon=False, loc="lower right")
         fatigue = axes["fatigue"]
         if truth:
             fatigue.plot(*_broken(np.array(truth)), color=style.FLAGGED, lw=4, label="true")
