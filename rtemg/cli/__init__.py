@@ -5,16 +5,36 @@ import os
 import sys
 from collections.abc import Sequence
 from importlib import import_module
-from typing import Annotated, NoReturn
+from typing import Annotated, Any, NoReturn
 
 import typer
+from typer.core import TyperCommand, TyperGroup
 
 import rtemg
+from rtemg.cli.options import grouped
 from rtemg.errors import InputError, RunError
 
 __all__ = ["main"]
 
 COMMANDS = ("demo", "run", "analyze", "info", "compare", "simulate", "replay", "devices", "init")
+
+
+class _Command(TyperCommand):
+    def get_params(self, ctx: Any) -> list[Any]:
+        return _bare_switches(super().get_params(ctx))
+
+
+class _Group(TyperGroup):
+    def get_params(self, ctx: Any) -> list[Any]:
+        return _bare_switches(super().get_params(ctx))
+
+
+def _bare_switches(parameters: list[Any]) -> list[Any]:
+    """Typer's help would show `<bool>` after a flag that takes no value."""
+    for parameter in parameters:
+        if getattr(parameter, "is_flag", False):
+            parameter.metavar = ""
+    return parameters
 
 
 def _show_version(wanted: bool) -> None:
@@ -26,9 +46,7 @@ def _show_version(wanted: bool) -> None:
 def _root(
     version: Annotated[
         bool,
-        typer.Option(
-            "--version", metavar="", callback=_show_version, is_eager=True, help="Show the version."
-        ),
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
     ] = False,
 ) -> None:
     """EMG during electrical stimulation: remove the artifacts, measure M waves and fatigue, feed them back.
@@ -39,6 +57,7 @@ def _root(
 
 def _app(arguments: Sequence[str]) -> typer.Typer:
     app = typer.Typer(
+        cls=_Group,
         no_args_is_help=True,
         add_completion=False,
         pretty_exceptions_enable=False,
@@ -48,7 +67,7 @@ def _app(arguments: Sequence[str]) -> typer.Typer:
     # A command starts sooner when the others are not loaded.
     named = [name for name in COMMANDS if name in arguments[:1]]
     for name in named or COMMANDS:
-        app.command(name)(getattr(import_module(f"rtemg.cli.{name}"), name))
+        app.command(name, cls=_Command)(grouped(getattr(import_module(f"rtemg.cli.{name}"), name)))
     return app
 
 

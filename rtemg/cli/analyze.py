@@ -26,6 +26,7 @@ Pre = Annotated[
 
 
 def analyze(
+    *,
     file: File,
     out: Out,
     channels: Channels = None,
@@ -37,29 +38,17 @@ def analyze(
     pre: Pre = "",
     config: o.RigFile = None,
     overwrite: o.Overwrite = False,
-    fill: o.Fill = None,
-    mains: o.Mains = None,
-    m_window: o.MWindow = None,
-    h_window: o.HWindow = None,
-    wavelet: o.Wavelet = None,
-    denoise: o.Denoise = None,
-    smoothing: o.Smoothing = None,
-    conduction_pair: o.ConductionPair = None,
-    spacing: o.Spacing = None,
+    engine: o.EngineFlags,
 ) -> None:
     """Remove the artifacts from a recording, measure its M waves and fatigue, and write a report."""
     from rtemg.files.reading import open_contents, select
 
-    flags = o.engine_flags(
-        fill=fill, mains=mains, m_window=m_window, h_window=h_window, wavelet=wavelet, denoise=denoise,
-        smoothing=smoothing, conduction_pair=conduction_pair, spacing=spacing,
-    )  # fmt: skip
     settings, contents = rig.load(config), open_contents(file)
     if contents.replay:  # The rig's channels, trigger and unit were applied when this was recorded.
         settings = rig.Rig(engine=settings.engine_settings())
     settings = settings.overridden(
         source={"channels": channels, "trigger": trigger, "unit": unit},
-        engine={"sample_rate_hz": sample_rate_hz, **flags},
+        engine={"sample_rate_hz": sample_rate_hz, **engine.settings()},
     )
     source, rate_hz = settings.source, settings.engine.get("sample_rate_hz")
     recording = select(
@@ -128,6 +117,8 @@ def _print_summary(summary: Mapping[str, Any], out: Path) -> None:
         rows.append((label, str(channel["valid_pulses"]), fatigue, reasons))
     if summary["pulses"]:
         print_table(rows)
+    else:
+        print("No stimuli were found, so the report follows RMS and median frequency, as for voluntary EMG.")
     print(f"Report: {out / 'report.html'}")
     for warning in summary["warnings"]:
         print(f"Note: {warning}", file=sys.stderr)

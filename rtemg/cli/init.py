@@ -10,10 +10,10 @@ from rtemg.errors import InputError
 
 
 def init(
-    path: Annotated[Path, typer.Argument(help="The file to write, or its folder.")] = Path("rig.toml"),
-    overwrite: Annotated[
-        bool, typer.Option("--overwrite", metavar="", help="Replace the file if it exists.")
-    ] = False,
+    path: Annotated[Path, typer.Argument(metavar="PATH", help="The file to write, or its folder.")] = Path(
+        "rig.toml"
+    ),
+    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace the file if it exists.")] = False,
 ) -> None:
     """Write a commented rig.toml, for `run --config`."""
     if path.is_dir():

@@ -1,5 +1,9 @@
 """Options that several commands take."""
 
+import functools
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass, is_dataclass
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -12,6 +16,32 @@ def option(name: str, metavar: str, text: str, panel: str) -> Any:
     return typer.Option(name, metavar=metavar, help=text, rich_help_panel=panel, show_default=False)
 
 
+def grouped(command: Callable[..., None]) -> Callable[..., None]:
+    """Offer the fields of each parameter that is a dataclass as flags, so that commands can share a set."""
+    groups: dict[str, Any] = {}
+    flags: list[inspect.Parameter] = []
+    for name, parameter in inspect.signature(command).parameters.items():
+        if is_dataclass(parameter.annotation):
+            groups[name] = parameter.annotation
+            flags += inspect.signature(groups[name]).parameters.values()
+        else:
+            flags.append(parameter)
+
+    @functools.wraps(command)
+    def flat(**values: Any) -> None:
+        for name, group in groups.items():
+            values[name] = group(
+                **{field: values.pop(field) for field in inspect.signature(group).parameters}
+            )
+        command(**values)
+
+    flat.__annotations__ = {flag.name: flag.annotation for flag in flags}
+    flat.__signature__ = inspect.Signature(  # type: ignore[attr-defined]
+        [flag.replace(kind=flag.KEYWORD_ONLY) for flag in flags]
+    )
+    return flat
+
+
 def _engine(name: str, metavar: str, text: str) -> Any:
     return option(name, metavar, text, "Engine (the defaults need no tuning)")
 
@@ -22,47 +52,41 @@ RigFile = Annotated[
         "--config", metavar="rig.toml", help="Settings, as `rtemg init` writes. Flags override them."
     ),
 ]
-Overwrite = Annotated[
-    bool, typer.Option("--overwrite", metavar="", help="Replace earlier results in the folder.")
-]
-Gui = Annotated[bool, typer.Option("--gui", metavar="", help="Open the live monitor.")]
-Fill = Annotated[str | None, _engine("--fill", "bridge|zero", "What replaces the artifact.")]
-Mains = Annotated[str | None, _engine("--mains", "auto|50|60|off", "The hum to remove.")]
-MWindow = Annotated[str | None, _engine("--m-window", "FROM,TO", "Where the M wave lies, in ms.")]
-HWindow = Annotated[str | None, _engine("--h-window", "FROM,TO", "Where to measure the H reflex, in ms.")]
-Wavelet = Annotated[str | None, _engine("--wavelet", "NAME", "Wavelet of the artifact mask.")]
-Denoise = Annotated[str | None, _engine("--denoise", "db2|db6|db8|dmey", "Denoise each M wave.")]
-Smoothing = Annotated[float | None, _engine("--smoothing", "S", "Time constant of fatigue.")]
-ConductionPair = Annotated[
-    str | None, _engine("--conduction-pair", "I,J", "Indices, from 0, of two channels along the fibres.")
-]
-Spacing = Annotated[float | None, _engine("--spacing", "MM", "Distance between those channels.")]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace earlier results in the folder.")]
+Gui = Annotated[bool, typer.Option("--gui", help="Open the live monitor.")]
 
 
-def engine_flags(
-    *,
-    fill: str | None,
-    mains: str | None,
-    m_window: str | None,
-    h_window: str | None,
-    wavelet: str | None,
-    denoise: str | None,
-    smoothing: float | None,
-    conduction_pair: str | None,
-    spacing: float | None,
-) -> dict[str, object]:
-    """The engine's flags under the names of `Config`, for `Rig.overridden`."""
-    return {
-        "fill": fill,
-        "mains_hz": int(mains) if mains and mains.isdecimal() else mains,
-        "m_window_ms": _two("--m-window", m_window, float, "2,20"),
-        "h_window_ms": _two("--h-window", h_window, float, "25,45"),
-        "wavelet": wavelet,
-        "denoise": denoise,
-        "smoothing_s": smoothing,
-        "conduction_pair": _two("--conduction-pair", conduction_pair, int, "0,1"),
-        "spacing_mm": spacing,
-    }
+@dataclass(frozen=True)
+class EngineFlags:
+    """None for a flag that was not given."""
+
+    fill: Annotated[str | None, _engine("--fill", "bridge|zero", "What replaces the artifact.")] = None
+    mains: Annotated[str | None, _engine("--mains", "auto|50|60|off", "The hum to remove.")] = None
+    m_window: Annotated[str | None, _engine("--m-window", "FROM,TO", "Where the M wave lies, in ms.")] = None
+    h_window: Annotated[
+        str | None, _engine("--h-window", "FROM,TO", "Where to measure the H reflex, in ms.")
+    ] = None
+    wavelet: Annotated[str | None, _engine("--wavelet", "NAME", "Wavelet of the artifact mask.")] = None
+    denoise: Annotated[str | None, _engine("--denoise", "db2|db6|db8|dmey", "Denoise each M wave.")] = None
+    smoothing: Annotated[float | None, _engine("--smoothing", "S", "Time constant of fatigue.")] = None
+    conduction_pair: Annotated[
+        str | None, _engine("--conduction-pair", "I,J", "Indices, from 0, of two channels along the fibres.")
+    ] = None
+    spacing: Annotated[float | None, _engine("--spacing", "MM", "Distance between those channels.")] = None
+
+    def settings(self) -> dict[str, object]:
+        """The flags under the names of `Config`, for `Rig.overridden`."""
+        return {
+            "fill": self.fill,
+            "mains_hz": int(self.mains) if self.mains and self.mains.isdecimal() else self.mains,
+            "m_window_ms": _two("--m-window", self.m_window, float, "2,20"),
+            "h_window_ms": _two("--h-window", self.h_window, float, "25,45"),
+            "wavelet": self.wavelet,
+            "denoise": self.denoise,
+            "smoothing_s": self.smoothing,
+            "conduction_pair": _two("--conduction-pair", self.conduction_pair, int, "0,1"),
+            "spacing_mm": self.spacing,
+        }
 
 
 def _two(flag: str, text: str | None, kind: type[float], example: str) -> tuple[float, float] | None:

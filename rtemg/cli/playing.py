@@ -6,7 +6,7 @@ import time
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -20,44 +20,51 @@ if TYPE_CHECKING:
 
 # A reader may still be waiting in a call that loses what it has gathered if the port vanishes.
 LINGER_S = 0.5
-_PANEL = "Device"
 
-Serial = Annotated[bool, typer.Option("--serial", help="Play on a serial port, whose name is printed.")]
-Lsl = Annotated[
-    str | None, typer.Option("--lsl", metavar="NAME", help="Play as an LSL stream, with NAME-markers.")
-]
-NoSync = Annotated[bool, typer.Option("--no-sync", help="Leave out the trigger, sync events and markers.")]
-Protocol = Annotated[str | None, option("--protocol", "rtemg|spikerbox|lines", "With --serial.", _PANEL)]
-Speed = Annotated[
-    float | None, option("--speed", "X", "Times real time; inf for as fast as it is read.", _PANEL)
-]
-Fault = Annotated[
-    list[str] | None,
-    option(
-        "--fault",
-        "NAME",
-        "reset, unplug, clock, late, nan or railed; with --serial also flip, drop, repeat, boot-text or "
-        "wrap. May be repeated.",
-        _PANEL,
-    ),
-]
-MarkerDelay = Annotated[float | None, option("--marker-delay", "MS", "Markers are this late.", _PANEL)]
-MarkerJitter = Annotated[float | None, option("--marker-jitter", "MS", "And up to this much more.", _PANEL)]
+
+def _device(name: str, metavar: str, text: str) -> Any:
+    return option(name, metavar, text, "Device")
 
 
 @dataclass(frozen=True)
 class Playing:
     """The device's flags; None for one that was not given."""
 
-    serial: bool
-    lsl: str | None
-    protocol: str | None
-    speed: float | None
-    faults: list[str] | None
-    marker_delay_ms: float | None
-    marker_jitter_ms: float | None
-    sync: bool
-    duration_s: float | None
+    serial: Annotated[
+        bool, typer.Option("--serial", help="Play on a serial port, whose name is printed.")
+    ] = False
+    lsl: Annotated[
+        str | None, typer.Option("--lsl", metavar="NAME", help="Play as an LSL stream, with NAME-markers.")
+    ] = None
+    duration_s: Annotated[
+        float | None, typer.Option("--duration", metavar="S", help="End after this many seconds of signal.")
+    ] = None
+    no_sync: Annotated[
+        bool, typer.Option("--no-sync", help="Leave out the trigger, sync events and markers.")
+    ] = False
+    protocol: Annotated[
+        str | None, _device("--protocol", "NAME", "With --serial: rtemg (default), spikerbox or lines.")
+    ] = None
+    speed: Annotated[
+        float | None, _device("--speed", "X", "Times real time; inf for as fast as it is read.")
+    ] = None
+    faults: Annotated[
+        list[str] | None,
+        _device(
+            "--fault",
+            "NAME",
+            "reset, unplug, clock, late, nan or railed; with --serial also flip, drop, repeat, boot-text or "
+            "wrap. May be repeated.",
+        ),
+    ] = None
+    marker_delay_ms: Annotated[float | None, _device("--marker-delay", "MS", "Markers are this late.")] = None
+    marker_jitter_ms: Annotated[
+        float | None, _device("--marker-jitter", "MS", "And up to this much more.")
+    ] = None
+
+    @property
+    def sync(self) -> bool:
+        return not self.no_sync
 
     def check(self, others: Mapping[str, object]) -> None:
         """Exactly one destination, out of these and the `others`, and no flag that it would ignore."""

@@ -89,32 +89,20 @@ def run(
     ] = None,
     policy: Annotated[str | None, _stim("--policy", "NAME", "constant (default), rest or hold.")] = None,
     arm: Annotated[bool, _stim("--arm", "", "Let current flow. Without it, only Stop is sent.")] = False,
-    fill: o.Fill = None,
-    mains: o.Mains = None,
-    m_window: o.MWindow = None,
-    h_window: o.HWindow = None,
-    wavelet: o.Wavelet = None,
-    denoise: o.Denoise = None,
-    smoothing: o.Smoothing = None,
-    conduction_pair: o.ConductionPair = None,
-    spacing: o.Spacing = None,
+    engine: o.EngineFlags,
 ) -> None:
     """Process a live serial port or LSL stream, record it, and send feedback."""
     from rtemg.cli import wiring
     from rtemg.session import Session
     from rtemg.view.status import Status
 
-    engine = o.engine_flags(
-        fill=fill, mains=mains, m_window=m_window, h_window=h_window, wavelet=wavelet, denoise=denoise,
-        smoothing=smoothing, conduction_pair=conduction_pair, spacing=spacing,
-    )  # fmt: skip
     settings = rig.load(config).overridden(
         source={
             "serial": serial, "protocol": protocol, "baud": baud, "device_channels": device_channels,
             "lsl": lsl, "markers": markers, "channels": channels, "trigger": trigger, "unit": unit,
             "wait_s": wait, "reconnect_s": reconnect,
         },
-        engine={"sample_rate_hz": sample_rate, **engine},
+        engine={"sample_rate_hz": sample_rate, **engine.settings()},
         feedback={
             "json": feedback_json or None, "lsl": feedback_lsl, "serial": feedback_serial,
             "baud": feedback_baud,

@@ -16,13 +16,11 @@ _RIG, _TRAIN = "Rig", "Stimulation"
 
 
 def simulate(
-    out: Annotated[Path | None, typer.Option(metavar="FILE", help="Write CSV, NPZ, MAT or WAV.")] = None,
-    serial: playing.Serial = False,
-    lsl: playing.Lsl = None,
-    duration: Annotated[
-        float | None, typer.Option(metavar="S", help="Of signal. By default 10 s for a file, else endless.")
+    *,
+    out: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Write CSV, NPZ, MAT or WAV; 10 s by default.")
     ] = None,
-    no_sync: playing.NoSync = False,
+    how: playing.Playing,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace the file.")] = False,
     scenario: Annotated[
         str | None, option("--scenario", "NAME", "A named situation, such as mains or both-tails.", _RIG)
@@ -38,21 +36,14 @@ def simulate(
         str | None,
         option(
             "--stimulator",
-            "rtemg|rehastim2|p24|rehamove3",
-            "Stimulate only as this emulated device is told to. Its port is printed on the second line.",
+            "KIND",
+            "Stimulate only as an emulated rtemg, rehastim2, p24 or rehamove3 is told to. "
+            "Its port is printed on the second line.",
             _TRAIN,
         ),
     ] = None,
-    protocol: playing.Protocol = None,
-    speed: playing.Speed = None,
-    fault: playing.Fault = None,
-    marker_delay: playing.MarkerDelay = None,
-    marker_jitter: playing.MarkerJitter = None,
 ) -> None:
     """Simulate a stimulated, tiring muscle: as a file, a serial device or an LSL stream."""
-    how = playing.Playing(
-        serial, lsl, protocol, speed, fault, marker_delay, marker_jitter, not no_sync, duration
-    )
     how.check({"--out": out})
     if stimulator and (out or _given(current=current_ma, width=width_us, rate=rate_hz)):
         raise InputError(
@@ -80,9 +71,9 @@ def simulate(
         raise InputError(f"cannot write {out}: give a file in a folder that exists")
     if out.exists() and not overwrite:
         raise InputError(f"{out} exists; give --overwrite to replace it")
-    duration_s = FILE_DURATION_S if duration is None else duration
+    duration_s = FILE_DURATION_S if how.duration_s is None else how.duration_s
     with playing.checked():
-        count = save(rig, duration_s, out, trigger=not no_sync)
+        count = save(rig, duration_s, out, trigger=how.sync)
     print(
         f"Wrote {out}: {duration_s:g} s, "
         f"{rig.channels} channel(s) at {rig.sample_rate_hz:g} Hz, {count} pulses.",
