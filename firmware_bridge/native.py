@@ -20,7 +20,6 @@ RECENT_SYNCS = 32
 
 _COUNTER_MASK = 0xFFFF_FFFF
 _MAX_FLOAT32 = float(np.finfo(np.float32).max)
-_RECORD = np.dtype([("flags", "<u2"), ("figures", "<f4", _frames.FIGURE_COUNT)])
 _DTYPES = {name: np.dtype(name).newbyteorder("<") for name in _frames.FORMATS}
 
 
@@ -36,10 +35,13 @@ def encode_feedback(
     sequence: int, sample: int, age_ms: int, flags: NDArray[np.int64], figures: NDArray[np.float64]
 ) -> bytes:
     """A `Feedback` frame from arrays: (channels,) flags and (channels, 5) figures, as in `Figures`."""
-    records = np.empty(len(flags), _RECORD)
-    records["flags"], records["figures"] = flags, figures.clip(-_MAX_FLOAT32, _MAX_FLOAT32)
-    head = _frames.feedback_head(sequence, sample, age_ms, 0, len(records))
-    return _frames.frame(Type.FEEDBACK, head + records.tobytes())
+    # With `struct`, since NumPy's code has left the processor's cache between two pulses.
+    pack, head = _frames.FIGURES.pack, _frames.feedback_head(sequence, sample, age_ms, 0, len(flags))
+    try:
+        records = [pack(bits, *row) for bits, row in zip(flags.tolist(), figures.tolist(), strict=True)]
+    except OverflowError:
+        return encode_feedback(sequence, sample, age_ms, flags, figures.clip(-_MAX_FLOAT32, _MAX_FLOAT32))
+    return _frames.frame(Type.FEEDBACK, head + b"".join(records))
 
 
 class Encoder:

@@ -41,11 +41,15 @@ class Wishes(NamedTuple):
 class Layout:
     """Turns a device's columns into EMG in mV and a trigger.
 
+    Args:
+        bounded: The values come from whole counts, so none can be too large to be a signal.
+
     Attributes:
         notes: What was decided for the user, in sentences.
     """
 
-    def __init__(self, name: str, signals: list[Signal], wishes: Wishes) -> None:
+    def __init__(self, name: str, signals: list[Signal], wishes: Wishes, *, bounded: bool = False) -> None:
+        self._bounded = bounded
         contents = Contents("live", signals, from_memory([]))
         try:
             choice = choose(contents, wishes.channels, wishes.trigger, wishes.sample_rate_hz)
@@ -76,7 +80,8 @@ class Layout:
 
     def split(self, values: Floats) -> tuple[Floats, Bools | None]:
         """(n, columns), which may be changed in place, as (n, channels) and (n,)."""
-        values[np.abs(values) > MAX_VALUE] = np.nan
+        if not self._bounded:
+            values[np.abs(values) > MAX_VALUE] = np.nan
         trigger = None
         if self._detector is not None:
             trigger = self._detector.process(np.ascontiguousarray(values[:, self._trigger]))

@@ -30,6 +30,8 @@ READ_BYTES = 16_384
 MAX_WAITING_BYTES = 8_000_000
 # More than this waiting to go out means that the device does not read, and what it got later would be stale.
 MAX_OUTGOING_BYTES = 8_192
+# A few frames of feedback, for ports that are written from the second thread. 10 ms at 1 Mbit/s.
+MAX_EXPENDABLE_BYTES = 1_024
 
 
 class Port:
@@ -75,10 +77,14 @@ class Port:
             self._read_s = time.monotonic()
             return data, self._read_s
 
-    def write(self, data: bytes) -> bool:
-        """Send all of `data` or, if the port is lost or clogged, none of it. From any thread."""
+    def write(self, data: bytes, *, expendable: bool = False) -> bool:
+        """Send all of `data` or, if the port is lost or clogged, none of it. From any thread.
+
+        What is `expendable` is dropped much sooner, so that it never keeps a Stop out, or waiting for long.
+        """
+        most_bytes = MAX_EXPENDABLE_BYTES if expendable else MAX_OUTGOING_BYTES
         with self._writing:
-            if self._closed or self._failure or len(self._outgoing) > MAX_OUTGOING_BYTES:
+            if self._closed or self._failure or len(self._outgoing) > most_bytes:
                 return False
             self._outgoing += data
             if self._plain:

@@ -3,6 +3,7 @@
 import time
 from collections import deque
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from firmware_bridge import events as ev
 from rtemg.errors import InputError, RunError
 from rtemg.files.choosing import printable
 from rtemg.files.contents import Signal
+from rtemg.files.recording import MAX_VALUE
 from rtemg.results import Floats
 from rtemg.sources.base import MAX_SKIP_S, POLL_S, RECONNECT_S, WAIT_S, Source
 from rtemg.sources.layout import Layout, Wishes
@@ -92,7 +94,8 @@ class SerialSource(Source):
             Signal(label, "mV" if scale else "", rate_hz, named=not numbered)
             for label, scale in zip(description.labels, description.mv_per_count, strict=True)
         ]
-        self._layout = self._adopt(Layout(self.port, signals, self._wishes))
+        self._to_mv, bounded = _converter(description, self.protocol)
+        self._layout = self._adopt(Layout(self.port, signals, self._wishes, bounded=bounded))
         self._finder = self._new_finder()
         for events, received_s in early:
             self._handle([event for event in events if not isinstance(event, ev.Description)], received_s)
@@ -104,10 +107,10 @@ class SerialSource(Source):
             self._overruns = self.link.overruns
             port.close()
 
-    def write(self, data: bytes) -> bool:
+    def write(self, data: bytes, *, expendable: bool = False) -> bool:
         """Send whole frames to the device, from any thread, without waiting. False if they were dropped."""
         port = self._port
-        return port is not None and port.write(data)
+        return port is not None and port.write(data, expendable=expendable)
 
     def tap(self, callback: Callable[[bytes], None]) -> None:
         """Show `callback` every byte that arrives, even while nothing calls `read`. It must be quick."""
@@ -248,7 +251,7 @@ class SerialSource(Source):
                     self._lose_time(received_s, _length(events[index:]), self._restarted)
                     self._restarted = ""
                 self._heard(received_s)
-                self._on_samples(self._description.to_mv(event.counts), received_s)
+                self._on_samples(self._to_mv(event.counts), received_s)
             elif isinstance(event, ev.Sync):
                 if not self._wishes.ignores_sync:
                     self._syncs.append(event)
@@ -327,6 +330,15 @@ class SerialSource(Source):
             self._note("link", f"{self.port} says: {printable(text)}")
         if text == "PWR:0":
             self._warn_once("power", f"The amplifier on {self.port} is switched off.")
+
+
+def _converter(description: ev.Description, protocol: str) -> tuple[Callable[[Any], Floats], bool]:
+    """`description.to_mv`, in one NumPy call where that gives the same, and whether no value can be wild."""
+    scales = np.array([scale or 1.0 for scale in description.mv_per_count])
+    whole = protocol == "rtemg" and description.sample_format != "float32"
+    if not whole or not np.abs(scales).max() * 2**32 < MAX_VALUE:
+        return description.to_mv, False
+    return description.to_mv if any(description.zero_counts) else scales.__rmul__, True
 
 
 def _length(events: Sequence[ev.Event]) -> int:

@@ -21,8 +21,8 @@ MAX_TAPPED_READS = 4096
 class SharedPort(Protocol):
     """An acquisition port that speaks the rtemg protocol, and so can carry commands and feedback too."""
 
-    def write(self, data: bytes) -> bool:
-        """Send all of it or none, without waiting, from any thread."""
+    def write(self, data: bytes, *, expendable: bool = False) -> bool:
+        """Send all of it or none, without waiting, from any thread. What is expendable is dropped first."""
 
     def tap(self, callback: Callable[[bytes], None]) -> None:
         """Pass on every byte that arrives, even while the engine does not read."""

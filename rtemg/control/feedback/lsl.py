@@ -1,6 +1,7 @@
 """Feedback on Lab Streaming Layer."""
 
 import math
+import struct
 import time
 from collections.abc import Sequence
 from typing import Any
@@ -42,6 +43,10 @@ class LslFeedback:
         self._first_stamp_s = math.nan  # of sample 0, by the source's newest stamp
         labels = [f"{figure}:{label}" for figure in ("valid", "flags", *FIGURES) for label in info.labels]
         self._pulses = _outlet(f"{name}-pulses", "MWave", [*PULSE_FIELDS, *labels], 0, "double64")
+        # One row, filled in place, as this lies between a sample and its feedback.
+        self._row = np.empty(len(PULSE_FIELDS) + len(labels))
+        head = len(PULSE_FIELDS) + 2 * len(info.labels)
+        self._head, self._figures = struct.Struct(f"{head}d"), self._row[head:].reshape(len(FIGURES), -1)
         units = ["millivolts" if unit == "mV" else unit for unit in info.units]
         self._clean = _outlet(f"{name}-clean", "EMG", info.labels, info.sample_rate_hz, "float32", units)
 
@@ -54,10 +59,10 @@ class LslFeedback:
         for pulse in step.output.pulses:
             age = age_ms(self._clock.taken_s(pulse.sample))
             head = pulse.index, pulse.time_s, age, pulse.seen, pulse.current_ma, pulse.width_us
-            row = np.concatenate(
-                (head, pulse.valid, pulse.flags, *(getattr(pulse, name) for name in FIGURES))
-            )
-            self._pulses.push_chunk(row, self._stamp_s(pulse.sample))
+            flags = pulse.flags.tolist()
+            self._head.pack_into(self._row.data, 0, *head, *[not bits for bits in flags], *flags)
+            self._figures[...] = pulse._figures
+            self._pulses.push_chunk(self._row, self._stamp_s(pulse.sample))
         if count := len(step.output.clean_mv):
             self._clean.push_chunk(step.output.clean_mv, self._stamp_s(step.clean_start + count - 1))
 

@@ -2,14 +2,15 @@
 
 from collections.abc import Callable
 
-import numpy as np
-
 from firmware_bridge import native
 from rtemg.control.drivers import SharedPort
 from rtemg.control.feedback.clock import SampleClock, age_ms
+from rtemg.results import FIGURES
 from rtemg.sources.port import Port
 from rtemg.sources.serial import DEFAULT_BAUD
 from rtemg.stream import Step, StreamInfo
+
+_ROWS = [FIGURES.index(name) for name in ("amplitude_mv", "stretch", "fatigue", "mdf_hz", "voluntary_rms_mv")]
 
 
 class SerialFeedback:
@@ -38,11 +39,11 @@ class SerialFeedback:
         self._clock.advance(step)
         for pulse in step.output.pulses:
             sample = pulse.sample if isinstance(self._port, Port) else self._port.counter_at(pulse.sample)
-            figures = pulse.amplitude_mv, pulse.stretch, pulse.fatigue, pulse.mdf_hz, pulse.voluntary_rms_mv
             age = round(age_ms(self._clock.taken_s(pulse.sample)))
-            if not self._port.write(
-                native.encode_feedback(pulse.index, sample, age, pulse.flags, np.array(figures).T)
-            ):
+            frame = native.encode_feedback(
+                pulse.index, sample, age, pulse.flags, pulse._figures.take(_ROWS, 0).T
+            )
+            if not self._port.write(frame, expendable=True):
                 self.dropped += 1
                 if self.dropped == 1 and self._on_error:
                     self._on_error(
