@@ -70,8 +70,11 @@ def responsive() -> Iterator[None]:
 
 
 @contextmanager
-def stopping_on_signals(stop: Callable[[str], None]) -> Iterator[None]:
-    """Call `stop` on Ctrl-C, SIGTERM or a closed terminal. Only a third Ctrl-C cuts the clean-up short."""
+def stopping_on_signals(stop: Callable[[str], None], armed: bool) -> Iterator[None]:
+    """Call `stop` on Ctrl-C, SIGTERM or a closed terminal. Only a third Ctrl-C cuts the clean-up short.
+
+    If `armed`, also on Ctrl-Z and Ctrl-backslash, which would leave the current on until the watchdog acts.
+    """
     interrupts = 0
 
     def handle(number: int, frame: object) -> None:
@@ -83,7 +86,7 @@ def stopping_on_signals(stop: Callable[[str], None]) -> Iterator[None]:
 
     before = {}
     if threading.current_thread() is threading.main_thread():
-        for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK"):
+        for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK", *("SIGTSTP", "SIGQUIT") * armed):
             number = getattr(signal, name, None)
             if number and not (name == "SIGHUP" and signal.getsignal(number) is signal.SIG_IGN):  # nohup
                 before[number] = signal.signal(number, handle)

@@ -20,7 +20,7 @@ from rtemg.control.supervisor import LATCHED
 from rtemg.errors import InputError, RunError
 from rtemg.files import refuse_existing
 from rtemg.results import Pulse
-from rtemg.sources import Source
+from rtemg.sources import ReplaySource, Source
 from rtemg.stream import Chunk, Health, Note, Sink, Step, StreamInfo
 
 if TYPE_CHECKING:
@@ -39,6 +39,7 @@ CATCH_UP_S = 2.0
 NEARLY_DONE_S = 0.05
 # Enough for a report's head. The log has them all.
 MAX_WARNINGS = 20
+MONITOR_CLOSED = "the monitor was closed"
 
 
 class Session:
@@ -76,6 +77,9 @@ class Session:
     ) -> None:
         if duration_s is not None and not 0 < duration_s < math.inf:
             raise InputError(f"the duration is {duration_s!r}; give a positive number of seconds")
+        self._arming = stimulator is not None and bool(stimulator.arm)
+        if self._arming and isinstance(source, ReplaySource):
+            raise InputError("a stored recording cannot steer current; use a live source, or do not arm")
         self.info: StreamInfo | None = None
         self.samples = 0
         self.last_pulse: Pulse | None = None
@@ -95,7 +99,7 @@ class Session:
         self._warnings: list[str] = []
         self._latency, self._pulse_latency, self._backlog = Durations(), Durations(), Durations()
         self._ending = self._failure = ""
-        self._started = self._new_reference = False
+        self._started = self._new_reference = self._unwatched = False
 
     def run(self) -> dict[str, Any]:
         """Run to the end, and return the summary. Ctrl-C and SIGTERM end it as `stop` does.
@@ -110,7 +114,7 @@ class Session:
         self._started = True
         with ExitStack() as stack:
             self._prepare(stack)
-            stack.enter_context(stopping_on_signals(self.stop))
+            stack.enter_context(stopping_on_signals(self.stop, self._arming))
             engine = self._open(stack)
             try:
                 with responsive():
@@ -139,7 +143,7 @@ class Session:
                 pulses.queue.put(None)
 
         thread = threading.Thread(target=work, name="rtemg-session", daemon=True)
-        with stopping_on_signals(self.stop):
+        with stopping_on_signals(self.stop, self._arming):
             thread.start()
             try:
                 yield from pulses
@@ -203,6 +207,8 @@ class Session:
         if self._stimulator is not None:
             self._controller = self._stimulator.connect(source, self._note)
             stack.callback(self._controller.close)
+            if self._unwatched:  # connecting can take seconds
+                self._fault(MONITOR_CLOSED)
         keeper = (
             Tallied(info, config)
             if self._out is None
@@ -377,7 +383,8 @@ class Session:
             self._controller.stop("STOP was pressed")
 
     def _closed(self) -> None:
-        self._fault("the monitor was closed")
+        self._unwatched = True
+        self._fault(MONITOR_CLOSED)
         self.warn("The monitor was closed; the run goes on.")
 
 

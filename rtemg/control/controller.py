@@ -11,12 +11,13 @@ from collections.abc import Callable
 import numpy as np
 
 from rtemg.control.drivers.base import Driver, Interrupted
+from rtemg.control.drivers.native import WATCHDOG_MS
 from rtemg.control.policies import Constant, Demand, Policy, Situation
 from rtemg.control.relay import Relay
 from rtemg.control.settings import Dose, Limits, Stimulation
 from rtemg.control.supervisor import IN_LOOP, LATCHED, STIMULATING, State, Supervisor
 from rtemg.errors import InputError, RunError
-from rtemg.results import Pulse
+from rtemg.results import Flag, Pulse
 from rtemg.stream import Note, Step, StreamInfo
 
 # Without pulses the policy is still asked this often, so that it can start and end a rest.
@@ -27,6 +28,8 @@ KEEP_ALIVE_S = 0.1
 MAX_POLICY_LAG_PULSES = 50
 # Minutes of notes at the usual pace.
 MAX_QUEUED_NOTES = 10_000
+# The shortest watchdog time of any device. A shorter sleep cannot have stopped it.
+SLEPT_S = WATCHDOG_MS / 1000
 
 
 class Controller:
@@ -75,6 +78,7 @@ class Controller:
         self._lock = threading.RLock()
         self._pulses: queue.SimpleQueue[Pulse] = queue.SimpleQueue()
         self._samples = self._fresh_steps = 0
+        self._boot_unix_s = math.inf
         self._sent, self._why = self._supervisor.output, ""
         self._notes = Relay(
             "rtemg-log", on_note, MAX_QUEUED_NOTES, lambda error: self._failed("the log", error)
@@ -114,7 +118,7 @@ class Controller:
                 count / self._sample_rate_hz, usable=usable, received_s=step.chunk.received_s
             )
             for pulse in step.output.pulses:
-                self._supervisor.pulse(seen=pulse.seen, valid=not pulse.flags[channel])
+                self._supervisor.pulse(seen=_shows(pulse, channel), valid=not pulse.flags[channel])
                 if self.state in IN_LOOP:
                     self._pulses.put(pulse)
 
@@ -198,7 +202,7 @@ class Controller:
             self._failed("the stimulator's driver", error)
         try:
             self._send_stop(self.reason)
-        except RunError as error:
+        except Exception as error:
             text = f"Stop was not confirmed ({error}); use the stimulator's own stop"
             self._note(Note("warning", text, {}))
             self.fault(text)
@@ -209,6 +213,7 @@ class Controller:
         kept_s, kept_steps = time.monotonic(), 0
         while True:
             with self._lock:
+                self._check_awake()
                 dose, state, reason = self._supervisor.update(), self.state, self.reason
                 why = "ramping" if state is State.RAMPING else self._why or "the policy asks for it"
                 if self._notes.dropped:
@@ -230,8 +235,17 @@ class Controller:
     def _must_stop(self) -> bool:
         """Asked while the driver waits for an answer, so that Stop never queues behind another command."""
         with self._lock:
+            self._check_awake()
             self._supervisor.check()
             return self.state in LATCHED or (self._sent.current_ma > 0 and self.state not in STIMULATING)
+
+    def _check_awake(self) -> None:
+        """The monotonic clock, and with it every deadline, may stand still while the computer sleeps."""
+        # Read on both sides, so that a delay between two reads never looks like a jump.
+        before_s, unix_s, after_s = time.monotonic(), time.time(), time.monotonic()
+        if unix_s - after_s - self._boot_unix_s > SLEPT_S and self.state in IN_LOOP:
+            self.fault("the computer has slept, or its clock was set forward")
+        self._boot_unix_s = unix_s - before_s
 
     def _send_dose(self, dose: Dose, why: str) -> None:
         period_ms = self._supervisor.period_ms
@@ -244,6 +258,12 @@ class Controller:
         self._note(Note("command", f"Stop: {reason}", {"command": "stop", "current_ma": 0.0}))
         self._sent = self._sent._replace(current_ma=0.0)
         self._driver.stop()
+
+
+def _shows(pulse: Pulse, channel: int) -> bool:
+    """`Pulse.seen` is true for an artifact on any channel, even if the watched one's electrode is off."""
+    has_wave = not int(pulse.flags[channel]) & (Flag.NO_WAVE | Flag.GAP)
+    return bool(pulse.seen and (has_wave or pulse.blanked_ms[channel] > 0))
 
 
 def _check(info: StreamInfo, stimulation: Stimulation, policy: object, arm: object) -> None:

@@ -69,6 +69,13 @@ Policy = Callable[[Situation], Demand | float]
 false, pulses that do not show in the EMG give a warning instead of a stop."""
 
 
+def _same_run(now: Situation, asked_s: float) -> float:
+    """The time. A policy's memory of another muscle or electrode must not set this one's dose."""
+    if now.time_s < asked_s:
+        raise InputError("it remembers an earlier run; give each run a new instance")
+    return now.time_s
+
+
 @dataclass
 class Constant:
     """Ramps to the set current and stays there."""
@@ -98,6 +105,7 @@ class Rest:
     rest_s: float = 10.0
     test_s: float = 1.5
     blind_s: float = 5.0
+    _asked_s: float = field(default=-math.inf, init=False, repr=False)
     _until_s: float = field(default=-math.inf, init=False, repr=False)
     _deadline_s: float = field(default=math.inf, init=False, repr=False)
     _rests: int = field(default=0, init=False, repr=False)  # since the muscle was last seen to be fit
@@ -113,6 +121,7 @@ class Rest:
             )
 
     def __call__(self, now: Situation) -> Demand:
+        self._asked_s = _same_run(now, self._asked_s)
         if now.time_s >= self._until_s:
             self._judge(now)
         if now.time_s < self._until_s:
@@ -158,6 +167,7 @@ class Hold:
     adjust: Literal["current", "width"] = "current"
     max_factor: float = 2.0
     max_change_pct_s: float = 20.0
+    _asked_s: float = field(default=-math.inf, init=False, repr=False)
     _factor: float = field(default=1.0, init=False, repr=False)
     _last_s: float = field(default=-math.inf, init=False, repr=False)
     _first_mv: list[float] = field(default_factory=list, init=False, repr=False)
@@ -174,6 +184,7 @@ class Hold:
             raise InputError(f"adjust is {self.adjust!r}; choose from 'current', 'width'")
 
     def __call__(self, now: Situation) -> Demand:
+        self._asked_s = _same_run(now, self._asked_s)
         amplitude_mv = now.figure("amplitude_mv")
         if now.running and now.pulse and amplitude_mv:
             if self.target_mv is None:

@@ -47,6 +47,10 @@ LATCHED = frozenset(_ENDINGS.values())
 POLICY_TIMEOUT_S = 1.0
 # Pulses count as missing after this long or this many periods, which leaves time to lock on to a train.
 UNSEEN_S, UNSEEN_PERIODS = 0.5, 4
+# A pulse that shows vouches for this many periods, so a heartbeat or a stray spike cannot pass for the train.
+SEEN_PERIODS = 2
+# A policy that steers by the waves has stood still for long enough to tell the user.
+NO_VALID_S = 5.0
 # Below this share of the set current, a ramp's artifacts may be too small to show.
 VISIBLE_SHARE = 0.5
 # A valid pulse permits a rise until the next one is this overdue.
@@ -117,7 +121,8 @@ class Supervisor:
         self._warned: set[str] = set()
         self._stop_reason: str | None = None
         # Times of the last of each kind of news; infinite while it is not awaited.
-        self._fresh_s = self._demand_s = self._seen_s = self._first_pulse_s = math.inf
+        self._fresh_s = self._demand_s = self._seen_s = self._valid_s = self._first_pulse_s = math.inf
+        self._owed_s = 0.0  # of unseen pulses when the last rest began
         self._taken_s = self._arrived_s = self._valid_until_s = -math.inf
 
     @property
@@ -157,9 +162,14 @@ class Supervisor:
         """The engine has reported a pulse."""
         now_s = self.check()
         self._valid_until_s = now_s + self.period_ms / 1000 + VALID_GRACE_S if seen and valid else -math.inf
+        if seen and valid and self.state is State.RUNNING:
+            self._valid_s = now_s
+            self._warned.discard("invalid")
         if seen and self._seen_s < math.inf:
-            self._seen_s = now_s
-            self._warned.discard("unseen")
+            vouched_s = max(self._seen_s, now_s - self._unseen_s) + SEEN_PERIODS * self.period_ms / 1000
+            self._seen_s = min(now_s, vouched_s)
+            if vouched_s >= now_s:
+                self._warned.discard("unseen")
 
     def demand(self, asked: Dose, reason: str = "") -> None:
         """The policy has decided."""
@@ -194,7 +204,8 @@ class Supervisor:
         if current_ma > 0:
             self._first_pulse_s = min(self._first_pulse_s, now_s)
         if current_ma >= min(VISIBLE_SHARE * self.set_dose.current_ma, self._wanted.current_ma):
-            self._seen_s = min(self._seen_s, now_s)
+            self._seen_s = min(self._seen_s, now_s - self._owed_s)
+            self._owed_s = 0.0
         if current_ma >= self.set_dose.current_ma:
             self._fire(Event.SETTLE, "the set current is reached")
         elif before.current_ma and (current_ma < before.current_ma or self.output.width_us < before.width_us):
@@ -215,12 +226,14 @@ class Supervisor:
             self.fault(f"the policy has not answered for {POLICY_TIMEOUT_S:g} s")
         elif now_s - self._first_pulse_s >= self._limits.max_run_s:
             self.stop(f"the run time limit of {self._limits.max_run_s:g} s is reached")
-        elif now_s - self._seen_s >= self._unseen_s:
+        elif self._fresh_s - self._seen_s >= self._unseen_s:  # EMG that is only late is the first case
             text = "the commanded pulses do not show in the EMG; check the leads and the channels"
             if self._needs_pulses:
                 self.fault(text)
             else:
                 self._warn("unseen", text)
+        elif self._needs_pulses and now_s - self._valid_s >= NO_VALID_S:
+            self._warn("invalid", f"no valid M wave for {NO_VALID_S:g} s; the policy has nothing to steer by")
         return now_s
 
     def _bounded(self, asked: Dose) -> Dose:
@@ -252,7 +265,9 @@ class Supervisor:
         if (state := TRANSITIONS[self.state].get(event)) is None:
             return
         previous, self.state, self.reason = self.state, state, reason
+        self._valid_s = self._clock() if state is State.RUNNING else math.inf
         if state not in STIMULATING:
+            self._owed_s = max(self._owed_s, self._fresh_s - self._seen_s)
             self.output = self._wanted = Dose(0.0, self.set_dose.width_us)
             self._seen_s, self._valid_until_s = math.inf, -math.inf
             self._current.reset()

@@ -10,6 +10,7 @@ from xml.etree import ElementTree
 
 import numpy as np
 
+from rtemg.config import CLOCK_TOLERANCE
 from rtemg.errors import InputError
 from rtemg.files.contents import Signal
 from rtemg.sources.base import MAX_SKIP_S, NO_DATA_S, POLL_S, RECONNECT_S, WAIT_S, Source
@@ -61,8 +62,8 @@ class LslSource(Source):
         self._emg: Inlet | None = None
         self._markers: Inlet | None = None
         self._pending: deque[tuple[float, float, float]] = deque(maxlen=MAX_WAITING_MARKERS)
-        self._marker_heard_s = math.nan
-        self._full = False
+        self._marker_heard_s = self._pulled_s = self._arrived_s = math.nan
+        self._full = self._waited = False
 
     def prepare(self) -> None:
         if self._emg is None:
@@ -88,7 +89,7 @@ class LslSource(Source):
                 )
             self._markers.start()  # first, so that no sample comes without its marker
         emg.start()
-        self._marker_heard_s = time.monotonic()
+        self._marker_heard_s = self._pulled_s = self._arrived_s = time.monotonic()
         return self.info
 
     def close(self) -> None:
@@ -102,8 +103,9 @@ class LslSource(Source):
 
     def _poll(self) -> None:
         assert self._emg is not None
+        away_s = time.monotonic() - self._pulled_s
         values, stamps_s = self._emg.pull(POLL_S, PULL_SAMPLES)
-        now_s = time.monotonic()
+        now_s = self._pulled_s = time.monotonic()
         if self._markers is not None:
             self._pull_markers(self._markers, now_s)
         if len(stamps_s) == PULL_SAMPLES:
@@ -113,10 +115,20 @@ class LslSource(Source):
         if len(stamps_s):
             self._check_clock(stamps_s.item(0), len(stamps_s), now_s)
             self._heard(now_s)
+            self._date(len(stamps_s), now_s, away_s)
             self._pass_on(self._finder.feed(values.astype(np.float64), stamps_s))
         elif self.silent_s > NO_DATA_S:
             self._pass_on(self._finder.settle())
         self._emg.maintain(now_s, silent=not self.link.connected)
+
+    def _date(self, count: int, now_s: float, away_s: float) -> None:
+        """liblsl does not say when samples arrived, and those that waited must not pass for new."""
+        due_s = self._arrived_s + count / self.info.sample_rate_hz * (1 + CLOCK_TOLERANCE)
+        if count == PULL_SAMPLES:
+            now_s -= self.backlog_s()
+        waited = self._waited or away_s > POLL_S
+        self._waited = waited and count == PULL_SAMPLES
+        self._arrived_s = min(now_s, due_s) if waited else now_s
 
     def _check_clock(self, first_stamp_s: float, arrived: int, now_s: float) -> None:
         """A sender that has started again may count from anywhere; then only our clock can time the gap."""
@@ -137,7 +149,7 @@ class LslSource(Source):
             stamp_s = run.stamp_s + self._emg.offset_s
             stimuli = self._stimuli(self._samples + len(run.values) - 1, stamp_s) if self._pending else ()
             emg_mv, trigger = self._layout.split(run.values)
-            self._deliver(Chunk(emg_mv, trigger, stimuli, received_s=self._heard_s, stamp_s=stamp_s))
+            self._deliver(Chunk(emg_mv, trigger, stimuli, received_s=self._arrived_s, stamp_s=stamp_s))
 
     def _pull_markers(self, markers: Inlet, now_s: float) -> None:
         while True:

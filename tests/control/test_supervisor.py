@@ -135,6 +135,46 @@ def test_unseen_pulses_give_one_warning_where_the_policy_does_not_need_them():
     assert len(bench.warnings) == 1
 
 
+def test_late_emg_is_not_mistaken_for_pulses_that_do_not_show():
+    bench = Bench(limits=Limits(40, stale_s=0.6))
+    bench.run(2)
+    assert bench.run(0.55, signal_s=None, seen=None).current_ma == 20
+
+
+def test_a_stray_spike_now_and_then_does_not_pass_for_the_train():
+    bench = Bench()
+    bench.run(2)
+    for _ in range(4):
+        bench.run(0.3, seen=None)
+        bench.run(TICK_S)
+    assert "do not show" in bench.supervisor.reason
+
+
+def test_a_train_of_which_two_pulses_in_three_show_goes_on():
+    bench = Bench(Stimulation(20, rate_hz=25))
+    for _ in range(200):
+        bench.run(0.05, seen=None)
+        bench.run(TICK_S)
+    assert bench.supervisor.state is State.RUNNING
+
+
+@pytest.mark.parametrize(("seen", "state"), [(None, State.FAULT), (True, State.RESTING)])
+def test_unseen_pulses_add_up_over_short_bursts(seen, state):
+    bench = Bench(limits=Limits(40, max_rise_ma_s=400))
+    for _ in range(5):
+        bench.run(0.3, seen=seen)
+        bench.run(1, (0, 300), seen=None)
+    assert bench.supervisor.state is state
+
+
+def test_figures_that_stay_invalid_give_a_warning():
+    bench = Bench()
+    bench.run(5.5, valid=False)
+    assert not bench.warnings
+    bench.run(9, valid=False)
+    assert ["no valid M wave" in text for text in bench.warnings] == [True]
+
+
 def test_the_run_time_limit_counts_rests_and_is_no_fault():
     bench = Bench(limits=Limits(40, max_run_s=3))
     bench.run(1)

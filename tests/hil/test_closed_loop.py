@@ -46,7 +46,9 @@ def run(kind, policy, muscle=TIRING, *, until=lambda truth: False, duration_s=30
             rtemg.SerialSource(amplifier.port),
             duration_s=duration_s,
             on_pulse=lambda pulse, age_ms: until(simulator.truth) and session.stop(),
-            on_note=notes.append,
+            on_note=lambda note: (
+                notes.append(note) or (note.values.get("state") == "fault" and session.stop())
+            ),
             stimulator=rtemg.Stimulator(kind, port, Stimulation(SET_MA), limits, policy, arm=True),
         )
         session.run()
@@ -93,7 +95,7 @@ def test_hold_stays_within_5_percent_until_its_limit_where_constant_drifts_by_20
     assert max(change.width_us for change in history) == (450 if adjust == "width" else 300)
 
 
-def test_rest_pauses_a_tired_muscle_and_works_it_again_over_the_acquisition_port():
+def test_rest_pauses_a_tired_muscle_twice_and_works_it_again_over_the_acquisition_port():
     def rests(truth):
         return np.flatnonzero(np.diff([pulse.time_s for pulse in truth]) > 1)
 
@@ -102,14 +104,15 @@ def test_rest_pauses_a_tired_muscle_and_works_it_again_over_the_acquisition_port
         "rtemg",
         Rest(pause_at=0.2, resume_at=0.15, rest_s=2),
         muscle,
-        until=lambda truth: len(rests(truth)) and len(truth) - rests(truth)[0] > 75,
+        until=lambda truth: len(rests(truth)) == 2 and truth[-1].current_ma == SET_MA,
     )
-    (last,) = rests(truth)
-    assert 0.2 <= truth[last].fatigue <= 0.25  # the engine's figure is smoothed, so it trails the truth
-    assert 2 <= truth[last + 1].time_s - truth[last].time_s < 3
-    assert truth[last + 1].current_ma < SET_MA / 2
+    assert len(rests(truth)) == 2
+    for last in rests(truth):
+        assert 0.2 <= truth[last].fatigue <= 0.25  # the engine's figure is smoothed, so it trails the truth
+        assert 2 <= truth[last + 1].time_s - truth[last].time_s < 3
+        assert truth[last + 1].current_ma < SET_MA / 2
     assert truth[-1].current_ma == SET_MA
-    assert any(note.text.startswith("Stop: fatigue has reached 0.2") for note in notes)
+    assert sum(note.text.startswith("Stop: fatigue has reached 0.2") for note in notes) == 2
 
 
 @pytest.mark.parametrize("sync", [True, False])
@@ -125,7 +128,12 @@ def test_hold_stops_when_its_pulses_go_to_another_muscle(sync):
     with Emulator("p24", simulator) as emulator, hil_sim.SerialDevice(simulator, sync=sync) as amplifier:
         limits = Limits(MOST_MA, max_rise_ma_s=90, stale_s=0.6)
         stimulator = rtemg.Stimulator("p24", emulator.port, Stimulation(SET_MA), limits, Hold(), arm=True)
-        session = rtemg.Session(rtemg.SerialSource(amplifier.port), duration_s=2.5, stimulator=stimulator)
+        session = rtemg.Session(
+            rtemg.SerialSource(amplifier.port),
+            duration_s=3,
+            on_note=lambda note: note.values.get("state") == "fault" and session.stop(),
+            stimulator=stimulator,
+        )
         with pytest.raises(rtemg.RunError, match="do not show in the EMG"):
             session.run()
         assert emulator.device.output.cause == "stop"

@@ -82,7 +82,7 @@ def test_after_a_port_or_outlet_dies_and_returns_times_are_still_exact(transport
     kept = run(transport, Faults(unplugged_s=((1.5, 3),)), with_room, speed=speed)
     assert_survived(kept, times_are_exact=False)
     after = [pulse.sample for pulse in kept.pulses if pulse.valid.all() and pulse.sample > 3 * RATE_HZ]
-    assert max(np.abs(truth(with_room) - sample).min() for sample in after[-20:]) <= ONSET
+    assert np.abs(truth(with_room)[:, None] - after[-20:]).min(axis=0).max() <= ONSET
     assert (kept.link["gaps"], kept.link["outages"], kept.link["connected"]) == (1, 1, True)
     assert kept.lost[15_000:30_000].all()
 

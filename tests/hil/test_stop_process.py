@@ -56,7 +56,8 @@ class Run(contextlib.ExitStack):
 
 
 @pytest.mark.parametrize(
-    ("kind", "name", "words"), [("rtemg", "SIGINT", "Ctrl-C"), ("p24", "SIGTERM", "SIGTERM")]
+    ("kind", "name", "words"),
+    [("rtemg", "SIGINT", "Ctrl-C"), ("p24", "SIGTERM", "SIGTERM"), ("p24", "SIGTSTP", "SIGTSTP")],
 )
 def test_a_request_to_end_sends_stop_and_is_logged(tmp_path, kind, name, words):
     with Run(kind, tmp_path) as run:

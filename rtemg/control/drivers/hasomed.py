@@ -125,11 +125,13 @@ class P24(_ScienceMode):
         self.stop()
 
     def stimulate(self, channel: int, dose: Dose, period_ms: float, must_stop: MustStop) -> None:
-        if not self._running:
+        if self._running:
+            self.keep_alive(must_stop)  # an update would restart a device that has stopped by itself
+        else:
             self._ask(sm4.Command.INIT, self._model.init_data, must_stop)
-            if must_stop():
-                return
-            self._running, self._channel = True, channel
+        if must_stop():
+            return
+        self._running, self._channel = True, channel
         train = sm4.Train.biphasic(period_ms, round(dose.width_us), dose.current_ma)
         self._ask(sm4.Command.UPDATE, sm4.pack_update({channel: train}), must_stop)
 
