@@ -1,8 +1,10 @@
 """The `rtemg` command. Each module here parses and prints; heavy imports wait inside its function."""
 
+import _thread
 import gc
 import os
 import sys
+import threading
 from collections.abc import Sequence
 from importlib import import_module
 from typing import Annotated, Any, NoReturn
@@ -17,6 +19,8 @@ from rtemg.errors import InputError, RunError
 __all__ = ["main"]
 
 COMMANDS = ("demo", "run", "analyze", "info", "compare", "simulate", "replay", "devices", "init")
+# Time for the callback that swallowed a Ctrl-C to return.
+INTERRUPT_AGAIN_S = 0.02
 
 
 class _Command(TyperCommand):
@@ -76,6 +80,14 @@ def _fail(error: Exception, code: int) -> NoReturn:
     sys.exit(code)
 
 
+def _interrupt_again(error: "sys.UnraisableHookArgs") -> None:
+    """Python drops a Ctrl-C that falls in a callback from C, and numba's compiler makes many of those."""
+    if isinstance(error.exc_value, KeyboardInterrupt):
+        threading.Timer(INTERRUPT_AGAIN_S, _thread.interrupt_main).start()
+    else:
+        sys.__unraisablehook__(error)
+
+
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run a command, then exit with 0 (done), 1 (the run failed) or 2 (wrong usage or unusable input)."""
     arguments = sys.argv[1:] if arguments is None else list(arguments)
@@ -84,6 +96,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     # Imports make many objects and no garbage; collecting as they come takes a tenth of the start.
     thresholds = gc.get_threshold()
     gc.set_threshold(200_000)
+    hook, sys.unraisablehook = sys.unraisablehook, _interrupt_again
     try:
         _app(arguments)(args=arguments, prog_name="rtemg")
     except InputError as error:
@@ -92,3 +105,4 @@ def main(arguments: Sequence[str] | None = None) -> None:
         _fail(error, 1)
     finally:
         gc.set_threshold(*thresholds)
+        sys.unraisablehook = hook
