@@ -48,14 +48,14 @@ def signal(x: ArrayLike, *, min_samples: int = 4) -> Signal:
     if array.ndim == 2 and 0 < len(array) < array.shape[1]:
         raise InputError(f"x has shape {array.shape}, more channels than samples; put time on the first axis")
     if len(array) < min_samples:
-        raise InputError(f"x has {len(array)} samples; this method needs at least {min_samples}")
+        raise InputError(f"the signal has {len(array)} samples; this method needs at least {min_samples}")
     values = array.astype(np.float64).reshape(len(array), -1)
     gaps = ~np.isfinite(values)
     if gaps.any():
         if np.isinf(values).any():
-            raise InputError("x holds infinite values; mark unusable samples with NaN")
+            raise InputError("the signal holds infinite values; mark unusable samples with NaN")
         if gaps.all():
-            raise InputError("x holds nothing but NaN")
+            raise InputError("the signal holds nothing but NaN")
         bridge(values, gaps)
     return Signal(values, gaps, array.ndim == 1)
 
@@ -137,7 +137,7 @@ def whitened(centred: Floats) -> Floats:
     kept = np.flatnonzero(power > 1e-12 * power[-1])[::-1]
     if len(kept) < MIN_CHANNELS:
         raise InputError(
-            f"x has {len(kept)} independent channel(s); separating sources needs at least {MIN_CHANNELS}, "
-            "such as those of an electrode grid"
+            f"the signal has {len(kept)} independent channel(s); separating sources needs at least "
+            f"{MIN_CHANNELS}, such as those of an electrode grid"
         )
     return np.asarray(centred @ (axes[:, kept] / np.sqrt(power[kept])))

@@ -51,7 +51,8 @@ def cca_denoise(
     fast = sources - uniform_filter1d(sources, _input.samples(DRIFT_MS, rate_hz), axis=0)
     if record.gaps[rest].all() or _over_rest(fast, rest).max() < MIN_CONTRAST:
         raise InputError(
-            f"x is no quieter from {rest_s[0]:g} to {rest_s[1]:g} s than elsewhere; CCA needs a stretch at "
+            f"the signal is no quieter from {rest_s[0]:g} to {rest_s[1]:g} s than elsewhere; "
+            "CCA needs a stretch at "
             "rest (rest_s) in a record that also holds activity"
         )
     mixing = sources.T @ raw / len(raw)

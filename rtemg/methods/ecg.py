@@ -41,7 +41,7 @@ def remove_ecg(x: ArrayLike, sample_rate_hz: float) -> Floats:
     white = _input.whitened(centred)[:, :MAX_COMPONENTS]
     if len(white) < MIN_DURATION_S * rate_hz:
         raise InputError(
-            f"x lasts {len(white) / rate_hz:.3g} s; finding heartbeats needs {MIN_DURATION_S:g} s"
+            f"the signal lasts {len(white) / rate_hz:.3g} s; finding heartbeats needs {MIN_DURATION_S:g} s"
         )
     ica = library("sklearn.decomposition", "removing the ECG", "methods").FastICA(
         algorithm="deflation", fun="cube", whiten=False, max_iter=MAX_STEPS, random_state=0

@@ -170,7 +170,9 @@ def learn_wavelet(x: ArrayLike, sample_rate_hz: float) -> Floats:
         raise InputError(f"x has {record.values.shape[1]} channels; give one, since their artifacts differ")
     spans = artifact_spans(record.values[:, 0], rate_hz)
     if len(spans) < MIN_ARTIFACTS:
-        raise InputError(f"x shows {len(spans)} stimulus artifacts; learning needs at least {MIN_ARTIFACTS}")
+        raise InputError(
+            f"the signal shows {len(spans)} stimulus artifacts; learning needs at least {MIN_ARTIFACTS}"
+        )
     return _learn(record.values[:, 0], spans)
 
 
