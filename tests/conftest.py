@@ -1,5 +1,6 @@
 """Settings shared by all tests: LSL stays on this machine, and nothing opens a window."""
 
+import gc
 import os
 import subprocess
 import sys
@@ -23,6 +24,11 @@ def pytest_sessionstart(session):
     if session.config.getoption("numprocesses", None) and not hasattr(session.config, "workerinput"):
         code = "import matplotlib.font_manager, rtemg; rtemg.Engine(rtemg.Config(10_000, 1))"
         subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def pytest_collection_finish():
+    """Emulated devices run in this process, and miss deadlines while the collector walks every test."""
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")

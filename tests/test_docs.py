@@ -95,7 +95,7 @@ def test_the_rig_files_load(page, tmp_path):
 def test_the_relative_links_lead_somewhere(page):
     for name, anchor in re.findall(r"\]\((?!\w+:)([^)#]*)#?([^)]*)\)", prose(page)):
         target = page.parent / name if name else page
-        assert target.exists()
+        assert target.exists(), name
         assert not anchor or anchor in anchors(target)
 
 
