@@ -15,6 +15,9 @@ from rtemg.results import Pulse
 
 # A muscle that fails its test rests twice as long each time, up to this many times the minimum.
 MAX_REST_FACTOR = 8
+# Valid waves at the set dose whose own width must show the recovery too. `fatigue` still remembers the ramp,
+# whose small waves are narrow, and so look fresh.
+RECOVERED_PULSES = 3
 # Valid waves whose median becomes the amplitude to hold.
 TARGET_PULSES = 7
 # Relative change of the drive per second for a relative error of 1. Stable up to a recruitment curve on
@@ -109,6 +112,7 @@ class Rest:
     _until_s: float = field(default=-math.inf, init=False, repr=False)
     _deadline_s: float = field(default=math.inf, init=False, repr=False)
     _rests: int = field(default=0, init=False, repr=False)  # since the muscle was last seen to be fit
+    _stretches: list[float] = field(default_factory=list, init=False, repr=False)  # of this test
     _reason: str = field(default="working until the muscle tires", init=False, repr=False)
 
     def __post_init__(self) -> None:
@@ -132,9 +136,10 @@ class Rest:
     def _judge(self, now: Situation) -> None:
         if not now.running:
             self._deadline_s = now.time_s + (self.test_s if self._rests else self.blind_s)
+            self._stretches.clear()
             return
         fatigue = now.figure("fatigue")
-        if self._rests and fatigue is not None and fatigue <= self.resume_at:
+        if self._rests and fatigue is not None and self._recovered(fatigue, now.figure("stretch")):
             self._rests, self._reason = 0, f"fatigue has fallen to {fatigue:.2f}"
         if not self._rests and fatigue is not None:
             self._deadline_s = now.time_s + self.blind_s
@@ -143,6 +148,12 @@ class Rest:
         elif now.time_s >= self._deadline_s:
             unrecovered = f"fatigue was not seen to fall to {self.resume_at:g}"
             self._pause(now, unrecovered if self._rests else f"no valid pulse for {self.blind_s:g} s")
+
+    def _recovered(self, fatigue: float, stretch: float | None) -> bool:
+        self._stretches.append(stretch or math.inf)
+        if len(self._stretches) < RECOVERED_PULSES:
+            return False
+        return max(fatigue, 1 - 1 / statistics.median(self._stretches[-RECOVERED_PULSES:])) <= self.resume_at
 
     def _pause(self, now: Situation, why: str) -> None:
         rest_s = self.rest_s * min(2**self._rests, MAX_REST_FACTOR)

@@ -46,7 +46,9 @@ def test_rest_pauses_at_its_level_and_works_on_between_the_levels_once_recovered
     assert switches(play(Rest(rest_s=5), 20, figures)) == pytest.approx([2, 7], abs=0.1)
 
 
-@pytest.mark.parametrize("later", [{"fatigue": 0.15}, {"fatigue": 0, "flags": Flag.POOR_FIT}])
+@pytest.mark.parametrize(
+    "later", [{"fatigue": 0.15}, {"fatigue": 0, "stretch": 1.15}, {"fatigue": 0, "flags": Flag.POOR_FIT}]
+)
 def test_rest_doubles_while_recovery_is_not_seen(later):
     demands = play(
         Rest(rest_s=2, test_s=1), 16, lambda time_s, dose: later if time_s > 1 else {"fatigue": 0.3}

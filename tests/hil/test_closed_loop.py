@@ -115,6 +115,17 @@ def test_rest_pauses_a_tired_muscle_twice_and_works_it_again_over_the_acquisitio
     assert sum(note.text.startswith("Stop: fatigue has reached 0.2") for note in notes) == 2
 
 
+def test_rest_does_not_take_the_narrow_waves_of_a_ramp_for_recovery():
+    def resumed(truth):
+        return sum(np.diff([pulse.time_s for pulse in truth]) > 0.4) > 1
+
+    muscle = hil_sim.Muscle(half_ma=45, fresh_s=1, tire_s=3, recover_s=600)
+    policy = Rest(pause_at=0.1, resume_at=0.06, rest_s=0.6, test_s=0.5)
+    _, _, notes = run("p24", policy, muscle, until=resumed)
+    stops = [note.text for note in notes if note.text.startswith("Stop: ")]
+    assert stops[1] == "Stop: fatigue was not seen to fall to 0.06; resting for 1.2 s"
+
+
 @pytest.mark.parametrize("sync", [True, False])
 def test_hold_stops_when_its_pulses_go_to_another_muscle(sync):
     """The stimulator's leads are not on the muscle that is recorded, though its sync cable may be in."""

@@ -63,6 +63,14 @@ def test_sync_events_markers_and_each_protocol_give_the_pulses_of_the_engine_alo
     expected += engine.flush().pulses
     with connected(transport) as (_, source):
         rtemg.Session(source, duration_s=DURATION_S, outputs=[kept]).run()
+    if transport == "lsl":
+        # Markers have a connection of their own, so on a busy machine some come after their samples.
+        assert [stimulus for step in kept.steps for stimulus in step.chunk.stimuli] == told
+        engine, expected = rtemg.Engine(rtemg.Config(RATE_HZ, 2)), ()
+        for step in kept.steps:
+            samples = block.emg_mv[step.start : step.start + len(step.chunk.emg_mv)]
+            expected += engine.process(samples, stimuli=step.chunk.stimuli).pulses
+        expected += engine.flush().pulses
     slack = 5 if transport == "spikerbox" else 0  # half a millisecond, as its 10 bits change the signal
     assert [p.sample for p in kept.pulses] == pytest.approx([p.sample for p in expected], abs=slack)
     assert len(expected) == len(told)
