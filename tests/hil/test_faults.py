@@ -19,10 +19,15 @@ RESPONSE = round(0.015 * RATE_HZ)
 ONSET = 5
 
 
-def run(transport, faults=None, duration_s=DURATION_S, on_pulse=None, **options):
-    kept = Kept()
+def run(transport, faults=None, duration_s=DURATION_S, on_pulse=None, last_pulse=None, **options):
+    def end_at_last(pulse, age_ms):
+        if pulse.index >= last_pulse:
+            session.stop()
+
+    kept, on_pulse = Kept(), end_at_last if last_pulse else on_pulse
     with connected(transport, faults, **options) as (kept.device, source):
-        kept.summary = rtemg.Session(source, duration_s=duration_s, outputs=[kept], on_pulse=on_pulse).run()
+        session = rtemg.Session(source, duration_s=duration_s, outputs=[kept], on_pulse=on_pulse)
+        kept.summary = session.run()
     kept.link, kept.lost = kept.summary["link"], np.isnan(kept.emg_mv).all(axis=1)
     return kept
 
@@ -78,11 +83,11 @@ def test_what_loses_no_sample_leaves_no_trace(transport, faults, speed):
 
 @pytest.mark.parametrize(("transport", "speed"), [("rtemg", np.inf), ("lsl", 2)])
 def test_after_a_port_or_outlet_dies_and_returns_times_are_still_exact(transport, speed):
-    with_room = 12 if transport == "lsl" else DURATION_S  # finding an outlet again takes a second or two
-    kept = run(transport, Faults(unplugged_s=((1.5, 3),)), with_room, speed=speed)
+    # Finding an outlet again takes a second or more, so the run ends by its pulses and not by the clock.
+    kept = run(transport, Faults(unplugged_s=((1.5, 3),)), 120, speed=speed, last_pulse=60)
     assert_survived(kept, times_are_exact=False)
     after = [pulse.sample for pulse in kept.pulses if pulse.valid.all() and pulse.sample > 3 * RATE_HZ]
-    assert np.abs(truth(with_room)[:, None] - after[-20:]).min(axis=0).max() <= ONSET
+    assert np.abs(truth(len(kept.lost) / RATE_HZ)[:, None] - after[-20:]).min(axis=0).max() <= ONSET
     assert (kept.link["gaps"], kept.link["outages"], kept.link["connected"]) == (1, 1, True)
     assert kept.lost[15_000:30_000].all()
 

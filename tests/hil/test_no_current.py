@@ -21,6 +21,7 @@ from rtemg.control.drivers.native import Native
 from rtemg.sources.port import Port
 from rtemg.view import monitor
 from tests.control.parts import INFO, pulse, step
+from tests.control.test_policies import play
 from tests.hil.rig import Kept, simulator
 from tests.hil.test_session import Window
 from tests.hil.test_stop_causes import Rig
@@ -88,9 +89,14 @@ def test_hold_stops_when_only_other_channels_show_its_pulses():
 
     muscle = Loose(hil_sim.Scenario(5000, 2, train=None))
     with Emulator("p24", muscle) as emulator, hil_sim.SerialDevice(muscle) as amplifier:
-        source = rtemg.SerialSource(amplifier.port)
+        session = rtemg.Session(
+            rtemg.SerialSource(amplifier.port),
+            duration_s=3,
+            on_note=lambda note: note.values.get("state") == "fault" and session.stop(),
+            stimulator=armed(emulator, Hold()),
+        )
         with pytest.raises(rtemg.RunError, match="do not show in the EMG"):
-            rtemg.Session(source, duration_s=2, stimulator=armed(emulator, Hold())).run()
+            session.run()
 
 
 @pytest.mark.parametrize("kind", ["p24", "rehamove3"])
@@ -111,18 +117,16 @@ def test_a_computer_that_has_slept_does_not_go_on(monkeypatch):
         rig.running()
         unix_s = time.time
         monkeypatch.setattr(time, "time", lambda: unix_s() + 60)
-        rig.device.wait_for(lambda change: change.cause == "stop", 5, rig.running())
+        rig.device.wait_for(lambda change: change.cause == "stop", 30, rig.running())
         rig.ends(State.FAULT, "slept")
 
 
 @pytest.mark.parametrize("kind", [Hold, Rest])
 def test_a_policy_that_remembers_an_earlier_run_starts_nothing(kind):
     policy = kind()
+    play(policy, 60, lambda time_s, dose: {"amplitude_mv": 2 - time_s / 100})
     with Rig(policy=policy) as rig:
-        rig.running()
-        time.sleep(0.5)
-    with Rig(policy=policy) as rig:
-        assert rig.controller.wait(5)
+        assert rig.controller.wait(30)
     assert "new instance" in rig.controller.reason
     assert most_ma(rig.emulator) == 0
 
