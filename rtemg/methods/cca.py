@@ -52,8 +52,7 @@ def cca_denoise(
     if record.gaps[rest].all() or _over_rest(fast, rest).max() < MIN_CONTRAST:
         raise InputError(
             f"the signal is no quieter from {rest_s[0]:g} to {rest_s[1]:g} s than elsewhere; "
-            "CCA needs a stretch at "
-            "rest (rest_s) in a record that also holds activity"
+            "CCA needs a stretch at rest (rest_s) in a record that also holds activity"
         )
     mixing = sources.T @ raw / len(raw)
     ratios, power = _over_rest(sources, rest), (mixing**2).sum(axis=1)
