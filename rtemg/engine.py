@@ -24,6 +24,8 @@ from rtemg.stream import Chunk, Step, Stimulus
 RING_MS = 320.0
 # The clean signal trails the search by this much, so that a marker may be that late.
 HOLD_MS = 8.0
+# A response waits this long at most for a trigger to be settled, so that its pulse is still in time.
+PATIENCE_MS = 52.0
 # The search lags the input by up to 6 ms, so this much more settles everything.
 FLUSH_MS = 70.0
 
@@ -54,6 +56,7 @@ class Engine:
         self._responses = Responses(config, grid, ring, baseline, finder.levels[QUANTUM])
         self._cursor, self._outlet = finder.cursor[0], baseline.outlet[0]
         self._hold, self._guard = grid.samples(HOLD_MS), grid.samples(GUARD_MS) + 2 * grid.bin
+        self._patience = grid.samples(PATIENCE_MS)
         self._state = (
             ring, finder.cursor, finder.levels, finder.evidence,
             baseline.outlet, baseline.model, baseline.decay, mains.clock, mains.applied, baseline.residual,
@@ -85,7 +88,7 @@ class Engine:
         """End the stream and return whatever was still held back."""
         if self._end != NEVER:
             return self._run(np.empty((0, self.config.channels)))
-        self._end, self._final = self._taken, self.stats
+        self._end, self._final_gaps = self._taken, self._gaps()
         self._sync.end(self._end)
         held = self._end - self._released
         out = self._run(np.full((self._grid.samples(FLUSH_MS), self.config.channels), np.nan))
@@ -127,13 +130,14 @@ class Engine:
     def stats(self) -> Stats:
         """Counts and measurements so far."""
         sync = self._sync
-        gaps = (int(self._cursor["gaps"]), int(self._cursor["gap_samples"]))
-        if self._end != NEVER and hasattr(self, "_final"):
-            gaps = (self._final.gaps, self._final.gap_samples)
+        gaps = self._gaps() if self._end == NEVER else self._final_gaps  # The flush pads with NaN.
         return Stats(
             self._taken, self._responses.count, *gaps, sync.bounced, sync.missing, sync.unseen, sync.offset_ms,
             self._mains.frequency_hz,
         )  # fmt: skip
+
+    def _gaps(self) -> tuple[int, int]:
+        return int(self._cursor["gaps"]), int(self._cursor["gap_samples"])
 
     def _checked(self, emg_mv: ArrayLike) -> Floats:
         if self._end != NEVER:
@@ -195,8 +199,9 @@ class Engine:
             stop = self._response_end()
             # A stimulus found just after the end would start before it.
             settled = stop if len(sync.open) > 1 else stop + self._guard
-            if settled > now or stop > sync.undecided_trigger(now):
-                wake = min(wake, settled) if settled > now else wake
+            overdue = sync.open[0].sample + self._patience
+            if settled > now or (stop > sync.undecided_trigger(now) and now < overdue):
+                wake = min(wake, settled if settled > now else overdue)
                 break
             onset = sync.open.popleft()
             row = self._release(onset.start, clean, row)

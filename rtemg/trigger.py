@@ -45,7 +45,7 @@ def _detect(values: Floats, per_ms: float, state: Records) -> Bools:
         # An overshoot to the other side is no pulse.
         size = abs(away) if away * at.height >= 0.0 or abs(away) > 2 * abs(at.height) else 0.0
         needed = max(NOISE_FACTOR * at.noise, (OFF_SHARE if at.high else ON_SHARE) * abs(at.height))
-        settled = at.samples > FIRST_SAMPLES or (at.samples > 3 and at.noise == 0.0)
+        settled = at.samples > FIRST_SAMPLES or (at.samples > FIRST_SAMPLES // 2 and at.noise == 0.0)
         if size > needed and settled:
             at.high += 1
             at.height = away if size > abs(at.height) else at.height

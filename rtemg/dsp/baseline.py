@@ -30,7 +30,7 @@ class Baseline:
     """Attributes:
     model: (rows, channels); the rows are named above.
     outlet: One record. `released` samples have left, and none from `limit` on may.
-    residual: A ring of the clean signal less the fitted M waves; NaN where either is unknown.
+    residual: A ring of the clean signal outside the M waves; NaN elsewhere.
     """
 
     def __init__(self, grid: Grid, ring: Floats, mains: Mains) -> None:

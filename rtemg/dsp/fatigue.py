@@ -13,7 +13,7 @@ START_PULSES = 8
 # Other current recruits other motor units, which can change the wave's width from one pulse to the next.
 # Fatigue cannot. The stimulus has changed if the amplitude jumps by this share beyond its noise, or the
 # stimulator reports that much.
-CHANGE_SHARE, CHANGE_NOISE = 0.06, 5.0
+CHANGE_SHARE, CHANGE_NOISE, RAMP_SHARE = 0.06, 5.0, 0.7
 # A change is a step, not a ramp, if it has this many steady pulses before it and after it, this close together.
 STEADY_BEFORE, STEADY_AFTER, WITHIN_S = 5, 2, 0.25
 # The jump in stretch across a step is taken out if it is this many times the usual scatter.
@@ -30,7 +30,7 @@ class Fatigue:
         self._rows = np.array([FIGURES.index(name) for name in TRENDED])
         self._state = records(
             channels, pulses=np.int64, time_s=float, drive=float, amplitude=float, scale=float, scatter=float,
-            steps=float, on_trial=float, first_drive=float, steady=np.int64, changing=np.int64, estimate=float, variance=float, smooth=float,
+            steps=float, on_trial=float, first_drive=float, steady=np.int64, changing=np.int64, owed=float, estimate=float, variance=float, smooth=float,
         )  # fmt: skip
         self._sums = records(
             len(TRENDED) * channels, count=float, start=float, smooth=float, first_s=float, mean_s=float,
@@ -69,8 +69,11 @@ def _update(
             figures[f.STRETCH, c] = _steadied(channel, elapsed_s, scale, NOISE_SPREAD * noise[c] / amplitude)
             channel.time_s = time_s
             gain = max(1.0 - math.exp(-elapsed_s / smoothing_s), 1.0 / channel.pulses)
+            # While the stimulus changes, fatigue waits; afterwards it catches up.
+            channel.owed = 1.0 - (1.0 - channel.owed) * (1.0 - gain)
             if not channel.changing:
-                channel.smooth += gain * (1.0 - 1.0 / figures[f.STRETCH, c] - channel.smooth)
+                channel.smooth += channel.owed * (1.0 - 1.0 / figures[f.STRETCH, c] - channel.smooth)
+                channel.owed = 0.0
             for k in range(len(rows)):
                 if not math.isnan(figures[rows[k], c]):
                     _follow(sums[k, c], time_s, figures[rows[k], c], gain)
@@ -85,12 +88,14 @@ def _without_steps(
     """The stretch, less the jumps that steps of the stimulus have made in it."""
     jump = math.log(scale / channel.scale)
     following = channel.pulses > 1 and elapsed_s <= WITHIN_S
-    channel.changing = following and (
-        abs(amplitude - channel.amplitude) > CHANGE_SHARE * amplitude + CHANGE_NOISE * noise
+    # Over a pause the amplitude may change by itself, but a much smaller wave is the start of a ramp.
+    change = abs(amplitude - channel.amplitude) if following else RAMP_SHARE * channel.amplitude - amplitude
+    channel.changing = channel.pulses > 1 and (
+        change > CHANGE_SHARE * amplitude + CHANGE_NOISE * noise
         or abs(drive - channel.drive) > CHANGE_SHARE * drive
     )
     if channel.changing:
-        is_step = channel.steady >= STEADY_BEFORE and abs(jump) > STEP_SCATTER * channel.scatter
+        is_step = following and channel.steady >= STEADY_BEFORE and abs(jump) > STEP_SCATTER * channel.scatter
         channel.on_trial, channel.steady = jump if is_step else 0.0, 0
     elif following:
         channel.steady += 1

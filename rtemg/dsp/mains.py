@@ -1,6 +1,6 @@
 """Mains hum: a sum of sine waves that is subtracted, so that nothing rings.
 
-It is learnt from the residual, the clean signal less the fitted M waves, in blocks that hold whole cycles of
+It is learnt from the residual, the clean signal between the M waves, in blocks that hold whole cycles of
 both 50 and 60 Hz. Each channel has its own amplitudes; phase and frequency are shared, and tracked by a Kalman
 filter. A harmonic is subtracted only once it stands out from the EMG around it.
 """
@@ -22,6 +22,12 @@ BLOCK_MS = 100.0
 EMG_SHARE = 0.25
 # Power over its uncertainty at which a harmonic is switched on, and off again.
 ON, OFF = 14.0, 4.0
+# Likewise, at which its phase steers the frequency.
+LOCKED = 30.0
+# Power that the first estimate may be off by, as a share: the baseline is still settling then.
+FIRST_DOUBT = 0.04
+# Share of an error beyond the noise that is put down to the hum having changed.
+SURPRISE_SHARE = 0.5
 # Change per block to be expected: of the hum's amplitude (share), and of the EMG that masks it (share).
 AMPLITUDE_WANDER, NOISE_WANDER = 0.02, 0.03
 # The frequency at first (the sample clock may be 0.5 % off), its wander per block, and its limit; all as shares.
@@ -29,7 +35,7 @@ FREQUENCY_SPREAD, FREQUENCY_WANDER, FREQUENCY_LIMIT = 0.005, 5e-5, 0.012
 # A harmonic within this many cycles per period of a multiple of the stimulus rate looks like the response.
 IN_STEP_CYCLES = 0.12
 # With this share of a block outside any response, it can be told apart all the same.
-QUIET_SHARE = 0.45
+QUIET_SHARE = 0.65
 LEAST_SHARE = 0.1
 
 
@@ -171,7 +177,7 @@ def _update(
                 EMG_SHARE * max(power, 0.05 * noise[POWER, c]) / noise[COVERED, c] ** 2 if usable else np.inf
             )
             size = abs(phasors[n, 0, c]) ** 2
-            if size > OFF * variances[n, 0, c]:
+            if size > LOCKED * variances[n, 0, c]:
                 lead += (errors[0, c] * phasors[n, 0, c].conjugate()).imag / spreads[c]
                 certainty += size / spreads[c]
         turned = 0.0
@@ -197,10 +203,15 @@ def _update(
                 if spreads[c] == np.inf or (in_step and not known):
                     continue
                 variance = variances[n, h, c] + (AMPLITUDE_WANDER * abs(phasors[n, h, c])) ** 2
-                variance = min(variance + NOISE_WANDER**2 * spreads[c], 1e6 * spreads[c])
+                is_first, error = variance == np.inf, errors[h, c] - 1j * (h + 1) * turned * phasors[n, h, c]
+                variance += (
+                    NOISE_WANDER**2 * spreads[c]
+                    + SURPRISE_SHARE * max(abs(error) ** 2 - OFF * spreads[c], 0.0) * known
+                )
+                variance = min(variance, 1e6 * spreads[c])
                 gain = variance / (variance + spreads[c])
-                phasors[n, h, c] += gain * (errors[h, c] - 1j * (h + 1) * turned * phasors[n, h, c])
-                variances[n, h, c] = (1.0 - gain) * variance
+                phasors[n, h, c] += gain * error
+                variances[n, h, c] = (1.0 - gain) * variance + is_first * FIRST_DOUBT * abs(error) ** 2
 
 
 @kernel

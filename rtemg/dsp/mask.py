@@ -22,6 +22,9 @@ from rtemg.results import Floats
 SCALES = 3
 # What is left of a coefficient grows with the scale to the power 0.5 for a step, and 3.5 for a smooth wave.
 EDGE_GROWTH = 1.8
+# The last of eight stimulator channels has fired by then. A channel is searched so far only after a pulse whose
+# artifact had not come, or not ended, by the usual time.
+LAST_SLOT_MS = 16.0
 # A wavelet may look this far ahead: the response to a 100 Hz pulse is hardly longer than twice that.
 LONGEST_DELAY_MS = 4.0
 # An edge is at least this many noise levels. The threshold is at least this share of the artifact, and need not
@@ -39,8 +42,9 @@ PEAK_SHARE, PEAK_MS = 0.9, 2.0
 RAIL_SHARE, RAIL_WITHIN = 0.01, 3
 # It lies at least this share of that range away from the level before the stimulus.
 RAIL_HEIGHT = 0.3
-# A mask is at least as long as the second longest of this many, so that the sampling phase does not move it.
-RECENT = 7
+# An artifact is slow if it is clearest at a half-width from this on. (Near 1 kHz every one would be.) The sampling
+# phase moves its end, so its mask is at least as long as the second longest of this many.
+SLOW_MS, RECENT = 0.35, 7
 # While the artifact stays as it was, the other scales are tried once in this many pulses.
 RETRY = 8
 # Share of each pulse in the running figures.
@@ -80,30 +84,35 @@ class Mask:
     """Attributes:
     blanks: (channels,) how many samples from the start of the response are artifact.
     state: For each channel, also the artifact's peak to peak (`size`), the RMS of the `white` noise, and the
-        paper's `overlap` of the two groups. `endless` is a mask that was still open at the end of the search.
+        paper's `overlap` of the two groups. `slow` is a filtered artifact, `endless` a mask that was still open at the end of the search.
     """
 
     def __init__(self, grid: Grid, ring: Floats, wavelet: str) -> None:
         self._ring, self._grid, self._scales = ring, grid, Scales.of(wavelet, grid)
-        self._zone = grid.samples(SAME_PULSE_MS)
         self.blanks: Counts = np.zeros(ring.shape[1], np.int64)
         each_scale = (float, SCALES)
         self.state = records(
             ring.shape[1], pulses=np.int64, scale=np.int64, tried=(np.int64, SCALES), noise=each_scale, prompt=each_scale, usual=each_scale,
-            recent=(np.int64, RECENT), means=(float, 2), variances=(float, 2), endless=np.bool_, size=float, white=float,
+            recent=(np.int64, RECENT), means=(float, 2), variances=(float, 2), slow=np.bool_, late=np.bool_, endless=np.bool_, size=float, white=float,
             overlap=float,
         )  # fmt: skip
 
-    def find(self, start: int, count: int, longest: int) -> None:
-        """Mask the response of `count` samples from `start`, seeking edges in the first `longest`."""
-        zone = min(self._zone, longest, count - 1)
+    def find(self, start: int, count: int, longest: int, seen: bool) -> None:
+        """Mask the response of `count` samples from `start`, seeking edges in the first `longest` at most.
+
+        `seen` says that some channel shows an artifact.
+        """
+        usual = min(self._grid.samples(SAME_PULSE_MS), longest, count - 1)
+        far = min(self._grid.samples(LAST_SLOT_MS), longest, count // 2) if seen else usual
+        grid = self._grid
         _find(
             self._ring,
             start,
             count,
-            zone,
-            self._grid.fine,
-            self._grid.per_ms,
+            usual,
+            max(usual, far),
+            grid.fine,
+            grid.per_ms,
             *self._scales,
             self.state,
             self.blanks,
@@ -112,18 +121,20 @@ class Mask:
 
 @kernel
 def _find(
-    ring: Floats, start: int, count: int, zone: int, step: int, per_ms: float, halves: Counts, taps: Floats,
+    ring: Floats, start: int, count: int, usual: int, far: int, step: int, per_ms: float, halves: Counts, taps: Floats,
     reach: int, state: Records, blanks: Counts,
 ) -> None:  # fmt: skip
     quiet = max(1, round(NOISE_MS * per_ms / step))
     first = quiet + (reach + step - 1) // step
-    origin, known = reach + first * step, min(count, zone + 2 * reach)
-    sums = np.zeros(origin + zone + 2 * reach + 1)
-    edges, slopes = np.zeros(first + (zone + reach) // step), np.zeros(first + (zone + reach) // step)
+    origin = reach + first * step
+    all_sums, rows = np.zeros(origin + far + 2 * reach + 1), np.zeros((2, first + (far + reach) // step))
     for c in range(ring.shape[1]):
         channel = state[c]
         channel.pulses += 1
         gain = max(GAIN, 1.0 / channel.pulses)
+        zone = far if channel.late else usual
+        known, points = min(count, zone + 2 * reach), first + (zone + reach) // step
+        sums, edges, slopes = all_sums[: origin + zone + 2 * reach + 1], rows[0, :points], rows[1, :points]
         _running_sums(ring, c, start - origin, start + known, sums)
         best, blank, scale, chosen = 0.0, 0, channel.scale, Groups(0.0, 0.0, 0.0, 0)
         for turn in range(len(halves)):
@@ -153,7 +164,7 @@ def _find(
                 blank = min(zone, max(_erode(edges, span, groups, step, half, taps[s]), 2 * step))
             if turn == 0 and as_usual and (channel.pulses + c) % RETRY and channel.pulses > RETRY:
                 break
-        channel.scale = scale
+        channel.scale, channel.slow = scale, halves[scale] >= SLOW_MS * per_ms and per_ms >= 1.5
         blank = _past_rail(
             ring,
             c,
@@ -166,10 +177,11 @@ def _find(
         ):
             blank += step
         channel.recent[channel.pulses % RECENT] = blank
-        blanks[c] = max(blank, min(_second_largest(channel.recent), zone)) if blank else 0
+        blanks[c] = max(blank, min(_second_largest(channel.recent), zone) * channel.slow) if blank else 0
         least, most = value_range(ring, c, start - 1, start + blanks[c] + 1)
         channel.size, channel.white = (most - least) * (blank > 0), channel.noise[0] / WHITE_GAIN
-        channel.endless = blanks[c] >= SAME_PULSE_MS * per_ms - step
+        channel.endless = blanks[c] >= max(zone, SAME_PULSE_MS * per_ms) - 2 * step
+        channel.late = blank == 0 or blanks[c] >= usual - 2 * step
         _follow_groups(channel, chosen, gain)
 
 

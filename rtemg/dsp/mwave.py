@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from rtemg.dsp import figures as f
-from rtemg.dsp.edges import FASTEST_WAVE_HZ
 from rtemg.dsp.grid import Grid
 from rtemg.dsp.jit import Counts, Records, kernel, part, records
 from rtemg.dsp.mask import value_range
@@ -16,14 +15,18 @@ from rtemg.results import Bools, Floats
 LATEST_MS = 25.0
 # A wave is this many times the noise, and this share of the tail that it was dug out from.
 NOISE_FACTOR, TAIL_SHARE = 8.0, 0.4
+# A slow artifact rings on with up to this share of its size.
+RINGING_SHARE = 0.1
 # Shares of the peak: where the first response is recognised, where its main phases are, and where it ends.
 FIRST_SHARE, MAIN_SHARE, EDGE_SHARE = 0.15, 0.35, 0.05
 # A response is over when it has stayed small for this long, or for as long as its widest phase.
 PAUSE_MS, EDGE_PAUSE_MS = 4.0, 2.0
 # A wave is cut off if it has this share of its peak in this share at the end of the response.
 CUT_SHARE, CUT_SPAN = 0.25, 0.1
-# No wave turns by this share of its amplitude within a step of the fine grid, unless the grid is coarse.
+# From 2 kHz up, no wave turns by this share of its amplitude within a step of the fine grid.
 BEND_SHARE = 0.45
+# A wave that peaks within this many samples of the mask has lost its rise under it.
+RISE_SAMPLES = 3
 # Time within 2 % of the peak over time within 20 %: 0.32 for a rounded peak, near 1 for a flat one.
 FLAT_SHARE = 0.6
 
@@ -83,13 +86,16 @@ def measure(
             begin, end = _first_response(signal, first, last, frame.onset, noise, grid.per_ms)
         low, high = _extremes(signal, begin, end)
         amplitude = signal[high] - signal[low]
-        if not amplitude > max(NOISE_FACTOR * noise, TAIL_SHARE * tails[c], 4 * min(quantum[c], amplitude)):
+        if not amplitude > max(
+            NOISE_FACTOR * noise, _remnant(tails[c], masks[c]), 4 * min(quantum[c], amplitude)
+        ):
             flags[c] |= f.NO_WAVE
             continue
         if _has_edge(signal[begin:end], grid, amplitude, masks[c].white):
             flags[c] |= f.NO_WAVE
             continue
         wave.peak = high if signal[high] > -signal[low] else low
+        flags[c] |= f.CUT_OFF * (blanks[c] > 0 and wave.peak - blanks[c] < RISE_SAMPLES)
         peak = abs(signal[wave.peak])
         edge = max(EDGE_SHARE * peak, min(4 * noise, CUT_SHARE * peak))
         pause = round(EDGE_PAUSE_MS * grid.per_ms)
@@ -165,14 +171,21 @@ def _edge(
 
 
 @part
+def _remnant(tail: float, mask: Records) -> float:
+    """How much the artifact alone may have left. A tail near the spike's size is the spike dying away."""
+    share = min(max(TAIL_SHARE, 2 * tail / mask.size), 1.0) if mask.size > 0.0 else TAIL_SHARE
+    return float(max(share * tail, RINGING_SHARE * mask.size * mask.slow))
+
+
+@part
 def _has_edge(wave: Floats, grid: Grid, amplitude: float, white: float) -> bool:
     """Whether it bends more sharply than a muscle can: then it is another stimulator's artifact."""
     step, bend = grid.fine, 0.0
     middle, after = wave[step:], wave[2 * step :]
     for i in range(len(after)):
         bend = max(bend, abs(wave[i] - 2.0 * middle[i] + after[i]))
-    fastest = (2e-3 * math.pi * FASTEST_WAVE_HZ * step / grid.per_ms) ** 2 / 2
-    return bend > max(fastest, BEND_SHARE) * amplitude + 2 * NOISE_FACTOR * white
+    share = BEND_SHARE * max(1.0, 2.0 / grid.per_ms) ** 2
+    return bend > share * amplitude + 2 * NOISE_FACTOR * white
 
 
 @part

@@ -7,7 +7,7 @@ import numpy as np
 from rtemg.config import MAX_RESPONSE_MS, Config
 from rtemg.dsp import figures as f
 from rtemg.dsp import mwave
-from rtemg.dsp.baseline import TAILS, Baseline
+from rtemg.dsp.baseline import SPREAD, TAILS, Baseline
 from rtemg.dsp.conduction import velocity
 from rtemg.dsp.fatigue import Fatigue
 from rtemg.dsp.grid import Grid
@@ -64,8 +64,10 @@ class Responses:
         start, count, lead = onset.start, stop - onset.start, onset.sample - onset.start
         frame = mwave.Frame(start, count, lead, *[lead + edge for edge in self._windows])
         clean, mask, tail, baseline = self._clean, self._mask, self._tail, self._baseline
+        if not self.count:  # There is no earlier period yet to measure the noise by.
+            self._voluntary.noise[:] = math.sqrt(math.pi / 2) * baseline.model[SPREAD]
         baseline.gather(start, stop, clean, self._missing)
-        mask.find(start, count, frame.m_from if self._config.m_window_ms else count)
+        mask.find(start, count, frame.m_from if self._config.m_window_ms else count, onset.seen)
         before = (
             self._last_clean if start == self._last_stop else baseline.residual[(start - 1) % len(self._ring)]
         )
@@ -78,7 +80,10 @@ class Responses:
         flags, figures = np.empty(len(clean), np.int64), np.full((len(FIGURES), len(clean)), np.nan)
         waves = self._denoised(count) if self._config.denoise else clean
         self._measure(waves, frame, time_s, drive, flags, figures)
-        self._voluntary.measure(clean, frame, baseline.residual, self._last_stop, mask.blanks, flags, figures)
+        if stop < reported or not (flags & f.CUT_OFF).any():  # Else the stream ended in the wave.
+            self._voluntary.measure(
+                clean, frame, baseline.residual, self._last_stop, mask.blanks, flags, figures
+            )
         baseline.emit(count, clean, self._residual, mask.blanks, self._missing, tail.left, out, blanked, row)
 
         seen, needed = _sum_up(

@@ -53,7 +53,7 @@ def _measure(
         for j in range(bin_means(clean[c, first:last], width, means)):
             middle = first + (j + 0.5) * width
             inside = min(1.0, (middle - first) / max(begin - first, 1), (last - middle) / max(last - end, 1))
-            value = np.float32(means[j] / figures[f.AMPLITUDE, c] * inside * inside * (3.0 - 2.0 * inside))
+            value = np.float32(means[j] * inside * inside * (3.0 - 2.0 * inside))
             for k in range(len(parts)):
                 parts[k] += value * table[j, k]
         total = moment = slow = fast = 0.0

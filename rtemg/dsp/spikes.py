@@ -31,6 +31,8 @@ QUANTUM_FLOOR = 1.5
 # Evidence needed, and its least rise over the moment before: anywhere, and where a stimulus is due.
 THRESHOLD, RISE = 7.5, 3.0
 THRESHOLD_WHEN_DUE, RISE_WHEN_DUE = 3.5, 1.5
+# Evidence that needs no rise where a stimulus is due.
+UNMISTAKABLE = 200.0
 # Shares of a spike's peak: its first trace, and its onset, which follows within three steps.
 FOOT_SHARE, ONSET_SHARE = 0.012, 0.05
 # Below this share of what follows, it is a mere forerunner.
@@ -88,6 +90,7 @@ class SpikeFinder:
         at = self.cursor[0]
         at["fine"], at["bin"], at["per_ms"] = grid.fine, grid.bin, grid.per_ms
         at["before"], at["spike"], at["ahead"] = map(grid.samples, (BEFORE_MS, SPIKE_MS, AHEAD_MS))
+        at["spike"] = max(at["spike"], ORDER)
         self.levels: Floats = np.zeros((BANDS + 2 * BAND_ROWS, ring.shape[1]))
         self.levels[QUANTUM], self.levels[PREVIOUS] = np.inf, np.nan
         for band in (FINE, COARSE):
@@ -224,6 +227,8 @@ def _scan(at: Records, evidence: Floats) -> bool:
             peak = _peak(evidence, band, t, t + at.spike + 1)
             step = at.bin if band == COARSE else at.fine
             before = max(NOISE_EDGE, _peak(evidence, band, t - 2 * step - at.before, t - 2 * step))
+            if due and peak > UNMISTAKABLE:
+                before = min(before, peak / RISE)  # A glitch just before it must not hide it.
             if level < max(FOOT_SHARE * peak, min(2 * before, peak / 4)) or peak < rise * before:
                 continue
             at.onset = t

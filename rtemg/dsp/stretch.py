@@ -23,10 +23,13 @@ ROUNDS, CONVERGED = 8, 3e-3
 GOOD_FIT = 0.95
 # A wave is cut off if this share of the fitted reference's energy lies beyond the response, or under the mask.
 CUT_ENERGY, MASKED_ENERGY = 0.03, 0.15
+# A wave fills a response shorter than this if it takes this share of it.
+FULL_MS, FULL_SHARE = 21.0, 0.75
 # The reference is the mean of a run of at least this many waves over this long...
 RUN_PULSES, RUN_MS = 4, 250.0
-# ...whose amplitudes stay within this share of the first, plus this many noise levels.
-STEADY_SHARE, STEADY_NOISE = 0.05, 5.0
+# ...whose amplitudes rise by less than this share of the first, plus this many noise levels, so that it is no
+# ramp; and fall by less than this share, as they may in a moving limb.
+RISE_SHARE, RISE_NOISE, FALL_SHARE = 0.05, 5.0, 0.35
 
 
 class Stretch:
@@ -51,7 +54,7 @@ class Stretch:
         self, clean: Floats, frame: Frame, drive: float, blanks: Counts, waves: Records, flags: Counts,
         figures: Floats, residual: Floats,
     ) -> None:  # fmt: skip
-        """Set stretch and fit, finish ARV and RMS, and write `clean` less the fitted waves to `residual`.
+        """Set stretch and fit, finish ARV and RMS, and write what of `clean` is no wave to `residual`.
 
         `drive` is any number that changes with the stimulator's settings, or NaN.
         """
@@ -85,14 +88,16 @@ def _measure(
         if fit >= GOOD_FIT:
             known.scale, known.shift = scale, shift
             wave.reach = max(wave.end, frame.onset + int(shift + (known.end - known.peak) * scale))
-            _subtract(rest, shape, known, scale, shift, gain)
             masked = 1.0 - _energy_after(first, shape, known, scale, shift)
             if masked > MASKED_ENERGY or _energy_after(len(rest), shape, known, scale, shift) > CUT_ENERGY:
                 flags[c] |= f.CUT_OFF
-        else:
-            for i in range(wave.begin, wave.end):
-                residual[c, i] = np.nan
-        for i in range(frame.count if flags[c] & (f.GAP | f.CLIPPED) else blanks[c]):
+        # Hum in step with the train gets into the reference too, so it is learnt where the wave is not. Only if
+        # the wave fills the period does what the reference leaves of it have to serve.
+        hidden = max(blanks[c], wave.end, wave.reach * (fit >= GOOD_FIT))
+        if fit >= GOOD_FIT and hidden > FULL_SHARE * frame.count and frame.count < FULL_MS * grid.per_ms:
+            _subtract(rest, shape, known, scale, shift, gain)
+            hidden = blanks[c]
+        for i in range(frame.count if flags[c] & (f.GAP | f.CLIPPED) else min(hidden, frame.count)):
             residual[c, i] = np.nan
         if not known.ready:
             if flags[c] == 0:
@@ -250,7 +255,11 @@ def _learn(
     amplitude: float, noise: float, shape: Floats, known: Records,
 ) -> None:  # fmt: skip
     """Add a wave to the run that may become the reference, or start a new run with it."""
-    steady = abs(amplitude - known.amplitude) <= STEADY_SHARE * known.amplitude + STEADY_NOISE * noise
+    steady = (
+        (1 - FALL_SHARE) * known.amplitude
+        <= amplitude
+        <= (1 + RISE_SHARE) * known.amplitude + RISE_NOISE * noise
+    )
     if known.run and (fit < GOOD_FIT or not steady or abs(drive - known.drive) > 0.0):
         _miss(known)
         if known.run:

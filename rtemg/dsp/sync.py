@@ -23,6 +23,8 @@ HOLD_MS = 52.0
 EXACT_MS, JITTER_MS = 1.0, 0.3
 # How far from its expected place a trigger's artifact is sought: always, and at the most.
 NEAR_MS, FAR_MS = 2.5, 50.0
+# While an earlier pulse waits to be reported, the search for a late artifact ends after this long.
+URGENT_MS = 4.0
 # After this many triggers in a row with (or without) an artifact, the next is expected to be the same.
 SETTLED = 3
 # A trigger without an artifact, sooner than this share of the period after one with, is a bounce.
@@ -59,6 +61,8 @@ class Sync:
         self._guard, self._hold, self._same, self._near, self._far, self._response = map(
             grid.samples, (GUARD_MS, HOLD_MS, SAME_PULSE_MS, NEAR_MS, FAR_MS, RESPONSE_MS[1])
         )
+        self._guard += grid.per_ms < 1.5  # There an artifact is well under way before it stands out.
+        self._urgent = grid.samples(URGENT_MS)
         self._waiting: list[Stimulus] = []
         self._held: deque[Spike] = deque()
         self._lone: deque[Spike] = deque()
@@ -187,7 +191,13 @@ class Sync:
         if distance > near:
             # Wait for a nearer artifact, but not past the deadline of this pulse or of the one before.
             in_doubt = abs(self._streak) < SETTLED or distance <= reach
-            give_up = expected + (min(reach, distance) if in_doubt and not self.open else near)
+            give_up = expected + (
+                min(reach, distance)
+                if in_doubt and not self.open
+                else min(near, self._urgent)
+                if self.open
+                else near
+            )
             for following in itertools.islice(self._waiting, 1, None):
                 if following.sample >= now:
                     if following.sample < give_up and now < give_up:

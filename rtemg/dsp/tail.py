@@ -24,8 +24,8 @@ REACH_MS = 1.5
 SLOPE_KEPT = 0.25
 # How closely the model can be expected to hold, and a wave's mean to be zero; as shares of the signal.
 MODEL_SHARE, MEAN_SHARE = 0.003, 0.01
-# How closely the first bin is taken to be tail alone, as a share of the step.
-FIRST_SHARE = 0.05
+# How closely the first bins are taken to be tail alone, and how little wave they may show; as shares of the step.
+FIRST_SHARE, CALM_SHARE = 0.04, 0.15
 # Each exponential's expected size, as a share of the step across the spike.
 SIZE_SHARE = 0.5
 # A longer mask can hide part of the wave, and then the rest need not have zero mean.
@@ -178,6 +178,10 @@ def _fit(
         swing, total = swing + abs(means[j] - means[bins - 1]) / bins, total + means[j]
     floor = max(noise**2, (MODEL_SHARE * max(size, swing)) ** 2, 1e-30)
     used = TERMS if size > 0.0 else 1
+    # The bin that showed the tail is tail alone, and so are those after it that go on decaying.
+    calm = 1
+    while calm < min(reach + 1, bins - 1) and activity[calm + 1] < (CALM_SHARE * size) ** 2:
+        calm += 1
     for _ in range(ROUNDS if used > 1 else ROUNDS // 2):
         _spread(activity, bins, reach, weights)
         area = 0.0
@@ -185,8 +189,8 @@ def _fit(
             # Neighbouring bins of a wave say the same thing, so together they count as one.
             weights[j] = 1.0 / (floor + 2 * reach * weights[j])
             area += math.sqrt(activity[j])
-        if used > 1:  # What showed the tail is the tail.
-            weights[0] = max(weights[0], 1.0 / (floor + (FIRST_SHARE * size) ** 2))
+        for j in range(calm if used > 1 else 0):
+            weights[j] = max(weights[j], 1.0 / (floor + (FIRST_SHARE * size) ** 2))
         mean_weight = 1.0 / (floor * bins + hidden**2 + (MEAN_SHARE * min(area, swing * bins)) ** 2)
         for k in range(used):
             product = sum_k = 0.0

@@ -82,7 +82,8 @@ class Train:
         ):
             self.period = interval
         self._last, self._interval = sample, interval
-        if spike is not None and not spike.weak:
+        # A glitch on top of a stimulus is not what the others look like.
+        if spike is not None and not spike.weak and (not spike.lone or self._may_be_lone()):
             self._stimuli.appendleft(spike)
 
     def is_fast(self, spike: Spike) -> bool:
@@ -115,6 +116,9 @@ class Train:
         swing = min(after.max() - level, level - after.min())
         smooth = np.abs(np.diff(after, 2)).max() < swing
         return bool(smooth and swing > RESPONSE_FACTOR * np.ptp(before))
+
+    def _may_be_lone(self) -> bool:
+        return 2 * sum(known.lone for known in self._stimuli) >= len(self._stimuli)
 
     def _beats(self, sample: int, tolerance: int) -> int:
         """How many periods after the last stimulus `sample` lies; 0 if it is off the beat."""
@@ -188,7 +192,7 @@ class Train:
         sharp = strong and self.is_sharp(spike) and self.is_sharp(other)
         if interval > self._longest:
             return BEATS_STRONG if sharp else 0
-        if spike.lone and other.lone and not any(known.lone for known in self._stimuli):
+        if spike.lone and other.lone and not (self._stimuli and self._may_be_lone()):
             return BEATS_WEAK
         if self._stimuli and abs(interval - self.period) <= self._beat:  # The next burst of a known train.
             return BEATS_SHARP if min(spike.strength, other.strength) >= CLEAR else BEATS_STRONG
