@@ -11,6 +11,7 @@ from typing import Annotated, Any
 import typer
 
 from rtemg import rig
+from rtemg.cli import first_start
 from rtemg.cli import options as o
 from rtemg.cli.info import Channels, File, SampleRate, Trigger, Unit, print_table
 from rtemg.errors import RunError
@@ -61,7 +62,7 @@ def analyze(
 
     if not is_compiled():
         print("Compiling the engine. This happens only once.", file=sys.stderr)
-    with _progress(recording.expected_samples) as go_on:
+    with first_start.shortened(), _progress(recording.expected_samples) as go_on:
         summary = analyze_to_folder(
             recording,
             out,

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from rtemg.cli import first_start
 from rtemg.cli import options as o
 from rtemg.errors import InputError, RunError
 
@@ -57,7 +58,6 @@ def demo(
         # These load while the simulator starts.
         from rtemg._background import RUN_FILES
         from rtemg.cli.wiring import run_in_terminal
-        from rtemg.engine import is_compiled
         from rtemg.files import refuse_existing
         from rtemg.session import Session
         from rtemg.sources import SerialSource
@@ -76,8 +76,6 @@ def demo(
         ports = json.loads(rig.stdout.readline() or "null")
         if ports is None:
             raise RunError("the simulator did not start")
-        if not is_compiled():
-            print("spare time", file=rig.stdin, flush=True)
         session = Session(
             SerialSource(ports["emg"], reconnect_s=0),
             out,
@@ -89,7 +87,8 @@ def demo(
             overwrite=overwrite,
         )
         print("A simulated muscle is stimulated at 30 Hz, and tires.", file=sys.stderr)
-        run_in_terminal(session, status, out)
+        with first_start.shortened():
+            run_in_terminal(session, status, out)
         truth = json.loads(rig.communicate()[0] or "[]")
     # The simulator went on while the results were written.
     truth = [pulse for pulse in truth if pulse[0] <= session.summary["duration_s"]]

@@ -1,7 +1,6 @@
 """The demo's simulated rig, in a process of its own, as a real one would be outside the computer.
 
 It prints its ports as a line of JSON and plays until its standard input closes. Then it prints the truth.
-A line on its standard input says that the engine is compiling, so that there is time to spare.
 """
 
 import json
@@ -42,8 +41,7 @@ def main(closed_loop: bool) -> None:
             ports["stimulator"] = stack.enter_context(Emulator("p24", simulator)).port
         with suppress(OSError), sys.stdout:  # a demo that has failed no longer reads
             print(json.dumps(ports), flush=True)
-            for _ in sys.stdin:
-                import matplotlib.font_manager  # noqa: F401  # builds the font cache for the plots
+            sys.stdin.read()
             stack.close()
             print(json.dumps(simulator.truth))
 
