@@ -181,7 +181,7 @@ def _find(
         least, most = value_range(ring, c, start - 1, start + blanks[c] + 1)
         channel.size, channel.white = (most - least) * (blank > 0), channel.noise[0] / WHITE_GAIN
         channel.endless = blanks[c] >= max(zone, SAME_PULSE_MS * per_ms) - 2 * step
-        channel.late = blank == 0 or blanks[c] >= usual - 2 * step
+        channel.late = blank == 0 or (channel.slow and blanks[c] >= usual - 2 * step)
         _follow_groups(channel, chosen, gain)
 
 

@@ -232,11 +232,15 @@ def _scan(at: Records, evidence: Floats) -> bool:
             if level < max(FOOT_SHARE * peak, min(2 * before, peak / 4)) or peak < rise * before:
                 continue
             at.onset = t
-            while _peak(evidence, band, at.onset, at.onset + 1) < ONSET_SHARE * peak:
+            while _peak(evidence, band, at.onset, at.onset + 1) < max(
+                ONSET_SHARE * peak, min(peak / 3, 2 * THRESHOLD)
+            ):
                 at.onset += 1
             if at.onset - t > 3 * step:
                 continue
-            if band == COARSE and _peak(evidence, FINE, t, t + at.spike + 1) > max(3 * THRESHOLD, peak / 4):
+            if band == COARSE and _peak(evidence, FINE, t, t + at.spike // step * step + step) > max(
+                3 * THRESHOLD, peak / 4
+            ):
                 continue  # The fine grid sees it too, and times it better.
             if t + at.ahead >= known:
                 return False

@@ -28,6 +28,8 @@ MODEL_SHARE, MEAN_SHARE = 0.003, 0.01
 FIRST_SHARE, CALM_SHARE = 0.04, 0.15
 # Each exponential's expected size, as a share of the step across the spike.
 SIZE_SHARE = 0.5
+# A slow tail is subtracted if it explains as much as this many bins of its own size.
+PROOF_BINS = 1.5
 # A longer mask can hide part of the wave, and then the rest need not have zero mean.
 HIDDEN_MS = 3.0
 # A mask this long is a saturated amplifier.
@@ -50,7 +52,7 @@ class Tail:
         self._curves = np.exp(-time_ms / np.array([np.inf, *TIME_CONSTANTS_MS])[:, None])
         bins = longest // grid.bin
         self._binned = self._curves[:, : bins * grid.bin].reshape(TERMS, bins, grid.bin).mean(axis=2)
-        self._state = records(channels, pulses=np.int64, step=float)
+        self._state = records(channels, pulses=np.int64, step=float, merit=float)
         self.left: Floats = np.zeros((TERMS, channels))
         self.sizes: Floats = np.zeros(channels)
 
@@ -77,7 +79,7 @@ def _subtract(
 ) -> None:  # fmt: skip
     means, activity = np.zeros(binned.shape[1]), np.zeros(binned.shape[1])
     weights, terms, normal = np.zeros((2, binned.shape[1])), np.zeros(TERMS), np.zeros((TERMS, TERMS))
-    per_ms = grid.per_ms / grid.bin
+    plain, per_ms = np.zeros(2), grid.per_ms / grid.bin
     lag, reach = max(1, round(per_ms)), max(1, round(REACH_MS * per_ms))
     for c in range(len(signal)):
         channel, blank = state[c], blanks[c]
@@ -96,7 +98,21 @@ def _subtract(
                 step = _step(means, bins, activity, blank / grid.bin + 0.5, blank / grid.per_ms, old + start)
                 size = _usual_size(channel, step, noise[c])
             hidden = max(blank / grid.bin - HIDDEN_MS * per_ms, 0.0) * abs(means[0] - start)
-            _fit(means, bins, activity, reach, size, hidden, noise[c], binned, weights, normal, terms)
+            floor = _floor(means, bins, size, noise[c])
+            # A wave that begins under the mask makes a step too, and so does ringing. The slower exponentials
+            # have to explain more than the fastest one alone.
+            merit = -PROOF_BINS * math.log(1.0 + size**2 / floor)
+            if size > 0.0:
+                merit -= _fit(
+                    means, bins, activity, reach, size, hidden, floor, binned, weights, normal, terms
+                )
+                _turning(means, bins, lag, activity)
+            simple = plain[: 2 if size > 0.0 else 1]
+            merit += _fit(means, bins, activity, reach, size, hidden, floor, binned, weights, normal, simple)
+            channel.merit += GAIN * (min(max(merit / bins, -1.0), 1.0) - channel.merit) if size > 0.0 else 0.0
+            if size == 0.0 or channel.merit + merit / bins < 0.0:
+                for k in range(TERMS):
+                    terms[k] = simple[k] if k < len(simple) else 0.0
         for k in range(TERMS):
             term, curve = terms[k], curves[k]
             for i in range(len(after) if term else 0):
@@ -154,6 +170,15 @@ def _usual_size(channel: Records, step: float, noise: float) -> float:
 
 
 @part
+def _floor(means: Floats, bins: int, size: float, noise: float) -> float:
+    """The power below which a misfit means nothing."""
+    swing = 0.0
+    for j in range(bins):
+        swing += abs(means[j] - means[bins - 1]) / bins
+    return max(noise**2, (MODEL_SHARE * max(size, swing)) ** 2, 1e-30)
+
+
+@part
 def _spread(activity: Floats, bins: int, reach: int, power: Floats) -> None:
     """The most activity within `reach` of each bin, fading with distance."""
     for j in range(bins):
@@ -168,16 +193,18 @@ def _spread(activity: Floats, bins: int, reach: int, power: Floats) -> None:
 
 @part
 def _fit(
-    means: Floats, bins: int, activity: Floats, reach: int, size: float, hidden: float, noise: float, curves: Floats,
+    means: Floats, bins: int, activity: Floats, reach: int, size: float, hidden: float, floor: float, curves: Floats,
     scratch: Floats, normal: Floats, terms: Floats,
-) -> None:  # fmt: skip
-    """Fit `terms` to the bins, reweighting by what is left each round. `hidden` is wave lost to the mask."""
+) -> float:  # fmt: skip
+    """Fit `terms` to the bins, reweighting by what is left each round. Returns how badly, as a log-likelihood.
+
+    `size` is that of the tail. `hidden` is the area of wave lost to the mask.
+    """
     weights, weighted = scratch[0], scratch[1]
     swing = total = 0.0
     for j in range(bins):
         swing, total = swing + abs(means[j] - means[bins - 1]) / bins, total + means[j]
-    floor = max(noise**2, (MODEL_SHARE * max(size, swing)) ** 2, 1e-30)
-    used = TERMS if size > 0.0 else 1
+    used = len(terms)
     # The bin that showed the tail is tail alone, and so are those after it that go on decaying.
     calm = 1
     while calm < min(reach + 1, bins - 1) and activity[calm + 1] < (CALM_SHARE * size) ** 2:
@@ -215,3 +242,7 @@ def _fit(
                 weighted[j] -= terms[k] * curves[k, j]
         for j in range(bins):
             activity[j] = weighted[j] ** 2
+    cost = 0.0
+    for j in range(0, bins - 1, 2):  # One logarithm serves two bins.
+        cost += math.log((1.0 + activity[j] / floor) * (1.0 + activity[j + 1] / floor))
+    return cost
