@@ -57,10 +57,15 @@ class Engine:
         self._cursor, self._outlet = finder.cursor[0], baseline.outlet[0]
         self._hold, self._guard = grid.samples(HOLD_MS), grid.samples(GUARD_MS) + 2 * grid.bin
         self._patience = grid.samples(PATIENCE_MS)
-        self._state = (
-            ring, finder.cursor, finder.levels, finder.evidence,
-            baseline.outlet, baseline.model, baseline.decay, mains.clock, mains.applied, baseline.residual,
-        )  # fmt: skip
+        self._inflow = ring, finder.cursor, finder.levels, finder.evidence
+        self._outflow = (
+            baseline.outlet,
+            baseline.model,
+            baseline.decay,
+            mains.clock,
+            mains.applied,
+            baseline.residual,
+        )
         self._taken = self._released = self._in_responses = 0
         self._end = NEVER
         self._trigger_high = False
@@ -132,8 +137,8 @@ class Engine:
         sync = self._sync
         gaps = self._gaps() if self._end == NEVER else self._final_gaps  # The flush pads with NaN.
         return Stats(
-            self._taken, self._responses.count, *gaps, sync.bounced, sync.missing, sync.unseen, sync.offset_ms,
-            self._mains.frequency_hz,
+            self._taken, self._responses.count, *gaps, sync.bounced, sync.missing, sync.unseen,
+            sync.offset_ms, self._mains.frequency_hz,
         )  # fmt: skip
 
     def _gaps(self) -> tuple[int, int]:
@@ -180,7 +185,9 @@ class Engine:
         pulses: list[Pulse] = []
         taken = row = 0
         while True:
-            taken, row, halted = _advance(samples, taken, clean, row, self._hold, *self._state)
+            taken, row, halted = _advance(
+                samples, taken, clean, row, self._hold, *self._inflow, *self._outflow
+            )
             if not halted:
                 break
             row = self._decide(clean, blanked, row, pulses)
@@ -227,7 +234,7 @@ class Engine:
 
     def _release(self, until: int, clean: Floats, row: int) -> int:
         """Release samples outside any response, and let the mains filter learn from each finished block."""
-        mains, (ring, _, _, _, *baseline) = self._mains, self._state
+        mains = self._mains
         while True:
             if self._released + row >= mains.block_end:
                 mains.learn(self._baseline.residual, self._train.period, self._in_responses)
@@ -235,7 +242,7 @@ class Engine:
             if self._released + row >= until:
                 return row
             self._outlet["limit"] = mains.block_end
-            row = release(until, ring, *baseline, clean, row)
+            row = release(until, self._ring.data, *self._outflow, clean, row)
 
     def _plan(self, wake: int) -> None:
         """Tell the kernels how far they may go on their own."""

@@ -1,4 +1,4 @@
-"""What lies under the EMG (offset, drift, hum, the rest of the last tail), and the way out for clean samples."""
+"""What lies under the EMG (offset, drift, hum, the last tail), and the way out for clean samples."""
 
 import math
 
@@ -48,7 +48,7 @@ class Baseline:
         self.outlet["tail"], self.outlet["slope"] = grid.samples(TAIL_MS), SLOPE_MS * grid.per_ms
 
     def gather(self, start: int, stop: int, signal: Floats, missing: Bools) -> None:
-        """Copy the next samples to `signal` (channels, n), less hum, offset and drift, and with gaps filled."""
+        """Copy the next samples to `signal` (channels, n), less hum, offset and drift; gaps become 0."""
         _gather(
             self._ring,
             start,
@@ -159,8 +159,8 @@ def _gather(
 
 @kernel
 def _emit(
-    ring: Floats, count: int, clean: Floats, left: Floats, blanks: Counts, missing: Bools, tails: Floats, model: Floats,
-    outlet: Records, residual: Floats, out: Floats, blanked: Bools, row: int,
+    ring: Floats, count: int, clean: Floats, left: Floats, blanks: Counts, missing: Bools, tails: Floats,
+    model: Floats, outlet: Records, residual: Floats, out: Floats, blanked: Bools, row: int,
 ) -> None:  # fmt: skip
     at, wrap, channels = outlet[0], len(ring) - 1, ring.shape[1]
     for i in range(count):

@@ -1,8 +1,8 @@
 """Tells the edges of an artifact from a smooth wave, by how wavelet coefficients grow across scales.
 
-A smooth wave's Haar coefficient grows with the scale to the power 1.5, and an edge's does not. So each coefficient
-first loses the part that the one at twice the scale predicts. A local maximum of what is left is an edge if it
-kept a large share of the coefficients around it.
+A smooth wave's Haar coefficient grows with the scale to the power 1.5, and an edge's does not. So each
+coefficient first loses the part that the one at twice the scale predicts. A local maximum of what is left is
+an edge if it kept a large share of the coefficients around it.
 """
 
 import math
@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rtemg.dsp.cwt import haar
+from rtemg.dsp.grid import SLOWEST_PER_MS
 from rtemg.dsp.jit import part
 from rtemg.results import Floats
 
@@ -69,7 +70,7 @@ def edge_taps(wavelet: str, half: int) -> Floats:
     slope, wide_slope = (values @ np.arange(len(values)) for values in (own, wide))
     if abs(slope) > half * np.abs(own).sum() / 4:
         own = np.pad(own, (len(wide) - len(own)) // 2) - wide * slope / wide_slope
-    return own * math.sqrt(half / 8) / np.abs(np.cumsum(own)).max()
+    return own * (math.sqrt(half / 8) / float(np.abs(np.cumsum(own)).max()))
 
 
 @part
@@ -106,6 +107,8 @@ def group(edges: Floats, slopes: Floats, span: Span, usual: float) -> Groups:
         if p - span.first <= PROMPT_MS * span.per_ms + span.reach // 2:
             is_edge = share >= min(PROMPT_SHARE, fastest) and size >= LATER_SIZE
             prompt = max(prompt, edges[p] * is_edge)
+        elif span.per_ms < SLOWEST_PER_MS:
+            is_edge = share >= STEP_SHARE and edges[p] > max(artifact, usual) / 2
         elif artifact > 0.0 and p - edge <= lobe:
             is_edge = (
                 share >= min(PROMPT_SHARE if size >= LATER_SIZE else LATER_SHARE, fastest)

@@ -14,13 +14,15 @@ START_PULSES = 8
 # Fatigue cannot. The stimulus has changed if the amplitude jumps by this share beyond its noise, or the
 # stimulator reports that much.
 CHANGE_SHARE, CHANGE_NOISE, RAMP_SHARE = 0.06, 5.0, 0.7
-# A change is a step, not a ramp, if it has this many steady pulses before it and after it, this close together.
+# A change is a step, not a ramp, if it has this many steady pulses before it and after it, this close
+# together.
 STEADY_BEFORE, STEADY_AFTER, WITHIN_S = 5, 2, 0.25
 # The jump in stretch across a step is taken out if it is this many times the usual scatter.
 STEP_SCATTER = 4.0
 # Share of each pulse in that scatter.
 GAIN = 0.1
-# A stretch is uncertain by this many times noise over amplitude. The true one moves by up to this share a second.
+# A stretch is uncertain by this many times noise over amplitude. The true one moves by up to this share a
+# second.
 NOISE_SPREAD, WANDER_PER_S = 1.3, 0.3
 
 
@@ -30,7 +32,8 @@ class Fatigue:
         self._rows = np.array([FIGURES.index(name) for name in TRENDED])
         self._state = records(
             channels, pulses=np.int64, time_s=float, drive=float, amplitude=float, scale=float, scatter=float,
-            steps=float, on_trial=float, first_drive=float, steady=np.int64, changing=np.int64, owed=float, estimate=float, variance=float, smooth=float,
+            steps=float, on_trial=float, first_drive=float, steady=np.int64, changing=np.int64, owed=float,
+            estimate=float, variance=float, smooth=float,
         )  # fmt: skip
         self._sums = records(
             len(TRENDED) * channels, count=float, start=float, smooth=float, first_s=float, mean_s=float,
@@ -56,8 +59,8 @@ class Fatigue:
 
 @kernel
 def _update(
-    time_s: float, drive: float, noise: Floats, smoothing_s: float, rows: Counts, state: Records, sums: Records, flags: Counts,
-    figures: Floats,
+    time_s: float, drive: float, noise: Floats, smoothing_s: float, rows: Counts, state: Records,
+    sums: Records, flags: Counts, figures: Floats,
 ) -> None:  # fmt: skip
     for c in range(len(state)):
         channel = state[c]

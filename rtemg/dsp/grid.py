@@ -1,4 +1,4 @@
-"""Milliseconds as samples, and the two coarser time grids that keep the work per pulse the same at any rate."""
+"""Milliseconds as samples, and two coarser grids that keep the work per pulse the same at any rate."""
 
 from typing import NamedTuple
 
@@ -9,6 +9,8 @@ from rtemg.results import Floats
 FINE_MS = 0.1
 # Smooth things (tails, spectra, hum) are computed on means over this long: EMG ends below 1 kHz.
 BIN_MS = 0.5
+# Below this many samples a millisecond, an M wave is nearly as sharp as an artifact.
+SLOWEST_PER_MS = 1.5
 
 
 class Grid(NamedTuple):

@@ -40,7 +40,8 @@ def kernel(function: Function) -> Function:
 def part(function: Function) -> Function:
     """Mark a function that only kernels call, and that allocates nothing.
 
-    It is compiled into them once for each set of types, and counts no references. In Python it runs as written.
+    It is compiled into them once for each set of types, and counts no references. In Python it runs as
+    written.
     """
     return cast(Function, numba.extending.register_jitable(_nrt=False, **_OPTIONS)(function))
 

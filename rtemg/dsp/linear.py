@@ -1,4 +1,4 @@
-"""Arithmetic that the per-pulse fits share. They are so small that LAPACK would cost more to call than to run."""
+"""Arithmetic shared by the per-pulse fits, which are so small that calling LAPACK would cost more."""
 
 import math
 
@@ -13,7 +13,7 @@ OUTLIER = 5.0
 
 @part
 def limited(value: float, usual: float) -> float:
-    """`value`, within OUTLIER times `usual` if that is known. A running mean of these still follows a real step."""
+    """`value`, within OUTLIER times `usual` if that is known. A running mean still follows a real step."""
     return min(max(value, -OUTLIER * usual), OUTLIER * usual) if usual > 0.0 else value
 
 

@@ -1,8 +1,8 @@
 """Mains hum: a sum of sine waves that is subtracted, so that nothing rings.
 
 It is learnt from the residual, the clean signal between the M waves, in blocks that hold whole cycles of
-both 50 and 60 Hz. Each channel has its own amplitudes; phase and frequency are shared, and tracked by a Kalman
-filter. A harmonic is subtracted only once it stands out from the EMG around it.
+both 50 and 60 Hz. Each channel has its own amplitudes; phase and frequency are shared, and tracked by a
+Kalman filter. A harmonic is subtracted only once it stands out from the EMG around it.
 """
 
 import math
@@ -30,7 +30,8 @@ FIRST_DOUBT = 0.04
 SURPRISE_SHARE = 0.5
 # Change per block to be expected: of the hum's amplitude (share), and of the EMG that masks it (share).
 AMPLITUDE_WANDER, NOISE_WANDER = 0.02, 0.03
-# The frequency at first (the sample clock may be 0.5 % off), its wander per block, and its limit; all as shares.
+# The frequency at first (the sample clock may be 0.5 % off), its wander per block, and its limit; all as
+# shares.
 FREQUENCY_SPREAD, FREQUENCY_WANDER, FREQUENCY_LIMIT = 0.005, 5e-5, 0.012
 # A harmonic within this many cycles per period of a multiple of the stimulus rate looks like the response.
 IN_STEP_CYCLES = 0.12
@@ -156,8 +157,8 @@ def _project(residual: Floats, end: int, block: int, width: int, lines: Records)
 
 @kernel
 def _update(
-    found: Floats, noise: Floats, block: int, period: int, lines: Records, phasors: Phasors, variances: Floats,
-    clock: Records, applied: Floats,
+    found: Floats, noise: Floats, block: int, period: int, lines: Records, phasors: Phasors,
+    variances: Floats, clock: Records, applied: Floats,
 ) -> None:  # fmt: skip
     """One Kalman step for each line's phase and frequency, and then for its phasors."""
     channels = noise.shape[1]

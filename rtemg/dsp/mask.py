@@ -1,8 +1,8 @@
 """The artifact mask of Yochum and Binczak (2015), for one stimulus at a time.
 
-The paper takes the scale of the largest coefficient, which for short pulses is the M wave's. Here the best scale
-is the one at which the stimulus's own edge stops growing. As in the paper, the threshold lies between the two
-groups of local maxima, and erosion closes the mask from the stimulus to its last edge.
+The paper takes the scale of the largest coefficient, which for short pulses is the M wave's. Here the best
+scale is the one at which the stimulus's own edge stops growing. As in the paper, the threshold lies between
+the two groups of local maxima, and erosion closes the mask from the stimulus to its last edge.
 """
 
 import math
@@ -12,7 +12,7 @@ import numpy as np
 
 from rtemg.dsp.cwt import gaussian_overlap, haar
 from rtemg.dsp.edges import Groups, Span, coefficients, edge_taps, group
-from rtemg.dsp.grid import Grid
+from rtemg.dsp.grid import SLOWEST_PER_MS, Grid
 from rtemg.dsp.jit import Counts, Records, kernel, part, records
 from rtemg.dsp.linear import limited
 from rtemg.dsp.train import SAME_PULSE_MS
@@ -22,13 +22,13 @@ from rtemg.results import Floats
 SCALES = 3
 # What is left of a coefficient grows with the scale to the power 0.5 for a step, and 3.5 for a smooth wave.
 EDGE_GROWTH = 1.8
-# The last of eight stimulator channels has fired by then. A channel is searched so far only after a pulse whose
-# artifact had not come, or not ended, by the usual time.
+# The last of eight stimulator channels has fired by then. A channel is searched so far only after a pulse
+# whose artifact had not come, or not ended, by the usual time.
 LAST_SLOT_MS = 16.0
 # A wavelet may look this far ahead: the response to a 100 Hz pulse is hardly longer than twice that.
 LONGEST_DELAY_MS = 4.0
-# An edge is at least this many noise levels. The threshold is at least this share of the artifact, and need not
-# be more than this many times the wave's largest maximum.
+# An edge is at least this many noise levels. The threshold is at least this share of the artifact, and need
+# not be more than this many times the wave's largest maximum.
 NOISE_FACTOR, ARTIFACT_SHARE, WAVE_FACTOR = 6.0, 0.004, 2.5
 # The noise is measured over this long before each stimulus.
 NOISE_MS = 3.0
@@ -38,12 +38,13 @@ WHITE_GAIN = 0.63
 FALLING = 2.0
 # It is still at its peak above this share of it, which can last this long after its last edge.
 PEAK_SHARE, PEAK_MS = 0.9, 2.0
-# A rail is flat to this share of the signal's range, and is reached within this many samples of the mask's end.
+# A rail is flat to this share of the signal's range, and is reached within this many samples of the mask's
+# end.
 RAIL_SHARE, RAIL_WITHIN = 0.01, 3
 # It lies at least this share of that range away from the level before the stimulus.
 RAIL_HEIGHT = 0.3
-# An artifact is slow if it is clearest at a half-width from this on. (Near 1 kHz every one would be.) The sampling
-# phase moves its end, so its mask is at least as long as the second longest of this many.
+# An artifact is slow if it is clearest at a half-width from this on. (Near 1 kHz every one would be.) The
+# sampling phase moves its end, so its mask is at least as long as the second longest of this many.
 SLOW_MS, RECENT = 0.35, 7
 # While the artifact stays as it was, the other scales are tried once in this many pulses.
 RETRY = 8
@@ -84,7 +85,8 @@ class Mask:
     """Attributes:
     blanks: (channels,) how many samples from the start of the response are artifact.
     state: For each channel, also the artifact's peak to peak (`size`), the RMS of the `white` noise, and the
-        paper's `overlap` of the two groups. `slow` is a filtered artifact, `endless` a mask that was still open at the end of the search.
+        paper's `overlap` of the two groups. `slow` is a filtered artifact, `endless` a mask that was still
+        open at the end of the search.
     """
 
     def __init__(self, grid: Grid, ring: Floats, wavelet: str) -> None:
@@ -92,8 +94,9 @@ class Mask:
         self.blanks: Counts = np.zeros(ring.shape[1], np.int64)
         each_scale = (float, SCALES)
         self.state = records(
-            ring.shape[1], pulses=np.int64, scale=np.int64, tried=(np.int64, SCALES), noise=each_scale, prompt=each_scale, usual=each_scale,
-            recent=(np.int64, RECENT), means=(float, 2), variances=(float, 2), slow=np.bool_, late=np.bool_, endless=np.bool_, size=float, white=float,
+            ring.shape[1], pulses=np.int64, scale=np.int64, tried=(np.int64, SCALES), noise=each_scale,
+            prompt=each_scale, usual=each_scale, recent=(np.int64, RECENT), means=(float, 2),
+            variances=(float, 2), slow=np.bool_, late=np.bool_, endless=np.bool_, size=float, white=float,
             overlap=float,
         )  # fmt: skip
 
@@ -121,8 +124,8 @@ class Mask:
 
 @kernel
 def _find(
-    ring: Floats, start: int, count: int, usual: int, far: int, step: int, per_ms: float, halves: Counts, taps: Floats,
-    reach: int, state: Records, blanks: Counts,
+    ring: Floats, start: int, count: int, usual: int, far: int, step: int, per_ms: float, halves: Counts,
+    taps: Floats, reach: int, state: Records, blanks: Counts,
 ) -> None:  # fmt: skip
     quiet = max(1, round(NOISE_MS * per_ms / step))
     first = quiet + (reach + step - 1) // step
@@ -164,7 +167,7 @@ def _find(
                 blank = min(zone, max(_erode(edges, span, groups, step, half, taps[s]), 2 * step))
             if turn == 0 and as_usual and (channel.pulses + c) % RETRY and channel.pulses > RETRY:
                 break
-        channel.scale, channel.slow = scale, halves[scale] >= SLOW_MS * per_ms and per_ms >= 1.5
+        channel.scale, channel.slow = scale, halves[scale] >= SLOW_MS * per_ms and per_ms >= SLOWEST_PER_MS
         blank = _past_rail(
             ring,
             c,
@@ -208,7 +211,8 @@ def _erode(edges: Floats, span: Span, groups: Groups, step: int, half: int, taps
             break
         end = p if edges[p] >= threshold else end
     # The coefficients of an edge stay above the threshold for as long as the wavelet reaches back to it.
-    # A wider scale was chosen for an artifact with smooth lobes, whose last one lies beyond its steepest point.
+    # A wider scale was chosen for an artifact with smooth lobes, whose last one lies beyond its steepest
+    # point.
     blur, response = half if half == step else -step, 0.0
     for i in range(len(taps) // 2):
         response += taps[i]

@@ -41,7 +41,7 @@ class Frame(NamedTuple):
     """
 
     start: int
-    count: int
+    length: int
     onset: int
     m_from: int
     m_to: int
@@ -57,23 +57,23 @@ def new_waves(channels: int) -> Records:
 
 @kernel
 def measure(
-    clean: Floats, ring: Floats, frame: Frame, grid: Grid, blanks: Counts, masks: Records, missing: Bools, background: Floats,
-    tails: Floats, quantum: Floats, waves: Records, flags: Counts, figures: Floats,
+    clean: Floats, ring: Floats, frame: Frame, grid: Grid, blanks: Counts, masks: Records, missing: Bools,
+    background: Floats, tails: Floats, quantum: Floats, waves: Records, flags: Counts, figures: Floats,
 ) -> None:  # fmt: skip
     """Set each channel's wave, flags and figures in time. ARV and RMS are left as sums over samples."""
     for c in range(len(clean)):
-        wave, signal = waves[c], clean[c, : frame.count]
+        wave, signal = waves[c], clean[c, : frame.length]
         wave.begin = wave.end = 0
         wave.noise = noise = max(background[c], masks[c].white)
         flags[c] = f.GAP if missing[c] else f.CUT_OFF * masks[c].endless
         if missing[c]:
             continue
-        first, last = max(blanks[c], frame.onset), frame.count
+        first, last = max(blanks[c], frame.onset), frame.length
         if frame.m_to > frame.m_from:
             first, last = max(first, frame.m_from), min(last, frame.m_to)
         elif frame.h_to > frame.h_from:
             last = min(last, frame.h_from)
-        if frame.h_from < frame.h_to <= frame.count:
+        if frame.h_from < frame.h_to <= frame.length:
             low, high = _extremes(signal, frame.h_from, frame.h_to)
             figures[f.H_AMPLITUDE, c] = signal[high] - signal[low]
         if _is_clipped(ring, frame, c, first, last, max(noise, quantum[c]), quantum[c]):
@@ -101,9 +101,9 @@ def measure(
         pause = round(EDGE_PAUSE_MS * grid.per_ms)
         wave.begin = _edge(signal, min(low, high), first, begin, -1, edge, MAIN_SHARE * peak, pause)
         wave.end = _edge(signal, max(low, high), last - 1, end, 1, edge, MAIN_SHARE * peak, pause) + 1
-        span = frame.count - max(2, round(CUT_SPAN * (wave.end - wave.begin)))
+        span = frame.length - max(2, round(CUT_SPAN * (wave.end - wave.begin)))
         # In a short period nothing is a reflex, so whatever is there at its end is still the wave.
-        for i in range(max(span, wave.begin), last if frame.count < LATEST_MS * grid.per_ms else wave.end):
+        for i in range(max(span, wave.begin), last if frame.length < LATEST_MS * grid.per_ms else wave.end):
             if abs(signal[i]) > CUT_SHARE * peak:
                 flags[c] |= f.CUT_OFF
         area = energy = 0.0
@@ -146,8 +146,8 @@ def _first_response(
             width = width + 1 if end >= i else 1
             end, widest = i + 1, max(widest, width)
         elif i - end >= max(PAUSE_MS * per_ms, widest):
-            # Something small that starts at the mask is the last of the artifact, not a first response.
-            if begin - first > per_ms or peak > largest / 2:
+            is_remnant = begin - first <= per_ms and peak <= largest / 2  # It is the last of the artifact.
+            if not is_remnant:
                 return begin, i
     return begin, last
 
@@ -156,7 +156,7 @@ def _first_response(
 def _edge(
     signal: Floats, peak: int, limit: int, main_limit: int, way: int, edge: float, main: float, pause: int
 ) -> int:
-    """The wave's outermost sample, going one `way` from a peak: before a pause, or before another response."""
+    """The wave's outermost sample, going one `way` from a peak: before a pause or another response."""
     outermost = crossing = peak
     for i in range(peak, limit + way, way):
         if signal[i] * signal[crossing] <= 0.0:

@@ -133,13 +133,13 @@ class Responses:
             figures,
         )
         self.stretch.measure(clean, frame, drive, blanks, waves, flags, figures, self._residual)
-        self._spectrum.measure(clean, frame.count, waves, flags, figures)
+        self._spectrum.measure(clean, frame.length, waves, flags, figures)
         if self._config.conduction_pair and self._config.spacing_mm:
             first, second = self._config.conduction_pair
             if not (flags[first] | flags[second]) & ~(f.NO_REFERENCE | f.POOR_FIT):
                 figures[f.VELOCITY, [first, second]] = velocity(
-                    clean[first, : frame.count], clean[second, : frame.count], waves[first]["begin"], waves[first]["end"],
-                    self._config.spacing_mm, self._grid.per_ms,
+                    clean[first, : frame.length], clean[second, : frame.length], waves[first]["begin"],
+                    waves[first]["end"], self._config.spacing_mm, self._grid.per_ms,
                 )  # fmt: skip
         self.fatigue.update(time_s, drive, self._voluntary.noise, flags, figures)
 

@@ -1,8 +1,8 @@
 """Finds abrupt, fast events in the EMG of all channels: the candidates for a stimulus artifact.
 
-The evidence is the fourth difference over its own running noise level. An M wave is smooth and hardly shows in
-it; an edge does. It is taken on both grids: the fine one sees sharp artifacts however small, the coarse one
-those that an amplifier's low-pass filter has slowed down.
+The evidence is the fourth difference over its own running noise level. An M wave is smooth and hardly shows
+in it; an edge does. It is taken on both grids: the fine one sees sharp artifacts however small, the coarse
+one those that an amplifier's low-pass filter has slowed down.
 """
 
 import math
@@ -84,8 +84,9 @@ class SpikeFinder:
         whole = np.int64
         self.cursor = records(
             1, written=whole, scanned=whole, wake=whole, resume=whole, due_from=whole, due_to=whole,
-            gaps=whole, gap_samples=whole, in_gap=whole, found=whole, onset=whole, band=whole, strength=float, weak=whole,
-            coarse_resume=whole, fine=whole, bin=whole, per_ms=float, before=whole, spike=whole, ahead=whole,
+            gaps=whole, gap_samples=whole, in_gap=whole, found=whole, onset=whole, band=whole, strength=float,
+            weak=whole, coarse_resume=whole, fine=whole, bin=whole, per_ms=float, before=whole, spike=whole,
+            ahead=whole,
         )  # fmt: skip
         at = self.cursor[0]
         at["fine"], at["bin"], at["per_ms"] = grid.fine, grid.bin, grid.per_ms

@@ -1,7 +1,8 @@
 """The time scale of each M wave: the best scale of a CWT whose mother wavelet is the reference wave.
 
-The normalised coefficient is maximised over scale and shift, first on a coarse ladder of scales and then between
-them by Gauss-Newton. Gain and offset are free, so neither a change of size nor of latency is a stretch.
+The normalised coefficient is maximised over scale and shift, first on a coarse ladder of scales and then
+between them by Gauss-Newton. Gain and offset are free, so neither a change of size nor of latency is a
+stretch.
 """
 
 import math
@@ -21,7 +22,8 @@ POINTS = 32
 ROUNDS, CONVERGED = 8, 3e-3
 # Below this correlation the wave has another shape, and its scale means little.
 GOOD_FIT = 0.95
-# A wave is cut off if this share of the fitted reference's energy lies beyond the response, or under the mask.
+# A wave is cut off if this share of the fitted reference's energy lies beyond the response, or under the
+# mask.
 CUT_ENERGY, MASKED_ENERGY = 0.03, 0.15
 # A wave fills a response shorter than this if it takes this share of it.
 FULL_MS, FULL_SHARE = 21.0, 0.75
@@ -43,8 +45,8 @@ class Stretch:
         self.shapes: Floats = np.zeros((channels, longest))
         whole = np.int64
         self.state = records(
-            channels, ready=whole, run=whole, misses=whole, since=whole, begin=whole, peak=whole, end=whole, length=whole,
-            amplitude=float, drive=float, scale=float, shift=float,
+            channels, ready=whole, run=whole, misses=whole, since=whole, begin=whole, peak=whole, end=whole,
+            length=whole, amplitude=float, drive=float, scale=float, shift=float,
         )  # fmt: skip
 
     def forget(self) -> None:
@@ -72,12 +74,12 @@ def _measure(
     for c in range(len(clean)):
         wave, known = waves[c], state[c]
         signal, shape, rest = (
-            clean[c, frame.onset : frame.count],
+            clean[c, frame.onset : frame.length],
             shapes[c],
-            residual[c, frame.onset : frame.count],
+            residual[c, frame.onset : frame.length],
         )
         begin, end, peak = wave.begin - frame.onset, wave.end - frame.onset, wave.peak - frame.onset
-        for i in range(frame.count):
+        for i in range(frame.length):
             residual[c, i] = clean[c, i]
         fit = gain = 0.0
         scale, shift = 1.0, 0.0
@@ -91,13 +93,13 @@ def _measure(
             masked = 1.0 - _energy_after(first, shape, known, scale, shift)
             if masked > MASKED_ENERGY or _energy_after(len(rest), shape, known, scale, shift) > CUT_ENERGY:
                 flags[c] |= f.CUT_OFF
-        # Hum in step with the train gets into the reference too, so it is learnt where the wave is not. Only if
-        # the wave fills the period does what the reference leaves of it have to serve.
+        # Hum in step with the train gets into the reference too, so it is learnt where the wave is not. Only
+        # if the wave fills the period does what the reference leaves of it have to serve.
         hidden = max(blanks[c], wave.end, wave.reach * (fit >= GOOD_FIT))
-        if fit >= GOOD_FIT and hidden > FULL_SHARE * frame.count and frame.count < FULL_MS * grid.per_ms:
+        if fit >= GOOD_FIT and hidden > FULL_SHARE * frame.length and frame.length < FULL_MS * grid.per_ms:
             _subtract(rest, shape, known, scale, shift, gain)
             hidden = blanks[c]
-        for i in range(frame.count if flags[c] & (f.GAP | f.CLIPPED) else min(hidden, frame.count)):
+        for i in range(frame.length if flags[c] & (f.GAP | f.CLIPPED) else min(hidden, frame.length)):
             residual[c, i] = np.nan
         if not known.ready:
             if flags[c] == 0:

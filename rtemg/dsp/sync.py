@@ -9,7 +9,7 @@ import math
 from collections import deque
 from dataclasses import dataclass
 
-from rtemg.dsp.grid import Grid
+from rtemg.dsp.grid import SLOWEST_PER_MS, Grid
 from rtemg.dsp.spikes import Spike
 from rtemg.dsp.train import CLEAR, RESPONSE_MS, SAME_PULSE_MS, Train
 from rtemg.stream import Stimulus
@@ -61,7 +61,8 @@ class Sync:
         self._guard, self._hold, self._same, self._near, self._far, self._response = map(
             grid.samples, (GUARD_MS, HOLD_MS, SAME_PULSE_MS, NEAR_MS, FAR_MS, RESPONSE_MS[1])
         )
-        self._guard += grid.per_ms < 1.5  # There an artifact is well under way before it stands out.
+        # At the lowest rates an artifact is well under way before it stands out.
+        self._guard += grid.per_ms < SLOWEST_PER_MS
         self._urgent = grid.samples(URGENT_MS)
         self._waiting: list[Stimulus] = []
         self._held: deque[Spike] = deque()
@@ -170,7 +171,7 @@ class Sync:
         return NEVER
 
     def _note_repeat(self, told: Stimulus) -> None:
-        """A second report of one stimulus is a bounce, unless one is a trigger and the other brings the settings."""
+        """A second report of one stimulus is a bounce, unless just one of the two brings the settings."""
         onset = self._recent[-1] if self._recent else None
         if onset and onset.told and _has_settings(told) != _has_settings(onset.told):
             onset.told = told if _has_settings(told) else onset.told
@@ -178,7 +179,7 @@ class Sync:
             self.bounced += 1
 
     def _settle(self, told: Stimulus, now: int) -> int:
-        """Pair a trigger with its artifact, or give up on that. Returns `now` when done, else when to retry."""
+        """Pair a trigger with its artifact, or give up. Returns `now` when done, else when to retry."""
         expected = told.sample + round(self._offset)
         near = self._near + round(3 * self._scatter)
         reach = max(near, min(self._far, (told.sample - self._last_told) // 2))
@@ -235,14 +236,11 @@ class Sync:
         self._offset += gain * (distance - self._offset)
         self._known_offset = self._offset if self._streak >= SETTLED else self._known_offset
         per_ms = self._grid.per_ms
-        if (
-            abs(self._offset) <= EXACT_MS * per_ms
-            and abs(distance) <= self._near
-            and self._scatter <= max(JITTER_MS * per_ms, 0.75)
-        ):
-            if onset in self.open and told.sample >= self.closed_until:
-                onset.sample = told.sample
-                onset.start = max(min(onset.start, told.sample - 1), self.closed_until)
+        # Whole samples scatter a little by themselves.
+        exact = abs(self._offset) <= EXACT_MS * per_ms and self._scatter <= max(JITTER_MS * per_ms, 0.75)
+        if exact and abs(distance) <= self._near and onset in self.open and told.sample >= self.closed_until:
+            onset.sample = told.sample
+            onset.start = max(min(onset.start, told.sample - 1), self.closed_until)
         self._claim(onset, told)
 
     def _add_unseen(self, told: Stimulus, now: int) -> None:

@@ -24,7 +24,8 @@ REACH_MS = 1.5
 SLOPE_KEPT = 0.25
 # How closely the model can be expected to hold, and a wave's mean to be zero; as shares of the signal.
 MODEL_SHARE, MEAN_SHARE = 0.003, 0.01
-# How closely the first bins are taken to be tail alone, and how little wave they may show; as shares of the step.
+# How closely the first bins are taken to be tail alone, and how little wave they may show; as shares of the
+# step.
 FIRST_SHARE, CALM_SHARE = 0.04, 0.15
 # Each exponential's expected size, as a share of the step across the spike.
 SIZE_SHARE = 0.5
@@ -165,7 +166,8 @@ def _usual_size(channel: Records, step: float, noise: float) -> float:
     channel.pulses += 1
     gain, surprise = max(GAIN, 1.0 / channel.pulses), step - channel.step
     channel.step += surprise * (gain if abs(surprise) < 6.0 * noise else 1.0)
-    # Noise enters a step twice, and the running mean keeps GAIN / 2 of its power; this is three times its RMS.
+    # Noise enters a step twice, and the running mean keeps GAIN / 2 of its power; this is three times its
+    # RMS.
     return math.sqrt(max(channel.step**2 - 9.0 * GAIN * noise**2, 0.0))
 
 
@@ -193,10 +195,10 @@ def _spread(activity: Floats, bins: int, reach: int, power: Floats) -> None:
 
 @part
 def _fit(
-    means: Floats, bins: int, activity: Floats, reach: int, size: float, hidden: float, floor: float, curves: Floats,
-    scratch: Floats, normal: Floats, terms: Floats,
+    means: Floats, bins: int, activity: Floats, reach: int, size: float, hidden: float, floor: float,
+    curves: Floats, scratch: Floats, normal: Floats, terms: Floats,
 ) -> float:  # fmt: skip
-    """Fit `terms` to the bins, reweighting by what is left each round. Returns how badly, as a log-likelihood.
+    """Fit `terms` to the bins, reweighting by what is left each round. Returns the misfit, in nats.
 
     `size` is that of the tail. `hidden` is the area of wave lost to the mask.
     """

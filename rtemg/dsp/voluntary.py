@@ -12,7 +12,8 @@ from rtemg.dsp.mwave import Frame
 from rtemg.results import Floats
 
 EARLIER = 6
-# Their mean; its slope, which takes up the jitter of the stimulus within a sample; and how the last one differs.
+# Their mean; its slope, which takes up the jitter of the stimulus within a sample; and how the last one
+# differs.
 # One predictor for each earlier period would explain away half of the voluntary EMG.
 PREDICTORS = 3
 # A period is the response and up to this much of the quiet signal that led to it.
@@ -64,8 +65,8 @@ class Voluntary:
 
 @kernel
 def _measure(
-    clean: Floats, frame: Frame, quiet: Floats, since: int, width: int, lead: int, periods: Floats, pulses: int,
-    blanks: Counts, flags: Counts, figures: Floats, noise: Floats,
+    clean: Floats, frame: Frame, quiet: Floats, since: int, width: int, lead: int, periods: Floats,
+    pulses: int, blanks: Counts, flags: Counts, figures: Floats, noise: Floats,
 ) -> None:  # fmt: skip
     rows, places = np.zeros((PREDICTORS + 1, periods.shape[2])), np.zeros(periods.shape[2], np.uint32)
     normal, right, mean = np.zeros((PREDICTORS, PREDICTORS)), np.zeros(PREDICTORS), np.zeros(periods.shape[2])
@@ -76,7 +77,7 @@ def _measure(
         if flags[c] & f.GAP:
             continue
         masked = max(0, (blanks[c] - frame.onset + width - 1) // width)
-        bins = bin_means(clean[c, frame.onset + masked * width : frame.count], width, now[lead + masked :])
+        bins = bin_means(clean[c, frame.onset + masked * width : frame.length], width, now[lead + masked :])
         quiet_from = max(1, lead - (frame.start + frame.onset - since) // width)
         for j in range(quiet_from, lead - (frame.onset + width - 1) // width):
             first, total = frame.start + frame.onset + (j - lead) * width, 0.0
