@@ -111,14 +111,13 @@ def test_release_takes_off_hum_and_then_acts_as_a_second_order_high_pass(rng):
     grid, count = Grid.at(2000), 8192
     hum, twin = humming(rng, grid)
     emg_mv = rng.normal(size=(count, 2)) + np.linspace(0, 20, count)[:, None]
-    emg_mv[:1000] = 0  # At first the level is a plain mean.
     ring, out = emg_mv + twin(np.arange(count)) + [76, -3], np.empty((count, 2))
     base = baseline.Baseline(grid, ring, hum)
     base.outlet["limit"] = count
     state = ring, base.outlet, base.model, base.decay, hum.clock, hum.applied, base.residual
     assert baseline.release(count, *state, out, baseline.release(777, *state, out, 0)) == count
     filtered = signal.lfilter(*signal.butter(2, baseline.DRIFT_HZ, "highpass", fs=2000), emg_mv, axis=0)
-    np.testing.assert_allclose(out, filtered, atol=0.015)
+    np.testing.assert_allclose(out[4000:], filtered[4000:], atol=0.015)  # At first the level is a plain mean.
 
 
 @pytest.mark.parametrize("rate_hz", [10_000, 50_000])
@@ -163,7 +162,7 @@ def test_the_mask_measures_noise_by_the_haar_residual_which_a_smooth_wave_hardly
     slow = size_mv * np.sin(2 * np.pi * np.arange(len(noise)) / 200)
     found, levels = mask.Mask(Grid.at(10_000), (noise + slow)[:, None], "haar"), []
     for start in range(100, len(noise) - 300, 37):
-        found.find(start, 200, 200)
+        found.find(start, 200, 200, False)
         levels.append(found.state["white"][0])
     twin = np.abs(haar_residual(noise + slow, 1)).mean() / mask.WHITE_GAIN
     assert np.mean(levels) == pytest.approx(twin, rel=0.02)
@@ -181,9 +180,10 @@ def test_voluntary_emg_is_what_least_squares_on_earlier_periods_leaves(rng):
     for k, period in enumerate(periods):
         frame = Frame(k * count, count, 0, 0, 0, 0, 0)
         stage.measure(period[None], frame, np.zeros((1024, 1)), k * count, zero, zero, figures)
-    slope = np.pad(periods[-2, 2:] - periods[-2, :-2], 1)
-    predictors = np.column_stack([slope, *periods[-1 - earlier : -1]])
-    weights, (left,) = np.linalg.lstsq(predictors, periods[-1])[:2]
-    twin = np.sqrt(left / (count - len(weights)) / (1 + weights @ weights))
-    assert figures[f.VOLUNTARY, 0] == pytest.approx(twin)
+    mean = periods[-1 - earlier : -1].mean(axis=0)
+    predictors = np.column_stack([np.pad(mean[2:] - mean[:-2], 1), mean, periods[-2] - mean])
+    rest = periods[-1] - predictors @ np.linalg.lstsq(predictors, periods[-1])[0]
+    assert rest[1:] @ rest[:-1] < 0.21 * rest @ rest  # White, so each predictor takes up one bin.
+    twin = np.sqrt(rest @ rest / (count - 3) / (1 + 1 / earlier))
+    assert figures[f.VOLUNTARY, 0] == pytest.approx(twin, rel=1e-3)
     assert twin == pytest.approx(0.05, rel=0.3)

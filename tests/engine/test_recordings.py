@@ -80,3 +80,16 @@ def test_a_recruitment_curve_matches_its_authors_windows(recordings, windows):
         true = np.ptp(sweeps[:, (time_ms >= start) & (time_ms <= stop)], axis=1)
         assert (true > 1).sum() > 3
         np.testing.assert_allclose(run[name][true > 1, 0], true[true > 1], rtol=0.05)
+
+
+def test_the_biceps_has_valid_waves_in_its_own_bursts_only(recordings):
+    run = stream(1e3 * columns(recordings / CYCLING, "bic_g"), 2000)
+    assert run["valid"].sum() >= 35
+    assert run["amplitude_mv"][run["valid"]].min() > 2  # Its neighbours' artifacts leave under 1.5 mV.
+
+
+@pytest.mark.parametrize("column", ["fds_raw_mV", "edc_raw_mV"])
+def test_a_tail_that_fills_the_period_is_no_valid_wave(recordings, column):
+    run = stream(columns(recordings / "osuagwu-active-fes/AP8_extracted.csv", column), 1000)
+    assert len(run.pulses) > 1000
+    assert run["valid"].mean() <= 0.01
