@@ -211,15 +211,15 @@ class Engine:
                 wake = min(wake, settled if settled > now else overdue)
                 break
             onset = sync.open.popleft()
+            onset.start = max(onset.start, self._released + row, onset.sample - self._responses.lead)
             row = self._release(onset.start, clean, row)
             reported = min(self._ring.written, self._end)
             pulses.append(self._responses.process(onset, stop, reported, clean, blanked, row))
             row += stop - onset.start
             self._in_responses += stop - onset.start
             sync.closed_until = stop
-        if (
-            len(pulses) > reported_before
-        ):  # The pulse leaves first; the mains filter can learn a moment later.
+        if len(pulses) > reported_before:
+            # The pulse leaves first; the mains filter can learn a moment later.
             wake = min(wake, now + self._guard) if self._released + row >= self._mains.block_end else wake
         else:
             row = self._release(min(now - self._hold, sync.undecided(now)), clean, row)
@@ -229,8 +229,10 @@ class Engine:
     def _response_end(self) -> int:
         """Where the oldest open response ends: with its wave, or just before the next stimulus."""
         waiting = self._sync.open
-        stop = min(waiting[0].sample + self._responses.length, self._end)
-        return min(stop, waiting[1].start) if len(waiting) > 1 else stop
+        stop = waiting[0].sample + self._responses.length
+        if len(waiting) > 1:
+            stop = min(stop, max(waiting[1].start, waiting[0].sample + self._guard))
+        return min(stop, self._end)
 
     def _release(self, until: int, clean: Floats, row: int) -> int:
         """Release samples outside any response, and let the mains filter learn from each finished block."""

@@ -20,6 +20,8 @@ from rtemg.dsp.tail import Tail
 from rtemg.dsp.voluntary import Voluntary
 from rtemg.results import FIGURES, Bools, Floats, Pulse
 
+# An artifact may begin this long before the stimulus is taken to have come.
+LEAD_MS = 5.0
 # The next response is taken to be over this much later than the last wave ended: a share, plus milliseconds.
 SPARE_SHARE, SPARE_MS = 0.15, 3.0
 # A tail above this share of the wave needs the late part of the period for its fit.
@@ -29,6 +31,7 @@ TAIL_SHARE = 0.03
 class Responses:
     """Attributes:
     length: Samples after the next stimulus by which its response should be complete.
+    lead: The most samples by which a response may start before its stimulus.
     """
 
     def __init__(self, config: Config, grid: Grid, ring: Floats, baseline: Baseline, quantum: Floats) -> None:
@@ -41,7 +44,8 @@ class Responses:
         )
         channels = config.channels
         self.length = self._longest = grid.samples(MAX_RESPONSE_MS)
-        room = self._longest + grid.samples(5.0)  # A response starts a little before its stimulus.
+        self.lead = grid.samples(LEAD_MS)
+        room = self.lead + self._longest
         self._windows = [
             round(ms * grid.per_ms)
             for ms in (*(config.m_window_ms or (0, 0)), *(config.h_window_ms or (0, 0)))
