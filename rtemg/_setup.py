@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
+from rtemg._timing import keeping_interrupts
 from rtemg.config import MAX_CHANNELS, MAX_SAMPLE_RATE_HZ, Config
 from rtemg.control import Controller, Limits, Policy, SharedPort, Stimulation, open_stimulator
 from rtemg.errors import InputError
@@ -103,7 +104,8 @@ def load_kernels(settings: Mapping[str, Any], on_note: Callable[[Note], None]) -
         on_note(note)
     try:
         pair = settings.get("conduction_pair") and (0, 1)
-        Engine(Config(MAX_SAMPLE_RATE_HZ, 2, **{**settings, "conduction_pair": pair}))
-        TriggerDetector(MAX_SAMPLE_RATE_HZ)
+        with keeping_interrupts():
+            Engine(Config(MAX_SAMPLE_RATE_HZ, 2, **{**settings, "conduction_pair": pair}))
+            TriggerDetector(MAX_SAMPLE_RATE_HZ)
     finally:
         notice.cancel()

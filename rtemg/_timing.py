@@ -95,3 +95,21 @@ def stopping_on_signals(stop: Callable[[str], None], armed: bool) -> Iterator[No
     finally:
         for number, handler in before.items():
             signal.signal(number, signal.SIG_DFL if handler is None else handler)
+
+
+@contextmanager
+def keeping_interrupts() -> Iterator[None]:
+    """Raise, on the way out, a Ctrl-C that Python dropped because it came during a callback of the compiler."""
+    hook, dropped = sys.unraisablehook, []
+
+    def note(error: "sys.UnraisableHookArgs") -> None:
+        dropped.append(isinstance(error.exc_value, KeyboardInterrupt))
+        hook(error)
+
+    sys.unraisablehook = note
+    try:
+        yield
+    finally:
+        sys.unraisablehook = hook
+    if any(dropped):
+        raise KeyboardInterrupt
