@@ -99,7 +99,7 @@ def stopping_on_signals(stop: Callable[[str], None], armed: bool) -> Iterator[No
 
 @contextmanager
 def keeping_interrupts() -> Iterator[None]:
-    """Raise, on the way out, a Ctrl-C that Python dropped because it came during a callback of the compiler."""
+    """Raise, on the way out, a Ctrl-C that Python dropped because it came in a compiler's callback."""
     hook, dropped = sys.unraisablehook, []
 
     def note(error: "sys.UnraisableHookArgs") -> None:
