@@ -54,7 +54,7 @@ class Engine:
         self._mains = mains = Mains(grid, config.channels, config.mains_hz)
         self._baseline = baseline = Baseline(grid, ring, mains)
         self._responses = Responses(config, grid, ring, baseline, finder.levels[QUANTUM])
-        self._cursor, self._outlet = finder.cursor[0], baseline.outlet[0]
+        self._cursor, self._outlet = jit.fields(finder.cursor), jit.fields(baseline.outlet)
         self._hold, self._guard = grid.samples(HOLD_MS), grid.samples(GUARD_MS) + 2 * grid.bin
         self._patience = grid.samples(PATIENCE_MS)
         self._inflow = ring, finder.cursor, finder.levels, finder.evidence
@@ -142,7 +142,7 @@ class Engine:
         )  # fmt: skip
 
     def _gaps(self) -> tuple[int, int]:
-        return int(self._cursor["gaps"]), int(self._cursor["gap_samples"])
+        return self._cursor.gaps, self._cursor.gap_samples
 
     def _checked(self, emg_mv: ArrayLike) -> Floats:
         if self._end != NEVER:
@@ -175,8 +175,8 @@ class Engine:
             self._trigger_high = bool(high[-1])
 
     def _tell(self, stimulus: Stimulus) -> None:
-        wake = max(self._sync.tell(stimulus), self._cursor["scanned"])
-        self._cursor["wake"] = min(self._cursor["wake"], wake)
+        wake = max(self._sync.tell(stimulus), self._cursor.scanned)
+        self._cursor.wake = min(self._cursor.wake, wake)
 
     def _run(self, samples: Floats) -> Output:
         self._taken += len(samples)
@@ -197,9 +197,9 @@ class Engine:
     def _decide(self, clean: Floats, blanked: Bools, row: int, pulses: list[Pulse]) -> int:
         """Act on a spike or a timer. When this runs depends on the signal alone, never on the chunks."""
         cursor, sync = self._cursor, self._sync
-        now, self._ring.written = int(cursor["scanned"]), int(cursor["written"])
+        now, self._ring.written = cursor.scanned, cursor.written
         sync.closed_until = self._released + row
-        if cursor["found"]:
+        if cursor.found:
             sync.see(self._finder.spike())
         wake, reported_before = sync.update(now), len(pulses)
         while sync.open:
@@ -243,19 +243,17 @@ class Engine:
                 self._in_responses = 0
             if self._released + row >= until:
                 return row
-            self._outlet["limit"] = mains.block_end
+            self._outlet.limit = mains.block_end
             row = release(until, self._ring.data, *self._outflow, clean, row)
 
     def _plan(self, wake: int) -> None:
         """Tell the kernels how far they may go on their own."""
-        cursor, now = self._cursor, int(self._cursor["scanned"])
+        cursor, now = self._cursor, self._cursor.scanned
         block_end = self._mains.block_end
-        self._outlet["limit"] = min(self._sync.undecided(now), block_end)
-        cursor["wake"] = min(
-            wake, block_end + self._hold if block_end + self._hold > now else now + self._hold
-        )
-        cursor["resume"] = max(cursor["resume"], self._sync.resume())
-        cursor["due_from"], cursor["due_to"] = self._train.due()
+        self._outlet.limit = min(self._sync.undecided(now), block_end)
+        cursor.wake = min(wake, block_end + self._hold if block_end + self._hold > now else now + self._hold)
+        cursor.resume = max(cursor.resume, self._sync.resume())
+        cursor.due_from, cursor.due_to = self._train.due()
 
 
 @jit.kernel

@@ -97,7 +97,7 @@ def release(
 ) -> int:  # fmt: skip
     """Release samples that belong to no response, from `row` of `out` on. Returns the next free row."""
     at, wrap, channels = outlet[0], len(ring) - 1, ring.shape[1]
-    hum = model[HUM]
+    hum, steady = model[HUM], math.sqrt(2.0) * at.turn
     for c in range(channels):
         hum[c] = 0.0
     for i in range(at.released, min(until, at.limit)):
@@ -111,7 +111,7 @@ def release(
                     out[row, c] -= model[TAILS + k, c]
                     model[TAILS + k, c] *= decay[k] if i < at.tail_end else 0.0
         # A second-order loop, which starts as the mean of all samples so far.
-        gain = max(math.sqrt(2.0) * at.turn, 1.0 / (i + 1))
+        gain = steady if steady * (i + 1) > 1.0 else 1.0 / (i + 1)
         for c in range(channels):
             level = model[LEVEL, c] if model[LEVEL, c] == model[LEVEL, c] else out[row, c]
             value = out[row, c] - level

@@ -13,6 +13,7 @@ import numpy as np
 from rtemg.dsp.cwt import haar
 from rtemg.dsp.grid import SLOWEST_PER_MS
 from rtemg.dsp.jit import part
+from rtemg.dsp.linear import larger
 from rtemg.results import Floats
 
 SMOOTH_GROWTH = 2**1.5
@@ -102,7 +103,7 @@ def group(edges: Floats, slopes: Floats, span: Span, usual: float) -> Groups:
             continue
         around = 0.0
         for q in range(max(p - span.reach, 0), min(p + span.reach + 1, len(edges))):
-            around = max(around, abs(slopes[q]))
+            around = larger(around, abs(slopes[q]))
         share, size = edges[p] / around, edges[p] / max(artifact, span.floor)
         if p - span.first <= PROMPT_MS * span.per_ms + span.reach // 2:
             is_edge = share >= min(PROMPT_SHARE, fastest) and size >= LATER_SIZE

@@ -51,6 +51,11 @@ def records(count: int, /, **fields: object) -> Records:
     return np.zeros(count, np.dtype(list(fields.items()), align=True))
 
 
+def fields(state: Records) -> Records:
+    """The first record's fields as attributes, in the same memory. Python reads these ten times faster."""
+    return np.ctypeslib.as_ctypes_type(state.dtype).from_buffer(state)
+
+
 def is_cached(function: Callable[..., object]) -> bool:
     """Whether a kernel is loaded, or waits on disk for this source and this version of numba."""
     dispatcher: Any = function

@@ -18,6 +18,12 @@ def limited(value: float, usual: float) -> float:
 
 
 @part
+def larger(first: float, second: float) -> float:
+    """`max` in one instruction, for inner loops. The built-in also tests for NaN."""
+    return second if second > first else first
+
+
+@part
 def dot(first: Floats, second: Floats) -> float:
     """Over the length of `first`."""
     total = 0.0

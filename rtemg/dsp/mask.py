@@ -192,12 +192,14 @@ def _find(
 def _running_sums(ring: Floats, c: int, start: int, stop: int, sums: Floats) -> None:
     """Sums of one channel from `start`. Through gaps and from `stop` on, its last value is held."""
     level, value = np.nan, 0.0
+    total = 0.0
     for i in range(len(sums) - 1):
         found = ring[min(start + i, stop - 1) & (len(ring) - 1), c]
         if found == found:
             level = level if level == level else found
             value = found - level
-        sums[i + 1] = sums[i] + value
+        total += value
+        sums[i + 1] = total
 
 
 @part

@@ -8,6 +8,7 @@ import numpy as np
 from rtemg.dsp import figures as f
 from rtemg.dsp.grid import Grid
 from rtemg.dsp.jit import Counts, Records, kernel, part, records
+from rtemg.dsp.linear import larger
 from rtemg.dsp.mask import value_range
 from rtemg.results import Bools, Floats
 
@@ -76,8 +77,6 @@ def measure(
         if frame.h_from < frame.h_to <= frame.length:
             low, high = _extremes(signal, frame.h_from, frame.h_to)
             figures[f.H_AMPLITUDE, c] = signal[high] - signal[low]
-        if _is_clipped(ring, frame, c, first, last, max(noise, quantum[c]), quantum[c]):
-            flags[c] |= f.CLIPPED
         if last - first < 3:
             flags[c] |= f.NO_WAVE
             continue
@@ -86,6 +85,8 @@ def measure(
             begin, end = _first_response(signal, first, last, frame.onset, noise, grid.per_ms)
         low, high = _extremes(signal, begin, end)
         amplitude = signal[high] - signal[low]
+        if _is_clipped(ring, frame, c, first, last, amplitude + tails[c], max(noise, quantum[c]), quantum[c]):
+            flags[c] |= f.CLIPPED
         if not amplitude > max(
             NOISE_FACTOR * noise, _remnant(tails[c], masks[c]), 4 * min(quantum[c], amplitude)
         ):
@@ -107,8 +108,9 @@ def measure(
             if abs(signal[i]) > CUT_SHARE * peak:
                 flags[c] |= f.CUT_OFF
         area = energy = 0.0
-        for i in range(wave.begin, wave.end):
-            area, energy = area + abs(signal[i]), energy + signal[i] ** 2
+        whole = signal[wave.begin : wave.end]
+        for i in range(len(whole)):
+            area, energy = area + abs(whole[i]), energy + whole[i] ** 2
         figures[f.AMPLITUDE, c] = amplitude
         figures[f.FIRST_PHASE, c], figures[f.SECOND_PHASE, c] = signal[min(low, high)], signal[max(low, high)]
         figures[f.LATENCY, c] = (wave.begin - frame.onset) / grid.per_ms
@@ -141,7 +143,7 @@ def _first_response(
         begin += 1
     end, peak, width, widest = begin + 1, 0.0, 0, 0
     for i in range(begin, last):
-        peak = max(peak, abs(signal[i]))
+        peak = larger(peak, abs(signal[i]))
         if abs(signal[i]) >= MAIN_SHARE * peak:
             width = width + 1 if end >= i else 1
             end, widest = i + 1, max(widest, width)
@@ -183,19 +185,22 @@ def _has_edge(wave: Floats, grid: Grid, amplitude: float, white: float) -> bool:
     step, bend = grid.fine, 0.0
     middle, after = wave[step:], wave[2 * step :]
     for i in range(len(after)):
-        bend = max(bend, abs(wave[i] - 2.0 * middle[i] + after[i]))
+        bend = larger(bend, abs(wave[i] - 2.0 * middle[i] + after[i]))
     share = BEND_SHARE * max(1.0, 2.0 / grid.per_ms) ** 2
     return bend > share * amplitude + 2 * NOISE_FACTOR * white
 
 
 @part
 def _is_clipped(
-    ring: Floats, frame: Frame, c: int, first: int, last: int, noise: float, quantum: float
+    ring: Floats, frame: Frame, c: int, first: int, last: int, size: float, noise: float, quantum: float
 ) -> bool:
     """Whether the raw wave is flat at a value that not even the artifact exceeds."""
     wrap = len(ring) - 1
-    low, high = value_range(ring, c, frame.start + first, frame.start + last)
     low_rail, high_rail = value_range(ring, c, frame.start, frame.start + first)
+    level = ring[(frame.start + first) & wrap, c]
+    if low_rail < level - size and level + size < high_rail:  # A wave of this size cannot get there.
+        return False
+    low, high = value_range(ring, c, frame.start + first, frame.start + last)
     span = high - low
     if span == 0.0:
         return high != 0.0 and high >= high_rail and low <= low_rail

@@ -51,6 +51,7 @@ class Responses:
             for ms in (*(config.m_window_ms or (0, 0)), *(config.h_window_ms or (0, 0)))
         ]
         self._clean, self._residual = np.zeros((2, channels, room))
+        self._no_figures = np.full((len(FIGURES), channels), np.nan)
         self._missing = np.zeros(channels, bool)
         self._mask = Mask(grid, ring, config.wavelet)
         self._tail = Tail(grid, channels, room, config.fill == "bridge")
@@ -81,7 +82,7 @@ class Responses:
         current_ma, width_us = (told.current_ma, told.width_us) if told else (math.nan, math.nan)
         drive = current_ma if math.isnan(width_us) else current_ma * width_us
         time_s = onset.sample / self._config.sample_rate_hz
-        flags, figures = np.empty(len(clean), np.int64), np.full((len(FIGURES), len(clean)), np.nan)
+        flags, figures = np.empty(len(clean), np.int64), self._no_figures.copy()
         waves = self._denoised(count) if self._config.denoise else clean
         self._measure(waves, frame, time_s, drive, flags, figures)
         if stop < reported or not (flags & f.CUT_OFF).any():  # Else the stream ended in the wave.

@@ -12,6 +12,7 @@ import numpy as np
 
 from rtemg.dsp.grid import Grid
 from rtemg.dsp.jit import Records, kernel, part, records
+from rtemg.dsp.linear import larger
 from rtemg.results import Floats
 
 FINE, COARSE = 0, 1
@@ -148,6 +149,8 @@ def _take(
     samples: Floats, first: int, count: int, ring: Floats, at: Records, levels: Floats, evidence: Floats
 ) -> None:
     wrap, channels = len(ring) - 1, ring.shape[1]
+    others = min(1.0, OTHER_CHANNELS / max(channels - 1, 1))
+    last_of_bin = first + at.bin - at.written % at.bin - 1
     for i in range(first, first + count):
         present = 0
         for c in range(channels):
@@ -165,7 +168,9 @@ def _take(
         at.in_gap = present == 0
         for band in range(2):
             width = at.bin if band == COARSE else at.fine
-            if (width > 1 and at.written % width) or (band == COARSE and at.bin == at.fine):
+            if band == COARSE and (i < last_of_bin or at.bin == at.fine):
+                continue
+            if band == FINE and width > 1 and at.written % width:
                 continue
             row, scale, total, most = BANDS + band * BAND_ROWS, 1.0 / width, 0.0, 0.0
             for c in range(channels):
@@ -176,7 +181,7 @@ def _take(
                 levels[row + RECENT, c] += abs(value)
                 excess = (value * levels[row + GAIN, c]) ** 2 - NOISE_EDGE**2
                 total, most = total + (excess if excess > 0.0 else 0.0), excess if excess > most else most
-            total = most + (total - most) * min(1.0, OTHER_CHANNELS / max(channels - 1, 1))
+            total = most + (total - most) * others
             for j in range(at.written - width, at.written):
                 evidence[band, j & wrap] = math.sqrt(total)
             if at.written % (NOISE_STEPS * width) == 0:
@@ -201,7 +206,7 @@ def _take(
 def _peak(evidence: Floats, band: int, start: int, stop: int) -> float:
     peak = 0.0
     for i in range(start, stop):
-        peak = max(peak, evidence[band, i & (evidence.shape[1] - 1)])
+        peak = larger(peak, evidence[band, i & (evidence.shape[1] - 1)])
     return peak
 
 
@@ -213,15 +218,15 @@ def _scan(at: Records, evidence: Floats) -> bool:
         t = at.scanned
         if t >= known:
             return False
+        place = t & (evidence.shape[1] - 1)
+        if t < at.resume or larger(evidence[FINE, place], evidence[COARSE, place]) <= THRESHOLD_WHEN_DUE:
+            at.scanned += 1
+            continue
         due = at.due_from <= t <= at.due_to
         threshold, rise = (THRESHOLD_WHEN_DUE, RISE_WHEN_DUE) if due else (THRESHOLD, RISE)
         for band in range(2):
-            level = evidence[band, t & (evidence.shape[1] - 1)]
-            if (
-                level <= threshold
-                or t < at.resume
-                or (band == COARSE and (t < at.coarse_resume or t % at.bin))
-            ):
+            level = evidence[band, place]
+            if level <= threshold or (band == COARSE and (t < at.coarse_resume or t % at.bin)):
                 continue
             if t + at.spike >= known:
                 return False

@@ -79,8 +79,9 @@ def _measure(
             residual[c, frame.onset : frame.length],
         )
         begin, end, peak = wave.begin - frame.onset, wave.end - frame.onset, wave.peak - frame.onset
-        for i in range(frame.length):
-            residual[c, i] = clean[c, i]
+        source, copy = clean[c, : frame.length], residual[c]
+        for i in range(len(source)):
+            copy[i] = source[i]
         fit = gain = 0.0
         scale, shift = 1.0, 0.0
         first = max(blanks[c] - frame.onset, 0)

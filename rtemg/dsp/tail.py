@@ -12,7 +12,7 @@ import numpy as np
 
 from rtemg.dsp.grid import Grid, bin_means
 from rtemg.dsp.jit import Counts, Records, kernel, part, records
-from rtemg.dsp.linear import solve
+from rtemg.dsp.linear import larger, solve
 from rtemg.results import Floats
 
 TIME_CONSTANTS_MS = (0.7, 1.5, 3.2, 7.0, 15.0, 32.0)
@@ -188,9 +188,9 @@ def _spread(activity: Floats, bins: int, reach: int, power: Floats) -> None:
     for distance in range(1, reach + 1):
         later, later_power, fade = activity[distance:], power[distance:], 1.0 / (1 + distance)
         for j in range(bins - distance):
-            power[j] = max(power[j], fade * later[j])
+            power[j] = larger(power[j], fade * later[j])
         for j in range(bins - distance):
-            later_power[j] = max(later_power[j], fade * activity[j])
+            later_power[j] = larger(later_power[j], fade * activity[j])
 
 
 @part
