@@ -96,6 +96,7 @@ def test_another_remover_and_a_filter_can_go_before_the_engine(file, truth):
     result = analyze(file, method="window", pre="baseline")
     assert (result.summary["method"], result.summary["pre"]) == ("window", ["baseline"])
     assert all(result.blanked[pulse.sample : pulse.sample + 11].all() for pulse in truth.pulses[:-1])
+    assert [pulse.sample for pulse in result.pulses] == [pulse.sample for pulse in truth.pulses]
     assert not analyze(file).blanked[truth.pulses[9].sample + 10].any()
 
 

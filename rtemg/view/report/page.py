@@ -37,7 +37,7 @@ _TRENDS = {
 _FLAGS = {
     Flag.NO_WAVE: "no M wave stands out after the stimulus",
     Flag.CLIPPED: "the amplifier saturated during the wave",
-    Flag.CUT_OFF: "the next stimulus came before the wave had ended",
+    Flag.CUT_OFF: "the next stimulus or the mask hides too much of the wave",
     Flag.GAP: "samples are missing",
     Flag.NO_REFERENCE: "there was no steady run of waves to compare with yet",
     Flag.POOR_FIT: "the wave is not a stretched copy of the reference",

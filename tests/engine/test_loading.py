@@ -1,0 +1,38 @@
+"""Nothing is compiled or loaded while samples wait: that would stall a closed loop."""
+
+import subprocess
+import sys
+
+PROGRAM = """
+import sys
+
+import numba
+
+import hil_sim
+import rtemg
+
+
+def loaded():
+    modules = [module for name, module in sys.modules.items() if name.startswith("rtemg")]
+    found = [value for module in modules for value in vars(module).values()]
+    kernels = [value for value in found if isinstance(value, numba.core.dispatcher.Dispatcher)]
+    return sum(len(kernel.signatures) for kernel in set(kernels))
+
+
+rtemg.Engine(rtemg.Config())
+before = loaded()
+for name in ("mains", "bursts", "glitches", "sampling-phase"):
+    rig = hil_sim.scenario(name, channels=2)
+    run = hil_sim.simulate(rig, 4)
+    for trigger in (None, run.trigger):
+        config = rtemg.Config(rig.sample_rate_hz, 2, conduction_pair=(0, 1), spacing_mm=8, wavelet="gaus1")
+        engine = rtemg.Engine(config)
+        assert engine.process(run.emg_mv, trigger).pulses
+        engine.flush()
+print(before, loaded())
+"""
+
+
+def test_building_an_engine_loads_every_kernel():
+    before, after = subprocess.check_output([sys.executable, "-c", PROGRAM], text=True).split()
+    assert int(before) == int(after) > 0
