@@ -65,7 +65,7 @@ def responsive() -> Iterator[None]:
         if interval_s > 2 * SWITCH_INTERVAL_S:  # else another run has set it, and will restore it
             sys.setswitchinterval(interval_s)
         gc.set_threshold(*thresholds)
-        if not frozen:
+        if not frozen:  # else this would also thaw what the program froze itself
             gc.unfreeze()
 
 

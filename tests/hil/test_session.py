@@ -16,16 +16,24 @@ from rtemg.view import monitor
 from tests.hil.rig import RATE_HZ, Kept, connected, events_in, simulator, summary_in, table_in, wait_until
 
 
-def test_leaving_the_loop_ends_the_run_and_leaves_the_interpreter_as_it_was(tmp_path):
-    before = sys.getswitchinterval(), gc.get_freeze_count(), threading.active_count()
+@pytest.fixture
+def thawed():
+    """As in an ordinary program. The suite has frozen its objects, and a run leaves those frozen."""
+    gc.unfreeze()
+    yield
+    gc.freeze()
+
+
+def test_leaving_the_loop_ends_the_run_and_leaves_the_interpreter_as_it_was(tmp_path, thawed):
+    before = sys.getswitchinterval(), gc.get_freeze_count(), gc.get_threshold(), threading.active_count()
     with connected("rtemg", speed=4) as (_, source):
         session = rtemg.Session(source, tmp_path)
         for pulse in session:
             if pulse.fatigue[0] > 0.05:
                 break
     assert summary_in(tmp_path)["ended"] == session.summary["ended"] == "the program left its loop"
-    assert (sys.getswitchinterval(), gc.get_freeze_count()) == before[:2]
-    wait_until(lambda: threading.active_count() <= before[2])
+    assert (sys.getswitchinterval(), gc.get_freeze_count(), gc.get_threshold()) == before[:3]
+    wait_until(lambda: threading.active_count() <= before[3])
     with pytest.raises(rtemg.InputError, match="runs once"):
         session.run()
 
