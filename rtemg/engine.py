@@ -228,10 +228,14 @@ class Engine:
 
     def _response_end(self) -> int:
         """Where the oldest open response ends: with its wave, or just before the next stimulus."""
-        waiting = self._sync.open
-        stop = waiting[0].sample + self._responses.length
+        waiting, responses = self._sync.open, self._responses
+        sample, stop = waiting[0].sample, waiting[0].sample + responses.length
+        # Proving the next stimulus takes 5 ms. A response that is settled before it begins need not wait.
+        before_next = waiting[0].start + self._train.period - self._guard
+        if sample + responses.least <= before_next < stop:
+            stop = before_next
         if len(waiting) > 1:
-            stop = min(stop, max(waiting[1].start, waiting[0].sample + self._guard))
+            stop = min(stop, max(waiting[1].start, sample + self._guard))
         return min(stop, self._end)
 
     def _release(self, until: int, clean: Floats, row: int) -> int:

@@ -24,6 +24,8 @@ from rtemg.results import FIGURES, Bools, Floats, Pulse
 LEAD_MS = 5.0
 # The next response is taken to be over this much later than the last wave ended: a share, plus milliseconds.
 SPARE_SHARE, SPARE_MS = 0.15, 3.0
+# To end before the next stimulus is due, it does with this much.
+LEAST_SPARE_MS = 1.0
 # A tail above this share of the wave needs the late part of the period for its fit.
 TAIL_SHARE = 0.03
 
@@ -31,6 +33,7 @@ TAIL_SHARE = 0.03
 class Responses:
     """Attributes:
     length: Samples after the next stimulus by which its response should be complete.
+    least: The shortest that it may be cut, to leave before the stimulus that follows.
     lead: The most samples by which a response may start before its stimulus.
     """
 
@@ -43,7 +46,7 @@ class Responses:
             quantum,
         )
         channels = config.channels
-        self.length = self._longest = grid.samples(MAX_RESPONSE_MS)
+        self.length = self.least = self._longest = grid.samples(MAX_RESPONSE_MS)
         self.lead = grid.samples(LEAD_MS)
         room = self.lead + self._longest
         self._windows = [
@@ -94,12 +97,7 @@ class Responses:
         seen, needed = _sum_up(
             self._grid.per_ms, self._waves, mask.blanks, mask.state, tail.sizes, flags, figures
         )
-        spare = (
-            round((needed - lead) * (1 + SPARE_SHARE) + SPARE_MS * self._grid.per_ms)
-            if needed
-            else self._longest
-        )
-        self.length = min(max(spare, self._windows[1], self._windows[3]), self._longest)
+        self._expect(needed - lead if needed else self._longest)
         self._last_stop, self._last_clean = stop, clean[:, count - 1].copy()
         self.count += 1
         wave_mv = out[row + lead : row + count].copy()
@@ -116,6 +114,14 @@ class Responses:
             flags,
             wave_mv,
             figures,
+        )
+
+    def _expect(self, wave_end: int) -> None:
+        """Size the next response by how long after its stimulus this one's wave ended."""
+        per_ms, windows_end = self._grid.per_ms, max(self._windows)
+        self.least = max(round(wave_end + LEAST_SPARE_MS * per_ms), windows_end)
+        self.length = min(
+            max(round(wave_end * (1 + SPARE_SHARE) + SPARE_MS * per_ms), windows_end), self._longest
         )
 
     def _measure(

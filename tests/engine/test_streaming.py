@@ -94,6 +94,18 @@ def test_deadlines_hold_at_any_rate(rate_hz, period_ms, triggered):
     assert_in_time(stream(signal.emg_mv, rate_hz, trigger, chunk=rate_hz // 1000), rate_hz)
 
 
+@pytest.mark.parametrize("triggered", [False, True])
+@pytest.mark.parametrize("period_ms", [19, 20, 21.5, 40])
+def test_a_wave_that_is_over_does_not_wait_for_the_next_stimulus_to_be_found(period_ms, triggered):
+    signal = train(60, period_ms=period_ms)
+    run = stream(signal.emg_mv, trigger=signal.trigger() if triggered else None)
+    after_next_ms = (run["reported_sample"][30:-1] - signal.onsets[31:]) / 10
+    assert np.median(after_next_ms) <= 0
+    assert after_next_ms.max() < 3  # Noise can look like the start of a spike for a moment.
+    np.testing.assert_allclose(run["amplitude_mv"][30:], 2, rtol=0.01)
+    assert run["valid"][30:].all()
+
+
 @pytest.mark.parametrize("artifact_mv", [0, 5])
 @pytest.mark.parametrize("period_ms", [15, 37.3, 100])
 @pytest.mark.parametrize("offset_ms", [-6, 0, 6])
