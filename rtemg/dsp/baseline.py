@@ -139,17 +139,19 @@ def _gather(
     wrap, channels = len(ring) - 1, ring.shape[1]
     hum = np.zeros(channels)
     for c in range(channels):
-        missing[c] = start > 0 and math.isnan(ring[(start - 1) & wrap, c])
         for i in range(count):
             if math.isnan(model[LEVEL, c]):
                 model[LEVEL, c] = ring[(start + i) & wrap, c]
             else:
                 break
-        level, slope = model[LEVEL, c], model[SLOPE, c]
+        level, slope, row, lost = model[LEVEL, c], model[SLOPE, c], signal[c], 0
         for i in range(count):
-            value = ring[(start + i) & wrap, c] - level - slope * i
-            missing[c] |= value != value
-            signal[c, i] = value if value == value else 0.0
+            row[i] = ring[(start + i) & wrap, c]
+        for i in range(count):
+            value = row[i] - level - slope * i
+            lost += value != value
+            row[i] = value if value == value else 0.0
+        missing[c] = lost > 0 or (start > 0 and math.isnan(ring[(start - 1) & wrap, c]))
     if clock[0].line >= 0:
         for i in range(count):
             hum_at(start + i, clock[0], applied, hum)

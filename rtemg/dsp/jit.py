@@ -46,6 +46,13 @@ def part(function: Function) -> Function:
     return cast(Function, numba.extending.register_jitable(_nrt=False, **_OPTIONS)(function))
 
 
+def finite_part(function: Function) -> Function:
+    """A `part` for values that hold no NaN. Only then does a search for the largest vectorise."""
+    return cast(
+        Function, numba.extending.register_jitable(_nrt=False, **_OPTIONS | {"fastmath": True})(function)
+    )
+
+
 def records(count: int, /, **fields: object) -> Records:
     """Zeroed state with named fields, which a kernel takes as one cheap argument."""
     return np.zeros(count, np.dtype(list(fields.items()), align=True))

@@ -2,7 +2,7 @@
 
 import math
 
-from rtemg.dsp.jit import part
+from rtemg.dsp.jit import finite_part, part
 from rtemg.results import Floats
 
 # A column that keeps less than this share of its power repeats earlier ones.
@@ -21,6 +21,15 @@ def limited(value: float, usual: float) -> float:
 def larger(first: float, second: float) -> float:
     """`max` in one instruction, for inner loops. The built-in also tests for NaN."""
     return second if second > first else first
+
+
+@finite_part
+def bounds(values: Floats) -> tuple[float, float]:
+    """The least and the largest of at least one value, none of them NaN."""
+    least = most = values[0]
+    for i in range(len(values)):
+        least, most = values[i] if values[i] < least else least, values[i] if values[i] > most else most
+    return least, most
 
 
 @part

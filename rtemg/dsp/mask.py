@@ -90,7 +90,8 @@ class Mask:
     """
 
     def __init__(self, grid: Grid, ring: Floats, wavelet: str) -> None:
-        self._ring, self._grid, self._scales = ring, grid, Scales.of(wavelet, grid)
+        self._ring, self._steps = ring, (grid.fine, grid.per_ms, *Scales.of(wavelet, grid))
+        self._usual, self._far = grid.samples(SAME_PULSE_MS), grid.samples(LAST_SLOT_MS)
         self.blanks: Counts = np.zeros(ring.shape[1], np.int64)
         each_scale = (float, SCALES)
         self.state = records(
@@ -105,21 +106,9 @@ class Mask:
 
         `seen` says that some channel shows an artifact.
         """
-        usual = min(self._grid.samples(SAME_PULSE_MS), longest, count - 1)
-        far = min(self._grid.samples(LAST_SLOT_MS), longest, count // 2) if seen else usual
-        grid = self._grid
-        _find(
-            self._ring,
-            start,
-            count,
-            usual,
-            max(usual, far),
-            grid.fine,
-            grid.per_ms,
-            *self._scales,
-            self.state,
-            self.blanks,
-        )
+        usual = min(self._usual, longest, count - 1)
+        far = max(usual, min(self._far, longest, count // 2)) if seen else usual
+        _find(self._ring, start, count, usual, far, *self._steps, self.state, self.blanks)
 
 
 @kernel

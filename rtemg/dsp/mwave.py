@@ -6,9 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from rtemg.dsp import figures as f
-from rtemg.dsp.grid import Grid
-from rtemg.dsp.jit import Counts, Records, kernel, part, records
-from rtemg.dsp.linear import larger
+from rtemg.dsp.jit import Counts, Records, finite_part, kernel, part, records
+from rtemg.dsp.linear import bounds, larger
 from rtemg.dsp.mask import value_range
 from rtemg.results import Bools, Floats
 
@@ -58,8 +57,9 @@ def new_waves(channels: int) -> Records:
 
 @kernel
 def measure(
-    clean: Floats, ring: Floats, frame: Frame, grid: Grid, blanks: Counts, masks: Records, missing: Bools,
-    background: Floats, tails: Floats, quantum: Floats, waves: Records, flags: Counts, figures: Floats,
+    clean: Floats, ring: Floats, frame: Frame, per_ms: float, fine: int, blanks: Counts, masks: Records,
+    missing: Bools, background: Floats, tails: Floats, quantum: Floats, waves: Records, flags: Counts,
+    figures: Floats,
 ) -> None:  # fmt: skip
     """Set each channel's wave, flags and figures in time. ARV and RMS are left as sums over samples."""
     for c in range(len(clean)):
@@ -82,7 +82,7 @@ def measure(
             continue
         begin, end = first, last
         if frame.m_to == frame.m_from:
-            begin, end = _first_response(signal, first, last, frame.onset, noise, grid.per_ms)
+            begin, end = _first_response(signal, first, last, frame.onset, noise, per_ms)
         low, high = _extremes(signal, begin, end)
         amplitude = signal[high] - signal[low]
         if _is_clipped(ring, frame, c, first, last, amplitude + tails[c], max(noise, quantum[c]), quantum[c]):
@@ -92,19 +92,19 @@ def measure(
         ):
             flags[c] |= f.NO_WAVE
             continue
-        if _has_edge(signal[begin:end], grid, amplitude, masks[c].white):
+        if _has_edge(signal[begin:end], per_ms, fine, amplitude, masks[c].white):
             flags[c] |= f.NO_WAVE
             continue
         wave.peak = high if signal[high] > -signal[low] else low
         flags[c] |= f.CUT_OFF * (blanks[c] > 0 and wave.peak - blanks[c] < RISE_SAMPLES)
         peak = abs(signal[wave.peak])
         edge = max(EDGE_SHARE * peak, min(4 * noise, CUT_SHARE * peak))
-        pause = round(EDGE_PAUSE_MS * grid.per_ms)
+        pause = round(EDGE_PAUSE_MS * per_ms)
         wave.begin = _edge(signal, min(low, high), first, begin, -1, edge, MAIN_SHARE * peak, pause)
         wave.end = _edge(signal, max(low, high), last - 1, end, 1, edge, MAIN_SHARE * peak, pause) + 1
         span = frame.length - max(2, round(CUT_SPAN * (wave.end - wave.begin)))
         # In a short period nothing is a reflex, so whatever is there at its end is still the wave.
-        for i in range(max(span, wave.begin), last if frame.length < LATEST_MS * grid.per_ms else wave.end):
+        for i in range(max(span, wave.begin), last if frame.length < LATEST_MS * per_ms else wave.end):
             if abs(signal[i]) > CUT_SHARE * peak:
                 flags[c] |= f.CUT_OFF
         area = energy = 0.0
@@ -113,21 +113,19 @@ def measure(
             area, energy = area + abs(whole[i]), energy + whole[i] ** 2
         figures[f.AMPLITUDE, c] = amplitude
         figures[f.FIRST_PHASE, c], figures[f.SECOND_PHASE, c] = signal[min(low, high)], signal[max(low, high)]
-        figures[f.LATENCY, c] = (wave.begin - frame.onset) / grid.per_ms
-        figures[f.DURATION, c] = (wave.end - wave.begin) / grid.per_ms
-        figures[f.AREA, c], figures[f.ARV, c], figures[f.RMS, c] = area / grid.per_ms, area, energy
+        figures[f.LATENCY, c] = (wave.begin - frame.onset) / per_ms
+        figures[f.DURATION, c] = (wave.end - wave.begin) / per_ms
+        figures[f.AREA, c], figures[f.ARV, c], figures[f.RMS, c] = area / per_ms, area, energy
 
 
 @part
 def _extremes(signal: Floats, begin: int, end: int) -> tuple[int, int]:
-    low = high = begin
-    least = most = signal[begin]
-    for i, value in enumerate(signal[begin:end]):
-        if value < least:
-            low, least = begin + i, value
-        if value > most:
-            high, most = begin + i, value
-    return low, high
+    span = signal[begin:end]
+    least, most = bounds(span)
+    low = high = 0
+    for i in range(len(span) - 1, -1, -1):
+        low, high = i if span[i] == least else low, i if span[i] == most else high
+    return begin + low, begin + high
 
 
 @part
@@ -135,8 +133,8 @@ def _first_response(
     signal: Floats, first: int, last: int, onset: int, noise: float, per_ms: float
 ) -> tuple[int, int]:
     """The span of the main phases of the first response, which a larger one may follow."""
-    low, high = _extremes(signal, first, max(first + 1, min(last, onset + round(LATEST_MS * per_ms))))
-    largest = max(signal[high], -signal[low])
+    least, most = bounds(signal[first : max(first + 1, min(last, onset + round(LATEST_MS * per_ms)))])
+    largest = max(most, -least)
     level = min(max(FIRST_SHARE * largest, NOISE_FACTOR / 2 * noise), largest)
     begin = first
     while begin < last - 1 and abs(signal[begin]) < level:
@@ -179,14 +177,15 @@ def _remnant(tail: float, mask: Records) -> float:
     return float(max(share * tail, RINGING_SHARE * mask.size * mask.slow))
 
 
-@part
-def _has_edge(wave: Floats, grid: Grid, amplitude: float, white: float) -> bool:
+@finite_part
+def _has_edge(wave: Floats, per_ms: float, step: int, amplitude: float, white: float) -> bool:
     """Whether it bends more sharply than a muscle can: then it is another stimulator's artifact."""
-    step, bend = grid.fine, 0.0
+    bend = 0.0
     middle, after = wave[step:], wave[2 * step :]
     for i in range(len(after)):
-        bend = larger(bend, abs(wave[i] - 2.0 * middle[i] + after[i]))
-    share = BEND_SHARE * max(1.0, 2.0 / grid.per_ms) ** 2
+        here = abs(wave[i] - 2.0 * middle[i] + after[i])
+        bend = here if here > bend else bend
+    share = BEND_SHARE * max(1.0, 2.0 / per_ms) ** 2
     return bend > share * amplitude + 2 * NOISE_FACTOR * white
 
 

@@ -38,13 +38,8 @@ class Responses:
     """
 
     def __init__(self, config: Config, grid: Grid, ring: Floats, baseline: Baseline, quantum: Floats) -> None:
-        self._config, self._grid, self._ring, self._baseline, self._quantum = (
-            config,
-            grid,
-            ring,
-            baseline,
-            quantum,
-        )
+        self._config, self._grid, self._ring = config, grid, ring
+        self._baseline, self._quantum = baseline, quantum
         channels = config.channels
         self.length = self.least = self._longest = grid.samples(MAX_RESPONSE_MS)
         self.lead = grid.samples(LEAD_MS)
@@ -70,7 +65,8 @@ class Responses:
     def process(self, onset: Onset, stop: int, reported: int, out: Floats, blanked: Bools, row: int) -> Pulse:
         """Clean the samples from `onset.start` to `stop` into `out` from `row` on, and measure them."""
         start, count, lead = onset.start, stop - onset.start, onset.sample - onset.start
-        frame = mwave.Frame(start, count, lead, *[lead + edge for edge in self._windows])
+        m_from, m_to, h_from, h_to = self._windows
+        frame = mwave.Frame(start, count, lead, lead + m_from, lead + m_to, lead + h_from, lead + h_to)
         clean, mask, tail, baseline = self._clean, self._mask, self._tail, self._baseline
         if not self.count:  # There is no earlier period yet to measure the noise by.
             self._voluntary.noise[:] = math.sqrt(math.pi / 2) * baseline.model[SPREAD]
@@ -132,7 +128,8 @@ class Responses:
             clean,
             self._ring,
             frame,
-            self._grid,
+            self._grid.per_ms,
+            self._grid.fine,
             blanks,
             self._mask.state,
             self._missing,

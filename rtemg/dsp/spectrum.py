@@ -21,10 +21,11 @@ class Spectrum:
         self._width = grid.bin
         bin_s = grid.bin / grid.per_ms * 1e-3
         self._hz = np.arange(STEP_HZ, min(HIGHEST_HZ, 0.5 / bin_s), STEP_HZ)
-        angles = 2 * np.pi * np.outer(np.arange(longest // grid.bin + 1) * bin_s, self._hz)
+        # Times count from the middle of the wave, so that one row serves a bin on either side of it.
+        angles = 2 * np.pi * np.outer((np.arange(longest // grid.bin // 2 + 1) + 0.5) * bin_s, self._hz)
         # Undo the slight low-pass of taking means.
         droop = np.sinc(self._hz * bin_s) / np.sinc(self._hz * bin_s / grid.bin)
-        self._table = np.hstack([np.cos(angles) / droop, np.sin(angles) / droop], dtype=np.float32)
+        self._table = np.stack([np.cos(angles) / droop, np.sin(angles) / droop], axis=1, dtype=np.float32)
 
     def measure(self, clean: Floats, count: int, waves: Records, flags: Counts, figures: Floats) -> None:
         _measure(clean, count, self._width, self._hz, self._table, waves, flags, figures)
@@ -41,25 +42,32 @@ def _measure(
     flags: Counts,
     figures: Floats,
 ) -> None:
-    parts, powers, means = np.zeros(table.shape[1], np.float32), np.zeros(len(hz)), np.zeros(len(table))
+    cosines, sines = np.zeros(len(hz), np.float32), np.zeros(len(hz), np.float32)
+    powers, means = np.zeros(len(hz)), np.zeros(2 * len(table))
     for c in range(len(clean)):
         begin, end = waves[c].begin, waves[c].end
         if end <= begin or flags[c] & (f.CUT_OFF | f.CLIPPED):
             continue
         fade = round(FADE_SHARE * (end - begin))
         first, last = max(begin - fade, 0), min(end + fade, count)
-        for k in range(len(parts)):
-            parts[k] = 0.0
-        for j in range(bin_means(clean[c, first:last], width, means)):
-            middle = first + (j + 0.5) * width
-            inside = min(1.0, (middle - first) / max(begin - first, 1), (last - middle) / max(last - end, 1))
-            value = np.float32(means[j] * inside * inside * (3.0 - 2.0 * inside))
-            for k in range(len(parts)):
-                parts[k] += value * table[j, k]
-        total = moment = slow = fast = 0.0
-        sines = parts[len(hz) :]
+        bins = bin_means(clean[c, first:last], width, means)
+        rise, fall = 1.0 / max(begin - first, 1), 1.0 / max(last - end, 1)
+        for j in range(bins):
+            middle = (j + 0.5) * width
+            inside = min(1.0, middle * rise, (last - first - middle) * fall)
+            means[j] *= inside * inside * (3.0 - 2.0 * inside)
+        means[bins], half = 0.0, (bins + 1) // 2
         for k in range(len(hz)):
-            powers[k] = power = parts[k] * parts[k] + sines[k] * sines[k]
+            cosines[k] = sines[k] = 0.0
+        for j in range(half):
+            later, earlier = means[half + j], means[half - 1 - j]
+            even, odd = np.float32(later + earlier), np.float32(later - earlier)
+            for k in range(len(hz)):
+                cosines[k] += even * table[j, 0, k]
+                sines[k] += odd * table[j, 1, k]
+        total = moment = slow = fast = 0.0
+        for k in range(len(hz)):
+            powers[k] = power = cosines[k] * cosines[k] + sines[k] * sines[k]
             total, moment = total + power, moment + power * hz[k]
             power = power if hz[k] <= DIMITROV_HZ else 0.0
             slow, fast = slow + power / hz[k], fast + power * hz[k] ** 5

@@ -41,7 +41,7 @@ class Stretch:
     """
 
     def __init__(self, grid: Grid, channels: int, longest: int) -> None:
-        self._grid = grid
+        self._per_ms = grid.per_ms
         self.shapes: Floats = np.zeros((channels, longest))
         whole = np.int64
         self.state = records(
@@ -61,13 +61,23 @@ class Stretch:
         `drive` is any number that changes with the stimulator's settings, or NaN.
         """
         _measure(
-            clean, frame, self._grid, drive, blanks, waves, self.shapes, self.state, flags, figures, residual
+            clean,
+            frame,
+            self._per_ms,
+            drive,
+            blanks,
+            waves,
+            self.shapes,
+            self.state,
+            flags,
+            figures,
+            residual,
         )
 
 
 @kernel
 def _measure(
-    clean: Floats, frame: Frame, grid: Grid, drive: float, blanks: Counts, waves: Records, shapes: Floats,
+    clean: Floats, frame: Frame, per_ms: float, drive: float, blanks: Counts, waves: Records, shapes: Floats,
     state: Records, flags: Counts, figures: Floats, residual: Floats,
 ) -> None:  # fmt: skip
     normal, right = np.zeros((4, 4)), np.zeros(4)
@@ -97,7 +107,7 @@ def _measure(
         # Hum in step with the train gets into the reference too, so it is learnt where the wave is not. Only
         # if the wave fills the period does what the reference leaves of it have to serve.
         hidden = max(blanks[c], wave.end, wave.reach * (fit >= GOOD_FIT))
-        if fit >= GOOD_FIT and hidden > FULL_SHARE * frame.length and frame.length < FULL_MS * grid.per_ms:
+        if fit >= GOOD_FIT and hidden > FULL_SHARE * frame.length and frame.length < FULL_MS * per_ms:
             _subtract(rest, shape, known, scale, shift, gain)
             hidden = blanks[c]
         for i in range(frame.length if flags[c] & (f.GAP | f.CLIPPED) else min(hidden, frame.length)):
@@ -121,7 +131,7 @@ def _measure(
                 known.ready = (
                     known.misses == 0
                     and known.run >= RUN_PULSES
-                    and frame.start - known.since >= RUN_MS * grid.per_ms
+                    and frame.start - known.since >= RUN_MS * per_ms
                 )
             elif not flags[c] & f.GAP:
                 _miss(known)

@@ -68,24 +68,25 @@ class Tail:
             noise: (channels,) RMS of what is neither tail nor wave, in mV.
         """
         _subtract(
-            signal, count, blanks, earlier, before, self._bridge, self._grid, self._curves, self._binned,
-            self._state, self.left, self.sizes, noise,
+            signal, count, blanks, earlier, before, self._bridge, self._grid.per_ms, self._grid.bin,
+            self._curves, self._binned, self._state, self.left, self.sizes, noise,
         )  # fmt: skip
 
 
 @kernel
 def _subtract(
-    signal: Floats, count: int, blanks: Counts, earlier: Floats, before: Floats, bridge: bool, grid: Grid,
-    curves: Floats, binned: Floats, state: Records, left: Floats, sizes: Floats, noise: Floats,
+    signal: Floats, count: int, blanks: Counts, earlier: Floats, before: Floats, bridge: bool,
+    samples_per_ms: float, width: int, curves: Floats, binned: Floats, state: Records, left: Floats,
+    sizes: Floats, noise: Floats,
 ) -> None:  # fmt: skip
     means, activity = np.zeros(binned.shape[1]), np.zeros(binned.shape[1])
     weights, terms, normal = np.zeros((2, binned.shape[1])), np.zeros(TERMS), np.zeros((TERMS, TERMS))
-    plain, per_ms = np.zeros(2), grid.per_ms / grid.bin
+    plain, per_ms = np.zeros(2), samples_per_ms / width
     lag, reach = max(1, round(per_ms)), max(1, round(REACH_MS * per_ms))
     for c in range(len(signal)):
         channel, blank = state[c], blanks[c]
         after = signal[c, blank:count]
-        bins = bin_means(after, grid.bin, means)
+        bins = bin_means(after, width, means)
         old = 0.0
         for k in range(len(earlier)):
             old += earlier[k, c]
@@ -96,9 +97,9 @@ def _subtract(
             _turning(means, bins, lag, activity)
             size = abs(old) if abs(old) > noise[c] else 0.0
             if blank:
-                step = _step(means, bins, activity, blank / grid.bin + 0.5, blank / grid.per_ms, old + start)
+                step = _step(means, bins, activity, blank / width + 0.5, blank / samples_per_ms, old + start)
                 size = _usual_size(channel, step, noise[c])
-            hidden = max(blank / grid.bin - HIDDEN_MS * per_ms, 0.0) * abs(means[0] - start)
+            hidden = max(blank / width - HIDDEN_MS * per_ms, 0.0) * abs(means[0] - start)
             floor = _floor(means, bins, size, noise[c])
             # A wave that begins under the mask makes a step too, and so does ringing. The slower exponentials
             # have to explain more than the fastest one alone.
