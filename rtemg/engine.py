@@ -12,7 +12,7 @@ from rtemg.dsp.baseline import Baseline, release
 from rtemg.dsp.grid import Grid
 from rtemg.dsp.mains import Mains
 from rtemg.dsp.response import Responses
-from rtemg.dsp.spikes import QUANTUM, SpikeFinder, search
+from rtemg.dsp.spikes import SpikeFinder, search
 from rtemg.dsp.sync import GUARD_MS, NEVER, Sync
 from rtemg.dsp.train import Train
 from rtemg.errors import InputError
@@ -53,11 +53,11 @@ class Engine:
         self._sync = Sync(grid, self._train)
         self._mains = mains = Mains(grid, config.channels, config.mains_hz)
         self._baseline = baseline = Baseline(grid, ring, mains)
-        self._responses = Responses(config, grid, ring, baseline, finder.levels[QUANTUM])
+        self._responses = Responses(config, grid, ring, baseline, finder.quantum)
         self._cursor, self._outlet = jit.fields(finder.cursor), jit.fields(baseline.outlet)
         self._hold, self._guard = grid.samples(HOLD_MS), grid.samples(GUARD_MS) + 2 * grid.bin
         self._patience = grid.samples(PATIENCE_MS)
-        self._inflow = ring, finder.cursor, finder.levels, finder.evidence
+        self._inflow = ring, finder.cursor, finder.bands, finder.evidence
         self._outflow = (
             baseline.outlet,
             baseline.model,
@@ -255,7 +255,10 @@ class Engine:
         cursor, now = self._cursor, self._cursor.scanned
         block_end = self._mains.block_end
         self._outlet.limit = min(self._sync.undecided(now), block_end)
-        cursor.wake = min(wake, block_end + self._hold if block_end + self._hold > now else now + self._hold)
+        # A block that ends within an open response is learnt after it.
+        if not self._sync.open or block_end <= self._sync.open[0].start:
+            wake = min(wake, block_end + self._hold if block_end + self._hold > now else now + self._hold)
+        cursor.wake = wake
         cursor.resume = max(cursor.resume, self._sync.resume())
         cursor.due_from, cursor.due_to = self._train.due()
 
@@ -263,11 +266,11 @@ class Engine:
 @jit.kernel
 def _advance(
     samples: Floats, taken: int, clean: Floats, row: int, hold: int, ring: Floats, cursor: jit.Records,
-    levels: Floats, evidence: Floats, outlet: jit.Records, model: Floats, decay: Floats, clock: jit.Records,
-    applied: Floats, residual: Floats,
+    bands: jit.Records, evidence: Floats, outlet: jit.Records, model: Floats, decay: Floats,
+    clock: jit.Records, applied: Floats, residual: Floats,
 ) -> tuple[int, int, bool]:  # fmt: skip
     """All that happens between two decisions, in one call: a small chunk costs little more than the call."""
-    taken = search(samples, taken, len(samples), ring, cursor, levels, evidence)
+    taken = search(samples, taken, len(samples), ring, cursor, bands, evidence)
     at = cursor[0]
     row = release(at.scanned - hold, ring, outlet, model, decay, clock, applied, residual, clean, row)
     return taken, row, at.found != 0 or at.scanned >= at.wake

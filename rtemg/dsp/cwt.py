@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from rtemg.dsp.jit import kernel
 from rtemg.results import Floats
 
@@ -19,9 +21,10 @@ def haar(sums: Floats, position: int, scale: int) -> float:
         scale: Its whole width in samples. An odd one takes half of each outermost sample.
             `sums` is read up to `(scale + 1) // 2` on either side of `position`, unchecked.
     """
-    near, far = scale // 2, (scale + 1) // 2
-    ends = sums[position - far] + sums[position - near] + sums[position + near] + sums[position + far]
-    return float((2.0 * sums[position] - 0.5 * ends) / math.sqrt(scale))
+    # Unsigned, or numba would test each index for counting from the end.
+    at, near, far = np.uint64(position), np.uint64(scale // 2), np.uint64((scale + 1) // 2)
+    ends = sums[at - far] + sums[at - near] + sums[at + near] + sums[at + far]
+    return float((2.0 * sums[at] - 0.5 * ends) * (1.0 / math.sqrt(scale)))
 
 
 @kernel

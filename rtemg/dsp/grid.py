@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from rtemg.dsp.jit import part
 from rtemg.results import Floats
 
@@ -41,7 +43,6 @@ def bin_means(signal: Floats, width: int, means: Floats) -> int:
     for j in range(bins):
         means[j] = 0.0
     for offset in range(width):
-        every = signal[offset::width]
         for j in range(bins):
-            means[j] += every[j] / width
+            means[j] += signal[np.uint64(offset + j * width)] / width
     return bins

@@ -10,8 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rtemg.config import MAX_CHANNELS
 from rtemg.dsp.grid import Grid
-from rtemg.dsp.jit import Records, kernel, part, records
+from rtemg.dsp.jit import Records, finite_part, kernel, part, records
 from rtemg.dsp.linear import larger
 from rtemg.results import Floats
 
@@ -76,7 +77,10 @@ class SpikeFinder:
     Attributes:
         cursor: One record. `written` samples are in the ring, and the first `scanned` have been searched.
             The search halts at `wake`, skips to `resume`, and is lenient from `due_from` to `due_to`.
-        levels: (rows, channels); the rows are named below.
+        bands: A record for each grid, with a value per channel: the `total` of the step under way, the last
+            `differences`, the `recent` sum and the usual size (`noise`) of the fourth, and 1/noise as `gain`.
+            The fine one also has the `previous` sample.
+        quantum: (channels,) the smallest step between two samples.
         evidence: (band, ring capacity).
     """
 
@@ -93,11 +97,15 @@ class SpikeFinder:
         at["fine"], at["bin"], at["per_ms"] = grid.fine, grid.bin, grid.per_ms
         at["before"], at["spike"], at["ahead"] = map(grid.samples, (BEFORE_MS, SPIKE_MS, AHEAD_MS))
         at["spike"] = max(at["spike"], ORDER)
-        self.levels: Floats = np.zeros((BANDS + 2 * BAND_ROWS, ring.shape[1]))
-        self.levels[QUANTUM], self.levels[PREVIOUS] = np.inf, np.nan
-        for band in (FINE, COARSE):
-            first = BANDS + band * BAND_ROWS + DIFFERENCES
-            self.levels[first : first + ORDER] = np.nan
+        # Rows of a fixed length cannot overlap, which lets the loops over channels vectorise.
+        row = (float, MAX_CHANNELS)
+        self.bands = records(
+            2, previous=row, quantum=row, total=row, recent=row, noise=row, gain=row, excess=row,
+            differences=(float, (ORDER, MAX_CHANNELS)),
+        )  # fmt: skip
+        self.bands["previous"] = self.bands["differences"] = np.nan
+        self.bands["quantum"] = np.inf
+        self.quantum: Floats = self.bands["quantum"][FINE, : ring.shape[1]]
         self.evidence: Floats = np.zeros((2, len(ring)))
         self._lead = grid.samples(SHAPE_MS[0])
         self._points = grid.samples(sum(SHAPE_MS)) // grid.fine + 1
@@ -105,7 +113,7 @@ class SpikeFinder:
     def spike(self) -> Spike:
         """Describe the candidate at which the search has just halted."""
         shape = np.empty(self._points)
-        found = _describe(self._ring, self.cursor, self.levels, self._lead, shape)
+        found = _describe(self._ring, self.cursor, self.bands, self._lead, shape)
         return Spike(*found, shape)
 
     def likeness(self, sample: int, other: Spike) -> tuple[float, float]:
@@ -121,15 +129,9 @@ class SpikeFinder:
         )
 
 
-# Rows of `levels`: the last sample, the smallest step seen, and then a group for each band.
-PREVIOUS, QUANTUM, BANDS = 0, 1, 2
-SUM, RECENT, NOISE, GAIN, DIFFERENCES = 0, 1, 2, 3, 4
-BAND_ROWS = DIFFERENCES + ORDER
-
-
 @part
 def search(
-    samples: Floats, taken: int, stop: int, ring: Floats, cursor: Records, levels: Floats, evidence: Floats
+    samples: Floats, taken: int, stop: int, ring: Floats, cursor: Records, bands: Records, evidence: Floats
 ) -> int:
     """Move `samples[taken:stop]` into the ring until a spike is found or `wake` is reached.
 
@@ -139,29 +141,29 @@ def search(
     at.found = 0
     while not _scan(at, evidence) and taken < stop:
         count = min(stop - taken, at.bin - at.written % at.bin)
-        _take(samples, taken, count, ring, at, levels, evidence)
+        _take(samples, taken, count, ring, at, bands, evidence)
         taken += count
     return taken
 
 
 @part
 def _take(
-    samples: Floats, first: int, count: int, ring: Floats, at: Records, levels: Floats, evidence: Floats
+    samples: Floats, first: int, count: int, ring: Floats, at: Records, bands: Records, evidence: Floats
 ) -> None:
-    wrap, channels = len(ring) - 1, ring.shape[1]
-    others = min(1.0, OTHER_CHANNELS / max(channels - 1, 1))
+    wrap, channels, fine, coarse = len(ring) - 1, ring.shape[1], bands[FINE], bands[COARSE]
     last_of_bin = first + at.bin - at.written % at.bin - 1
     for i in range(first, first + count):
-        present = 0
+        present, given, kept = 0, samples[i], ring[at.written & wrap]
         for c in range(channels):
-            value = samples[i, c] if abs(samples[i, c]) < LARGEST_MV else np.nan
+            kept[c] = given[c] if abs(given[c]) < LARGEST_MV else np.nan
+        for c in range(channels):
+            value = kept[c]
             present += value == value
-            ring[at.written & wrap, c] = value
-            step = abs(value - levels[PREVIOUS, c])
-            levels[QUANTUM, c] = step if (step > 0.0) & (step < levels[QUANTUM, c]) else levels[QUANTUM, c]
-            levels[PREVIOUS, c] = value
-            levels[BANDS + SUM, c] += value
-            levels[BANDS + BAND_ROWS + SUM, c] += value
+            step = abs(value - fine.previous[c])
+            fine.quantum[c] = step if (step > 0.0) & (step < fine.quantum[c]) else fine.quantum[c]
+            fine.previous[c] = value
+            fine.total[c] += value
+            coarse.total[c] += value
         at.written += 1
         at.gaps += present == 0 and not at.in_gap
         at.gap_samples += present == 0
@@ -172,34 +174,48 @@ def _take(
                 continue
             if band == FINE and width > 1 and at.written % width:
                 continue
-            row, scale, total, most = BANDS + band * BAND_ROWS, 1.0 / width, 0.0, 0.0
-            for c in range(channels):
-                value = levels[row + SUM, c] * scale
-                levels[row + SUM, c] = 0.0
-                for k in range(ORDER):
-                    value, levels[row + DIFFERENCES + k, c] = value - levels[row + DIFFERENCES + k, c], value
-                levels[row + RECENT, c] += abs(value)
-                excess = (value * levels[row + GAIN, c]) ** 2 - NOISE_EDGE**2
-                total, most = total + (excess if excess > 0.0 else 0.0), excess if excess > most else most
-            total = most + (total - most) * others
+            _differentiate(bands[band], channels, 1.0 / width)
+            total = _combined(bands[band].excess, channels)
             for j in range(at.written - width, at.written):
-                evidence[band, j & wrap] = math.sqrt(total)
+                evidence[band, j & wrap] = total
             if at.written % (NOISE_STEPS * width) == 0:
-                seconds = NOISE_STEPS * width / at.per_ms * 1e-3
-                # At the start of a stream the level has to settle from a single reading.
-                settling = NOISE_STEPS * width / at.written
-                rise, fall = (
-                    1.0 + max(NOISE_RISE * seconds, settling),
-                    1.0 / (1.0 + max(NOISE_FALL * seconds, settling)),
-                )
-                for c in range(channels):
-                    recent, noise = levels[row + RECENT, c] / NOISE_STEPS, levels[row + NOISE, c]
-                    levels[row + RECENT, c] = 0.0
-                    if recent == recent:
-                        noise = noise * (rise if recent > noise else fall) if noise > 0.0 else recent
-                        floor = QUANTUM_FLOOR * levels[QUANTUM, c] * scale
-                        levels[row + NOISE, c] = max(noise, floor) if floor < np.inf else 0.0
-                        levels[row + GAIN, c] = 1.0 / max(noise, floor)
+                _follow_noise(bands[band], fine.quantum, channels, width, at)
+
+
+@part
+def _differentiate(band: Records, channels: int, scale: float) -> None:
+    """End a step of the band's grid, and note by how much each channel's evidence exceeds its noise."""
+    for c in range(channels):
+        value = band.total[c] * scale
+        band.total[c] = 0.0
+        for k in range(ORDER):
+            value, band.differences[k, c] = value - band.differences[k, c], value
+        band.recent[c] += abs(value)
+        excess = (value * band.gain[c]) ** 2 - NOISE_EDGE**2
+        band.excess[c] = excess if excess > 0.0 else 0.0
+
+
+@finite_part
+def _combined(excess: Floats, channels: int) -> float:
+    total = most = 0.0
+    for c in range(channels):
+        total, most = total + excess[c], excess[c] if excess[c] > most else most
+    return math.sqrt(most + (total - most) * min(1.0, OTHER_CHANNELS / max(channels - 1, 1)))
+
+
+@part
+def _follow_noise(band: Records, quantum: Floats, channels: int, width: int, at: Records) -> None:
+    seconds = NOISE_STEPS * width / at.per_ms * 1e-3
+    # At the start of a stream the level has to settle from a single reading.
+    settling = NOISE_STEPS * width / at.written
+    rise, fall = 1.0 + max(NOISE_RISE * seconds, settling), 1.0 / (1.0 + max(NOISE_FALL * seconds, settling))
+    for c in range(channels):
+        recent, noise = band.recent[c] / NOISE_STEPS, band.noise[c]
+        band.recent[c] = 0.0
+        floor = QUANTUM_FLOOR * quantum[c] / width
+        level = larger(noise * (rise if recent > noise else fall) if noise > 0.0 else recent, floor)
+        band.noise[c] = (level if floor < np.inf else 0.0) if recent == recent else noise
+        band.gain[c] = 1.0 / level if recent == recent else band.gain[c]
 
 
 @part
@@ -264,7 +280,7 @@ def _scan(at: Records, evidence: Floats) -> bool:
 
 @kernel
 def _describe(
-    ring: Floats, cursor: Records, levels: Floats, lead: int, shape: Floats
+    ring: Floats, cursor: Records, bands: Records, lead: int, shape: Floats
 ) -> tuple[int, int, int, float, bool, bool, float, int, int]:
     at, wrap = cursor[0], len(ring) - 1
     onset, width = at.onset, at.bin if at.band == COARSE else at.fine
@@ -282,7 +298,7 @@ def _describe(
             value, jerk = value - jerk, value
             if i >= onset and value == value:
                 second, fourth = second + bend * bend, fourth + value * value
-        clarity = fourth * levels[BANDS + at.band * BAND_ROWS + GAIN, c] ** 2
+        clarity = fourth * bands[at.band].gain[c] ** 2
         if clarity > clearest:
             channel, clearest, ratio = c, clarity, math.sqrt(fourth / second)
     # Two more differences multiply a sine wave by (2 sin(pi f / rate))².

@@ -204,8 +204,9 @@ def _refine(
         stride = max(1, (end - begin) // (POINTS if rounds > 1 else POINTS // 2))
         for i in range(begin, end - stride + 1, stride):
             place, y = (i + (stride - 1) / 2 - shift) / scale, 0.0
-            for j in range(i, i + stride):
-                y += signal[j] / stride
+            for j in range(stride):
+                y += signal[np.uint64(i + j)]
+            y /= stride
             u, v = _at(shape, known.length, known.peak + place)
             if stride > 1:  # From one sample to the next, the slope would be mostly noise.
                 j = min(max(int(known.peak + place + 0.5), stride), known.length - 1 - stride)

@@ -246,6 +246,7 @@ def _fit(
         for j in range(bins):
             activity[j] = weighted[j] ** 2
     cost = 0.0
-    for j in range(0, bins - 1, 2):  # One logarithm serves two bins.
+    # Without a tail there is no other fit to compare with. One logarithm serves two bins.
+    for j in range(0, bins - 1 if size > 0.0 else 0, 2):
         cost += math.log((1.0 + activity[j] / floor) * (1.0 + activity[j + 1] / floor))
     return cost

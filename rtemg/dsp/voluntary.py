@@ -90,7 +90,7 @@ def _measure(
             used += now[j] + last[j] == now[j] + last[j]
         size = min(pulses + 1, PREDICTORS)
         if size >= 2 and used >= BINS_PER_PREDICTOR * size:
-            _mean_of_earlier(periods[c], pulses, mean)
+            _mean_of_earlier(periods[c], pulses, quiet_from - 1, places[used - 1] + 2, mean)
             for j in range(used):
                 place = places[j]
                 slope = mean[place + 1] - mean[place - 1]
@@ -102,13 +102,14 @@ def _measure(
 
 
 @part
-def _mean_of_earlier(periods: Floats, pulses: int, mean: Floats) -> None:
-    """The mean of the earlier periods; the last one stands in where another has nothing."""
-    earlier, last = min(pulses, EARLIER), periods[(pulses - 1) % (EARLIER + 1)]
+def _mean_of_earlier(periods: Floats, pulses: int, start: int, stop: int, means: Floats) -> None:
+    """The mean of the earlier periods from bin `start` to `stop`; the last fills in for another's gaps."""
+    earlier, last = min(pulses, EARLIER), periods[(pulses - 1) % (EARLIER + 1), start:stop]
+    mean = means[start:stop]
     for j in range(len(mean)):
         mean[j] = 0.0
     for k in range(1, earlier + 1):
-        period = periods[(pulses - k) % (EARLIER + 1)]
+        period = periods[(pulses - k) % (EARLIER + 1), start:stop]
         for j in range(len(mean)):
             mean[j] += (period[j] if period[j] == period[j] else last[j]) / earlier
 

@@ -128,10 +128,10 @@ def test_evidence_of_a_spike_is_the_fourth_difference_over_its_noise(rng, rate_h
     emg_mv[-grid.bin :] *= 50
     finder = spikes.SpikeFinder(grid, ring)
     finder.cursor["wake"] = finder.cursor["resume"] = 2 * count
-    state = ring, finder.cursor.view(np.recarray), finder.levels, finder.evidence
+    state = ring, finder.cursor.view(np.recarray), finder.bands.view(np.recarray), finder.evidence
     spikes.search(emg_mv, 0, count - grid.bin, *state)
     for band, width in ((spikes.FINE, grid.fine), (spikes.COARSE, grid.bin)):
-        gains = finder.levels[spikes.BANDS + band * spikes.BAND_ROWS + spikes.GAIN].copy()
+        gains = finder.bands["gain"][band, :5].copy()
         fourth = np.diff(emg_mv.reshape(-1, width, 5).mean(axis=1), 4, axis=0)
         first = -grid.bin // width  # The step that comes next, and the only one that these gains apply to.
         assert 1 < np.mean(gains * np.abs(fourth[:first]).mean(axis=0)) < 2  # The level is the lower third.
