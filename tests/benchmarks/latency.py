@@ -16,6 +16,7 @@ import tempfile
 import time
 import uuid
 from contextlib import ExitStack, closing, contextmanager
+from pathlib import Path
 
 import numpy as np
 
@@ -25,6 +26,8 @@ from tests.benchmarks.live import CHANNELS, RATE_HZ, prepare, running, summary_i
 FRAME = RATE_HZ // 1000
 # The monitor's window opens in this time, while samples pile up.
 WARM_UP_S = 4
+# Well under the 1 % of pulses that the tail is about.
+MAX_STOLEN = 0.005
 
 
 class Serial:
@@ -140,9 +143,16 @@ def echoing(target, arguments):
         process.join()
 
 
+def stolen_s():
+    """For how long the host of a virtual machine has kept its cores from it; 0 where that is not known."""
+    stat = Path("/proc/stat")
+    return int(stat.read_text().split()[8]) / os.sysconf("SC_CLK_TCK") if stat.exists() else 0
+
+
 def play(transport, needed):
     """The latency in ms of each pulse after the warm-up; NaN if its feedback never came."""
     transport.connect()
+    stolen_before_s = stolen_s()
     sent_s, answered_s = np.empty(len(transport.frames)), np.full(len(needed), np.nan)
     start_s = time.perf_counter()
     for index in range(len(sent_s)):
@@ -156,6 +166,8 @@ def play(transport, needed):
                 answered_s[pulse : pulse + 1] = now_s
             if now_s >= start_s + (index + 1) * FRAME / RATE_HZ:
                 break
+    if (share := (stolen_s() - stolen_before_s) / (now_s - start_s)) > MAX_STOLEN:
+        print(f"  WARNING: the host took {share:.1%} of a core from the next run, which spoils its tail")
     settled_s = max(start_s + WARM_UP_S, np.nanmin(answered_s) + 1)
     return ((answered_s - sent_s[needed]) * 1000)[sent_s[needed] > settled_s]
 

@@ -3,6 +3,7 @@ import dataclasses
 import json
 import os
 import queue
+import re
 import signal
 import subprocess
 import sys
@@ -16,7 +17,7 @@ import pytest
 from rtemg import InputError
 from rtemg.results import Output
 from rtemg.stream import Chunk, Health, Step, StreamInfo
-from rtemg.view.monitor import Monitor, check_monitor, link, messages
+from rtemg.view.monitor import Monitor, check_monitor, link, messages, priority
 from rtemg.view.monitor.history import History
 from tests.view.runs import process, pulses_of, tiring_muscle
 
@@ -76,6 +77,16 @@ def open_bench(tmp_path, monkeypatch):
             return bench
 
         yield open_bench
+
+
+@posix
+def test_the_window_gives_way_to_the_run(open_bench):
+    pid = open_bench().monitor._process.pid
+    assert os.getpriority(os.PRIO_PROCESS, pid) == min(os.nice(0) + priority.NICENESS, 19)
+    scheduling = Path(f"/proc/{pid}/sched")
+    if not scheduling.exists() or tuple(map(int, re.findall(r"\d+", os.uname().release)[:2])) < (6, 12):
+        pytest.skip("only Linux 6.12 and later lets a thread choose its time slice")
+    assert re.search(rf"se\.slice\s*:\s*{priority.SLICE_NS}\n", scheduling.read_text())
 
 
 def test_the_window_shows_the_chosen_channel_and_the_health_of_the_link(open_bench):

@@ -1,6 +1,5 @@
 """The window's process, as `Monitor` starts it."""
 
-import contextlib
 import os
 import pickle
 import queue
@@ -17,14 +16,13 @@ from PySide6.QtWidgets import QApplication
 
 from rtemg.view.monitor import messages
 from rtemg.view.monitor.history import History
+from rtemg.view.monitor.priority import give_way
 from rtemg.view.monitor.window import Window
 
 # Smooth to the eye, and leaves a small computer's cores to the engine.
 FRAME_MS = 50
 # When this many messages wait, reading stops and the run's own queue drops the excess.
 INBOX_MESSAGES = 64
-# Drawing gives way to the engine when they compete for a core.
-NICENESS = 5
 
 
 def _crash(kind: type[BaseException], error: BaseException, trace: TracebackType | None) -> NoReturn:
@@ -48,9 +46,7 @@ def main(on_frame: Callable[[Window], object] = lambda _: None) -> NoReturn:
     sys.excepthook = _crash
     # Ctrl-C in the terminal is for the run, which then ends the window.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    if sys.platform != "win32":
-        with contextlib.suppress(OSError):
-            os.nice(NICENESS)
+    give_way()
     answers = os.dup(1)
     os.dup2(2, 1)
 
