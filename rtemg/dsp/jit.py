@@ -47,7 +47,10 @@ def part(function: Function) -> Function:
 
 
 def finite_part(function: Function) -> Function:
-    """A `part` for values that hold no NaN. Only then does a search for the largest vectorise."""
+    """A `part` for values that hold no NaN. Only then does a search for the largest vectorise.
+
+    Write the comparison out: a plain `part` that it calls, such as `larger`, still allows for NaN.
+    """
     return cast(
         Function, numba.extending.register_jitable(_nrt=False, **_OPTIONS | {"fastmath": True})(function)
     )

@@ -56,7 +56,7 @@ def _measure(
             middle = (j + 0.5) * width
             inside = min(1.0, middle * rise, (last - first - middle) * fall)
             means[j] *= inside * inside * (3.0 - 2.0 * inside)
-        means[bins], half = 0.0, (bins + 1) // 2
+        means[bins], half = 0.0, (bins + 1) // 2  # With an odd count, the first bin's partner is this zero.
         for k in range(len(hz)):
             cosines[k] = sines[k] = 0.0
         for j in range(half):

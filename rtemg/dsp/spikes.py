@@ -191,8 +191,7 @@ def _differentiate(band: Records, channels: int, scale: float) -> None:
         for k in range(ORDER):
             value, band.differences[k, c] = value - band.differences[k, c], value
         band.recent[c] += abs(value)
-        excess = (value * band.gain[c]) ** 2 - NOISE_EDGE**2
-        band.excess[c] = excess if excess > 0.0 else 0.0
+        band.excess[c] = larger(0.0, (value * band.gain[c]) ** 2 - NOISE_EDGE**2)
 
 
 @finite_part
