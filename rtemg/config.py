@@ -10,6 +10,7 @@ from rtemg.errors import InputError
 
 MIN_SAMPLE_RATE_HZ, MAX_SAMPLE_RATE_HZ = 1_000, 50_000
 MAX_CHANNELS = 128
+MAX_TRAINS = 16
 # A device clock may run this much off its nominal rate, also at the ends of the range.
 CLOCK_TOLERANCE = 0.01
 # A response must end this soon after its stimulus to be reported within 60 ms.
@@ -38,6 +39,7 @@ class Config:
         smoothing_s: Time constant of `fatigue`; 0 for none.
         conduction_pair: Indices of two channels along the fibres, for conduction velocity.
         spacing_mm: Distance between those two channels.
+        evoked_by: For each channel, the `Pulse.train` that evokes its wave, or "auto". Found by default.
     """
 
     sample_rate_hz: float = 10_000
@@ -52,6 +54,7 @@ class Config:
     smoothing_s: float = 0.5
     conduction_pair: tuple[int, int] | None = None
     spacing_mm: float | None = None
+    evoked_by: tuple[int | Literal["auto"], ...] | None = None
 
     def __post_init__(self) -> None:
         rate_hz = _number("sample_rate_hz", self.sample_rate_hz, 0, math.inf)
@@ -73,6 +76,7 @@ class Config:
         _choice("denoise", self.denoise, (None, *DENOISE_WAVELETS))
         self._check_windows()
         self._check_conduction()
+        self._check_trains()
 
     def _set(self, name: str, value: object) -> None:
         object.__setattr__(self, name, value)
@@ -101,6 +105,16 @@ class Config:
                 raise InputError(f"conduction_pair names channel {first} twice; give two different channels")
             self._set("conduction_pair", (first, second))
             self._set("spacing_mm", _number("spacing_mm", self.spacing_mm, 1, 200))
+
+    def _check_trains(self) -> None:
+        if (trains := self.evoked_by) is None:
+            return
+        if not isinstance(trains, tuple | list) or len(trains) != self.channels:
+            raise InputError(
+                f'evoked_by is {trains!r}; give a train or "auto" for each of the {self.channels} channels'
+            )
+        checked = (t if t == "auto" else _whole("a train of evoked_by", t, 0, MAX_TRAINS - 1) for t in trains)
+        self._set("evoked_by", tuple(checked))
 
 
 def _number(name: str, value: object, low: float, high: float) -> float:

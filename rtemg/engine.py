@@ -141,6 +141,13 @@ class Engine:
             sync.offset_ms, self._mains.frequency_hz,
         )  # fmt: skip
 
+    @property
+    def warnings(self) -> dict[str, str]:
+        """What stands in the way of good figures now, and what to try, by a short name for each cause."""
+        if self._responses.count < 30 or self._responses.stretch.state["ready"].any():
+            return {}
+        return {"no_valid_wave": "Stimuli were found, but no M wave is valid. Check the electrodes."}
+
     def _gaps(self) -> tuple[int, int]:
         return self._cursor.gaps, self._cursor.gap_samples
 

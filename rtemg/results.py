@@ -20,17 +20,21 @@ class Flag(enum.IntFlag):
     GAP = 8
     NO_REFERENCE = 16
     POOR_FIT = 32
+    OTHER_MUSCLE = 64
 
     def __str__(self) -> str:
         """The reasons as written in tables, such as "clipped|gap"; empty for none."""
         return "|".join(str(flag.name).lower() for flag in self)
 
 
-# The per-channel figures of a pulse, in the order of the columns of pulses.csv.
+# These speak only of the comparison with the reference, so the wave's own figures still hold.
+_UNCOMPARED = int(Flag.NO_REFERENCE | Flag.POOR_FIT)
+
+# The per-channel figures of a pulse. New ones go last, as feedback and recordings keep this order.
 FIGURES = (
     "amplitude_mv", "stretch", "fatigue", "first_phase_mv", "second_phase_mv", "latency_ms", "duration_ms",
     "area_mv_ms", "arv_mv", "rms_mv", "mnf_hz", "mdf_hz", "finsm5", "fit", "h_amplitude_mv",
-    "voluntary_rms_mv", "velocity_m_s", "artifact_mv", "blanked_ms", "overlap",
+    "voluntary_rms_mv", "velocity_m_s", "artifact_mv", "blanked_ms", "overlap", "fatigue_age_s",
 )  # fmt: skip
 # The figures whose course over a run the engine follows.
 TRENDED = (
@@ -71,6 +75,7 @@ class Pulse:
         current_ma, width_us: As told by the stimulator, else NaN.
         flags: `Flag` bits; 0 where the pulse is valid.
         wave_mv: (samples, channels) of clean signal from the onset on.
+        train: Which stimulator output it came from, counted from 0 in order of appearance.
     """
 
     index: int
@@ -83,6 +88,7 @@ class Pulse:
     flags: NDArray[np.int64]
     wave_mv: Floats
     _figures: Floats
+    train: int = 0
 
     amplitude_mv = _Figure()
     """Peak to peak of the M wave."""
@@ -124,10 +130,18 @@ class Pulse:
     """How much was cut out."""
     overlap = _Figure()
     """Overlap of the artifact's and the wave's wavelet maxima: 0 well apart, 1 inseparable."""
+    fatigue_age_s = _Figure()
+    """Time since the valid pulse that `fatigue` last learnt from: 0 on a valid one, NaN before the first."""
+
+    @property
+    def measured(self) -> Bools:
+        """Where the wave's own figures, such as amplitude, latency and area, can be trusted."""
+        measured: Bools = self.flags & ~_UNCOMPARED == 0
+        return measured
 
     @property
     def valid(self) -> Bools:
-        """Where the fatigue figures can be trusted."""
+        """Where the fatigue figures can be trusted too."""
         valid: Bools = self.flags == 0
         return valid
 

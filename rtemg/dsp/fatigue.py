@@ -82,6 +82,7 @@ def _update(
                     _follow(sums[k, c], time_s, figures[rows[k], c], gain)
         if channel.pulses:
             figures[f.FATIGUE, c] = min(max(channel.smooth, 0.0), 1.0)
+            figures[f.FATIGUE_AGE, c] = time_s - channel.time_s
 
 
 @part

@@ -9,6 +9,7 @@ AREA, ARV, RMS = map(FIGURES.index, ("area_mv_ms", "arv_mv", "rms_mv"))
 MNF, MDF, FINSM5 = map(FIGURES.index, ("mnf_hz", "mdf_hz", "finsm5"))
 H_AMPLITUDE, VOLUNTARY, VELOCITY = map(FIGURES.index, ("h_amplitude_mv", "voluntary_rms_mv", "velocity_m_s"))
 ARTIFACT, BLANKED, OVERLAP = map(FIGURES.index, ("artifact_mv", "blanked_ms", "overlap"))
+FATIGUE_AGE = FIGURES.index("fatigue_age_s")
 
 NO_WAVE, CLIPPED, CUT_OFF = Flag.NO_WAVE.value, Flag.CLIPPED.value, Flag.CUT_OFF.value
 GAP, NO_REFERENCE, POOR_FIT = Flag.GAP.value, Flag.NO_REFERENCE.value, Flag.POOR_FIT.value
