@@ -1,9 +1,11 @@
 """The framing of the rtemg protocol, and the payloads that mean the same anywhere in a stream."""
 
+import dataclasses
 import enum
 import math
 import struct
 from binascii import crc_hqx
+from collections.abc import Sequence
 
 from firmware_bridge import events as ev
 
@@ -14,6 +16,7 @@ MAX_LABEL_BYTES, MAX_NAME_BYTES = 22, 64  # so that 128 channels can be describe
 FORMATS: tuple[ev.SampleFormat, ...] = ("int16", "int32", "float32")
 UNKNOWN_CURRENT, UNKNOWN_WIDTH = 0xFFFF_FFFF, 0xFFFF
 FIGURE_COUNT = 5
+UNKNOWN_AGE = 0xFFFF
 
 HEADER = struct.Struct("<2xBHH")  # type, length, CRC of those two
 DESCRIPTION = struct.Struct("<BBIfBB")  # version, boot, counter, rate, format, channels
@@ -22,6 +25,7 @@ SAMPLES = struct.Struct("<BI")  # boot, counter
 SYNC = struct.Struct("<BIBIH")  # boot, counter, channel, µA, µs
 FEEDBACK = struct.Struct("<IIHBBB")  # sequence, sample, age, first channel, channels, figures
 FIGURES = struct.Struct(f"<H{FIGURE_COUNT}f")
+AGES = struct.Struct("<IBB")  # sequence, train, channels
 SEQUENCE = struct.Struct("<H")
 ARM = struct.Struct("<HHH")  # sequence, token, watchdog
 STIMULATE = struct.Struct("<HBIHI")  # sequence, channel, µA, µs, mHz
@@ -42,6 +46,7 @@ class Type(enum.IntEnum):
     STIMULATE = 0x13
     KEEP_ALIVE = 0x14
     STOP = 0x15
+    AGES = 0x16
 
 
 def frame(kind: int, payload: bytes) -> bytes:
@@ -137,7 +142,8 @@ def pack(event: ev.Event) -> bytes:
         case ev.Query():
             return frame(Type.QUERY, b"")
         case ev.Feedback():
-            return frame(Type.FEEDBACK, _pack_feedback(event))
+            ages = ages_frame(event.sequence, event.train, [f.fatigue_age_s for f in event.figures])
+            return ages + frame(Type.FEEDBACK, _pack_feedback(event))
         case ev.Arm(sequence, token, watchdog_ms):
             return frame(Type.ARM, ARM.pack(sequence & 0xFFFF, token, watchdog_ms))
         case ev.Stimulate():
@@ -191,6 +197,33 @@ def _settings(event: ev.Stimulate | ev.Status) -> tuple[int, ...]:
 def feedback_head(sequence: int, sample: int, age_ms: int, first_channel: int, channels: int) -> bytes:
     wrapped = sequence & 0xFFFF_FFFF, sample & 0xFFFF_FFFF
     return FEEDBACK.pack(*wrapped, min(max(age_ms, 0), 0xFFFF), first_channel, channels, FIGURE_COUNT)
+
+
+def ages_frame(sequence: int, train: int, ages_s: Sequence[float]) -> bytes:
+    """What goes before a Feedback frame; nothing if it would tell nothing.
+
+    Feedback itself cannot grow, since firmware skips a frame that is longer than its buffer.
+    """
+    ages_ms = [round(min(age_s * 1e3, UNKNOWN_AGE - 1)) if age_s >= 0 else UNKNOWN_AGE for age_s in ages_s]
+    if not train and ages_ms.count(UNKNOWN_AGE) == len(ages_ms):
+        return b""
+    head = AGES.pack(sequence & 0xFFFF_FFFF, train, len(ages_ms))
+    return frame(Type.AGES, head + struct.pack(f"<{len(ages_ms)}H", *ages_ms))
+
+
+def with_ages(feedback: ev.Feedback, payload: bytes) -> ev.Feedback:
+    """Add what an Ages frame tells, if it belongs to this feedback."""
+    if len(payload) < AGES.size + 2 * len(feedback.figures):
+        return feedback
+    sequence, train, channels = AGES.unpack_from(payload)
+    if (sequence, channels) != (feedback.sequence, len(feedback.figures)):
+        return feedback
+    ages_ms = struct.unpack_from(f"<{channels}H", payload, AGES.size)
+    figures = tuple(
+        row if age_ms == UNKNOWN_AGE else dataclasses.replace(row, fatigue_age_s=age_ms / 1e3)
+        for row, age_ms in zip(feedback.figures, ages_ms, strict=True)
+    )
+    return dataclasses.replace(feedback, figures=figures, train=train)
 
 
 def _pack_feedback(event: ev.Feedback) -> bytes:

@@ -108,6 +108,7 @@ class Figures:
     fatigue: float = math.nan
     mdf_hz: float = math.nan
     voluntary_rms_mv: float = math.nan
+    fatigue_age_s: float = math.nan
 
 
 @dataclass(frozen=True, slots=True)
@@ -119,6 +120,7 @@ class Feedback:
         sample: The stimulus, modulo 2**32; on the acquisition port, by the device's own counter.
         age_ms: From the stimulus to the sending of this frame, up to 65535.
         figures: One per channel, from `first_channel` on.
+        train: Which stimulator output the pulse came from, counted from 0 in order of appearance.
     """
 
     sequence: int
@@ -126,6 +128,7 @@ class Feedback:
     age_ms: int
     figures: tuple[Figures, ...]
     first_channel: int = 0
+    train: int = 0
 
 
 class Result(enum.IntEnum):

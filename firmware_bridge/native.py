@@ -11,7 +11,7 @@ from firmware_bridge import _frames
 from firmware_bridge import events as ev
 from firmware_bridge._frames import MAX_PAYLOAD, SAMPLES, SYNC, VERSION, Type
 
-__all__ = ["MAX_PAYLOAD", "VERSION", "Decoder", "Encoder", "encode", "encode_feedback"]
+__all__ = ["MAX_PAYLOAD", "VERSION", "Decoder", "Encoder", "encode", "encode_ages", "encode_feedback"]
 
 # A counter that steps further back or forward than this belongs to a device that started again.
 MAX_REPEAT_S, MAX_GAP_S = 1.0, 600.0
@@ -42,6 +42,11 @@ def encode_feedback(
     except OverflowError:
         return encode_feedback(sequence, sample, age_ms, flags, figures.clip(-_MAX_FLOAT32, _MAX_FLOAT32))
     return _frames.frame(Type.FEEDBACK, head + b"".join(records))
+
+
+def encode_ages(sequence: int, train: int, fatigue_age_s: NDArray[np.float64]) -> bytes:
+    """What to send just before `encode_feedback`'s frame, to give its train and (channels,) ages."""
+    return _frames.ages_frame(sequence, train, fatigue_age_s.tolist())
 
 
 class Encoder:
@@ -128,6 +133,7 @@ class Decoder:
         self._dtype = _DTYPES["int16"]
         self._channels = self._row_bytes = self._max_repeat = self._max_gap = 0
         self._syncs: deque[bytes] = deque(maxlen=RECENT_SYNCS)
+        self._ages = b""  # for the next Feedback
         self._rows: list[bytes] = []
         self._events: list[ev.Event] = []
 
@@ -159,7 +165,11 @@ class Decoder:
                     self._on_sync(payload)
                 elif kind == Type.DESCRIPTION:
                     self._on_description(payload)
+                elif kind == Type.AGES:
+                    self._ages = payload
                 elif event := _frames.unpack(kind, payload):
+                    if isinstance(event, ev.Feedback):
+                        event, self._ages = _frames.with_ages(event, self._ages), b""
                     self._emit(event)
             except (struct.error, ev.ProtocolError):
                 self._malformed += 1

@@ -5,7 +5,7 @@
 enum { VERSION = 1, MARK_0 = 0xA5, MARK_1 = 0x5A, HEADER_BYTES = 7, CRC_BYTES = 2 };
 enum { MAX_PAYLOAD = 4096, MAX_NAME = 64, MAX_LABEL = 22, MAX_CHANNELS = 128 };
 enum { DESCRIPTION = 0x01, SAMPLES, SYNC, MESSAGE, ACK, STATUS };
-enum { FEEDBACK_HEAD_BYTES = 13, KNOWN_FIGURES = 5 };
+enum { FEEDBACK_HEAD_BYTES = 13, KNOWN_FIGURES = 5, AGES = 0x16, AGES_HEAD_BYTES = 6 };
 #define CRC_START 0xFFFFu
 
 typedef char float_has_four_bytes[sizeof(float) == 4 ? 1 : -1];
@@ -194,6 +194,21 @@ static bool parse(const uint8_t *payload, uint16_t length, rtemg_request *reques
     return true;
 }
 
+/* An Ages frame waits for the Feedback that it belongs to. */
+static void keep_ages(rtemg_receiver *receiver) {
+    receiver->ages_bytes = receiver->length < sizeof receiver->ages ? receiver->length : sizeof receiver->ages;
+    memcpy(receiver->ages, receiver->payload, receiver->ages_bytes);
+}
+
+static void add_ages(rtemg_receiver *receiver, rtemg_feedback *feedback) {
+    const uint8_t *ages = receiver->ages;
+    const bool belongs = receiver->ages_bytes >= AGES_HEAD_BYTES + 2u * feedback->channel_count &&
+                         u32_at(ages) == feedback->sequence && ages[5] == feedback->channel_count;
+    feedback->train = belongs ? ages[4] : 0;
+    feedback->ages = belongs ? ages + AGES_HEAD_BYTES : NULL;
+    receiver->ages_bytes = 0;
+}
+
 static bool header_is_sound(rtemg_receiver *receiver) {
     const uint8_t *header = receiver->header;
     if (header[0] != MARK_0 || header[1] != MARK_1) return false;
@@ -228,9 +243,13 @@ bool rtemg_receive(rtemg_receiver *receiver, uint8_t byte, rtemg_request *reques
     const uint8_t type = receiver->header[2];
     receiver->header_bytes = 0;
     if (receiver->crc == 0) {
+        if (type == AGES && receiver->length <= RTEMG_RECEIVE_BYTES) keep_ages(receiver);
         if (type < RTEMG_QUERY || type > RTEMG_STOP || receiver->length > RTEMG_RECEIVE_BYTES) return false;
         request->type = (rtemg_request_type)type;
-        if (parse(receiver->payload, receiver->length, request)) return true;
+        if (parse(receiver->payload, receiver->length, request)) {
+            if (type == RTEMG_FEEDBACK) add_ages(receiver, &request->feedback);
+            return true;
+        }
     }
     receiver->bad_frames++;
     return false;
@@ -248,5 +267,7 @@ bool rtemg_feedback_figures(const rtemg_feedback *feedback, uint8_t channel, rte
     figures->fatigue = f32_at(row + 10);
     figures->mdf_hz = f32_at(row + 14);
     figures->voluntary_rms_mv = f32_at(row + 18);
+    figures->fatigue_age_ms =
+        feedback->ages ? u16_at(feedback->ages + 2 * (channel - feedback->first_channel)) : RTEMG_UNKNOWN_AGE;
     return true;
 }

@@ -19,6 +19,9 @@ extern "C" {
 
 #define RTEMG_UNKNOWN_CURRENT UINT32_MAX
 #define RTEMG_UNKNOWN_WIDTH UINT16_MAX
+#define RTEMG_UNKNOWN_AGE UINT16_MAX
+/* The flag of a pulse that was meant for another channel's muscle, which is no fault. */
+#define RTEMG_OTHER_MUSCLE 64
 
 typedef enum {
     RTEMG_QUERY = 0x10,
@@ -96,6 +99,7 @@ void rtemg_send_status(rtemg_sender *sender, bool armed, rtemg_fault fault, uint
 typedef struct {
     uint16_t flags; /* 0 if valid */
     float amplitude_mv, stretch, fatigue, mdf_hz, voluntary_rms_mv;
+    uint16_t fatigue_age_ms; /* since the valid pulse behind `fatigue`, or RTEMG_UNKNOWN_AGE */
 } rtemg_figures;
 
 typedef struct {
@@ -103,6 +107,8 @@ typedef struct {
     uint16_t age_ms;
     uint8_t first_channel, channel_count, figure_count;
     const uint8_t *rows; /* in the receiver, until its next byte; read with rtemg_feedback_figures */
+    const uint8_t *ages; /* likewise; NULL if the host gave none */
+    uint8_t train;       /* the stimulator output that the pulse came from, as the host counts them */
 } rtemg_feedback;
 
 typedef struct {
@@ -119,6 +125,9 @@ typedef struct {
     uint16_t length, body_bytes, crc;
     uint8_t payload[RTEMG_RECEIVE_BYTES];
     uint16_t bad_frames; /* with a sound header, but a wrong CRC or too short a payload */
+    /* The last Ages frame, with room for as many channels as `payload` has. */
+    uint8_t ages[6 + 2 * (RTEMG_RECEIVE_BYTES / 22)];
+    uint16_t ages_bytes;
 } rtemg_receiver;
 
 /* Takes one byte. True if it completes a request, which is then in `request`. */

@@ -12,13 +12,14 @@ RATE_HZ = 10_000
 INFO = StreamInfo("test", RATE_HZ, ("biceps", "triceps"), ("mV", "unknown"))
 
 
-def pulse(index=0, sample=0, *, flags=0, seen=True, **figures):
+def pulse(index=0, sample=0, *, flags=0, seen=True, train=0, **figures):
     values = np.full((len(FIGURES), 2), np.nan)
     for name, value in {"amplitude_mv": 2.0, "stretch": 1.0, "fatigue": 0.0, **figures}.items():
         values[FIGURES.index(name)] = value
     flags = np.broadcast_to(flags, 2).astype(np.int64)
+    wave_mv = np.zeros((1, 2))
     return Pulse(
-        index, sample, sample / RATE_HZ, sample, seen, math.nan, math.nan, flags, np.zeros((1, 2)), values
+        index, sample, sample / RATE_HZ, sample, seen, math.nan, math.nan, flags, wave_mv, values, train
     )
 
 

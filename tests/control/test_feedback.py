@@ -18,7 +18,15 @@ from rtemg.control.feedback.clock import SampleClock
 from tests.control.parts import INFO, pulse, step
 
 # A stimulus 50 ms before the newest sample; the second channel is invalid.
-PULSE = pulse(7, 499, flags=[0, Flag.CLIPPED | Flag.GAP], amplitude_mv=[2.5, np.nan], fatigue=0.25)
+PULSE = pulse(
+    7,
+    499,
+    flags=[0, Flag.CLIPPED | Flag.GAP],
+    amplitude_mv=[2.5, np.nan],
+    fatigue=0.25,
+    train=2,
+    fatigue_age_s=[0, 1.5],
+)
 
 
 def test_a_late_chunk_does_not_make_its_samples_look_young():
@@ -76,6 +84,9 @@ def test_json_lines_are_strict_json_with_validity_and_time():
         "pulse": 7,
         "channel": ["biceps", "triceps"],
         "valid": [True, False],
+        "measured": [True, False],
+        "train": 2,
+        "fatigue_age_s": [0, 1.5],
         "flags": ["", "clipped|gap"],
         "amplitude_mv": [2.5, None],
     }
@@ -114,6 +125,7 @@ def test_serial_frames_arrive_whole_and_are_dropped_when_nobody_reads():
     assert frames[0].age_ms >= 50
     good, bad = frames[0].figures
     assert (good.flags, good.amplitude_mv, good.fatigue, bad.flags) == (0, 2.5, 0.25, 10)
+    assert (frames[0].train, good.fatigue_age_s, bad.fatigue_age_s) == (2, 0, 1.5)
 
 
 @pytest.mark.parametrize("source_has_stamps", [True, False])
@@ -146,7 +158,12 @@ def test_lsl_outlets_carry_figures_and_clean_emg_with_the_stimulus_time(source_h
         "valid:triceps": 0,
         "flags:triceps": 10,
         "amplitude_mv:biceps": 2.5,
+        "fatigue_age_s:triceps": 1.5,
+        "measured:biceps": 1,
+        "measured:triceps": 0,
+        "train": 2,
     }
+    assert labels.index("overlap:triceps") == 49  # where a reader that counts channels has always found it
     assert {label: figures[label] for label in expected} == expected
     assert figures["age_ms"] >= 50
     assert np.array_equal(samples, np.full((1000, 2), 0.5))

@@ -45,7 +45,8 @@ def test_the_examples_in_the_specification_are_right():
 u8, u16, u32 = (st.integers(0, 2**bits - 1) for bits in (8, 16, 32))
 milli = u32.map(lambda value: value / 1000)
 f32 = st.floats(width=32, allow_nan=False)
-figures = st.lists(st.builds(ev.Figures, u16, f32, f32, f32, f32, f32), max_size=4).map(tuple)
+ages_s = st.integers(0, 65_534).map(lambda value: value / 1000)
+figures = st.lists(st.builds(ev.Figures, u16, f32, f32, f32, f32, f32, ages_s), max_size=4).map(tuple)
 plain_events = st.one_of(
     st.builds(ev.Arm, u16, u16, u16),
     st.builds(ev.Stimulate, u16, milli, u16, milli, u8),
@@ -54,7 +55,7 @@ plain_events = st.one_of(
     st.builds(ev.Query),
     st.builds(ev.Ack, u16, st.sampled_from(ev.Result), u16),
     st.builds(ev.Status, st.booleans(), st.sampled_from(ev.Fault), u16, milli, u16, milli, u8),
-    st.builds(ev.Feedback, u32, u32, u16, figures, u8),
+    st.builds(ev.Feedback, u32, u32, u16, figures, u8, u8),
     st.builds(ev.Message, st.text(max_size=20)),
 )
 
@@ -163,6 +164,13 @@ def test_feedback_from_arrays_is_the_same_frame():
     figures = tuple(ev.Figures(flag, *row) for flag, row in zip(flags.tolist(), values.tolist(), strict=True))
     expected = native.encode(ev.Feedback(1, 2, 65_535, figures))
     assert native.encode_feedback(2**32 + 1, 2, 10**6, flags, values) == expected
+
+
+def test_ages_leave_the_feedback_frame_as_it_is_so_that_it_still_fits_a_small_buffer():
+    plain = native.encode(ev.Feedback(1, 2, 3, (ev.Figures(0),) * 8))
+    aged = native.encode(ev.Feedback(1, 2, 3, (ev.Figures(0, fatigue_age_s=100),) * 8, train=1))
+    assert (len(plain), aged[-len(plain) :]) == (198, plain)
+    assert native.Decoder().feed(aged)[0].figures[7].fatigue_age_s == 65.534
 
 
 def test_the_largest_description_fits_and_is_cut_between_characters():

@@ -238,12 +238,14 @@ def test_a_hung_program_resets_the_chip_which_comes_back_disarmed(uno, host):
 
 def test_feedback_shows_on_the_pins_while_it_is_valid_and_fresh(uno, host):
     def feed(flags, fatigue, age_ms):
-        host.send(ev.Feedback(0, 0, age_ms, (ev.Figures(flags, fatigue=fatigue),)))
+        host.send(ev.Feedback(0, 0, age_ms, (ev.Figures(flags, fatigue=fatigue, fatigue_age_s=0),)))
         host.command(ev.Stop)
         host.listen(0.005)
 
     for bad in [(1, 0.4, 20), (0, math.nan, 20), (0, 0.4, 600)]:
         feed(*bad)
+    feed(0, 0.2, 400)
+    feed(rtemg.Flag.OTHER_MUSCLE, 0.2, 20)
     feed(0, 0.2, 400)
     host.listen(0.15)
     uno.close()

@@ -19,14 +19,15 @@ thousandths = st.integers(0, 2**32 - 2).map(lambda value: value / 1e3)
 widths = st.integers(0, 2**16 - 2)
 f32 = st.floats(width=32)
 words = st.text("abcXYZ_µ筋", min_size=1, max_size=7)
-figures = st.builds(ev.Figures, u16, f32, f32, f32, f32, f32)
+ages_s = st.just(np.nan) | widths.map(lambda value: value / 1e3)
+figures = st.builds(ev.Figures, u16, f32, f32, f32, f32, f32, ages_s)
 requests = st.one_of(
     st.just(ev.Query()),
     st.builds(ev.Stop, u16),
     st.builds(ev.KeepAlive, u16),
     st.builds(ev.Arm, u16, u16, u16),
     st.builds(ev.Stimulate, u16, thousandths, widths, thousandths, u8),
-    st.builds(ev.Feedback, u32, u32, u16, st.lists(figures, max_size=8).map(tuple), st.integers(0, 120)),
+    st.builds(ev.Feedback, u32, u32, u16, st.lists(figures, max_size=8).map(tuple), st.integers(0, 120), u8),
 )
 
 
@@ -56,8 +57,11 @@ def fields(event):
     if isinstance(event, ev.Stimulate):
         return ["Stimulate", event.sequence, *train(event)]
     if isinstance(event, ev.Feedback):
-        rows = [(n, *dataclasses.astuple(row)) for n, row in enumerate(event.figures, event.first_channel)]
-        return ["Feedback", event.sequence, event.sample, event.age_ms, *(x for row in rows for x in row)]
+        found = ["Feedback", event.sequence, event.sample, event.age_ms, event.train]
+        for channel, row in enumerate(event.figures, event.first_channel):
+            *values, age_s = dataclasses.astuple(row)
+            found += [channel, *values, 0xFFFF if np.isnan(age_s) else round(age_s * 1e3)]
+        return found
     return [type(event).__name__, *dataclasses.astuple(event)]
 
 
@@ -92,6 +96,13 @@ def test_c_skips_unknown_long_and_short_frames_and_ignores_added_fields(program)
     short = [frame(0x13, bytes(12)), frame(0x12, bytes(5)), frame(0x11, bytes(11) + b"\x01\x05" + bytes(21))]
     data = b"".join([*skipped, *short, frame(0x15, b"\x07\x00later")])
     assert receive(program, data) == ([["Stop", 7]], len(short))
+
+
+def test_ages_whose_feedback_was_lost_are_not_taken_for_those_of_the_next(program):
+    later = ev.Feedback(2, 0, 0, (ev.Figures(0),))
+    data = native.encode_ages(1, 3, np.array([0.5])) + native.encode(later)
+    np.testing.assert_equal(receive(program, data), ([fields(later)], 0))
+    np.testing.assert_equal(list(map(fields, native.Decoder().feed(data))), [fields(later)])
 
 
 @settings(max_examples=40)

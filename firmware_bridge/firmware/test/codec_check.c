@@ -11,11 +11,12 @@
 
 static void print_feedback(const rtemg_feedback *feedback) {
     rtemg_figures f;
-    printf("Feedback %" PRIu32 " %" PRIu32 " %u", feedback->sequence, feedback->sample, feedback->age_ms);
+    printf("Feedback %" PRIu32 " %" PRIu32 " %u %u", feedback->sequence, feedback->sample, feedback->age_ms,
+           feedback->train);
     for (int channel = 0; channel <= UINT8_MAX; channel++)
         if (rtemg_feedback_figures(feedback, (uint8_t)channel, &f))
-            printf(" %d %u %.17g %.17g %.17g %.17g %.17g", channel, f.flags, f.amplitude_mv, f.stretch, f.fatigue,
-                   f.mdf_hz, f.voluntary_rms_mv);
+            printf(" %d %u %.17g %.17g %.17g %.17g %.17g %u", channel, f.flags, f.amplitude_mv, f.stretch, f.fatigue,
+                   f.mdf_hz, f.voluntary_rms_mv, f.fatigue_age_ms);
     puts("");
 }
 

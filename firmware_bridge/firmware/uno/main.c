@@ -168,7 +168,7 @@ static void show_no_feedback(void) {
 /* The place for your own use of the figures. */
 static void on_feedback(const rtemg_feedback *feedback) {
     rtemg_figures figures;
-    if (!rtemg_feedback_figures(feedback, 0, &figures)) return;
+    if (!rtemg_feedback_figures(feedback, 0, &figures) || figures.flags & RTEMG_OTHER_MUSCLE) return;
     const bool valid = figures.flags == 0 && figures.fatigue >= 0 && figures.fatigue <= 1;
     if (valid && feedback->age_ms < FEEDBACK_LIFE_MS) {
         OCR2B = (uint8_t)(255 * figures.fatigue + 0.5f);

@@ -41,12 +41,15 @@ class LslFeedback:
         # The clocks differ only in origin. The read with the least delay gives that best.
         self._to_lsl_s = min(-time.monotonic() + float(pylsl.local_clock()) for _ in range(9))
         self._first_stamp_s = math.nan  # of sample 0, by the source's newest stamp
-        labels = [f"{figure}:{label}" for figure in ("valid", "flags", *FIGURES) for label in info.labels]
-        self._pulses = _outlet(f"{name}-pulses", "MWave", [*PULSE_FIELDS, *labels], 0, "double64")
+        # What is added goes last, for readers that count channels instead of finding them by label.
+        kinds = ("valid", "flags", *FIGURES, "measured")
+        labels = [*PULSE_FIELDS, *(f"{kind}:{label}" for kind in kinds for label in info.labels), "train"]
+        self._pulses = _outlet(f"{name}-pulses", "MWave", labels, 0, "double64")
         # One row, filled in place, as this lies between a sample and its feedback.
-        self._row = np.empty(len(PULSE_FIELDS) + len(labels))
+        self._row = np.empty(len(labels))
         head = len(PULSE_FIELDS) + 2 * len(info.labels)
-        self._head, self._figures = struct.Struct(f"{head}d"), self._row[head:].reshape(len(FIGURES), -1)
+        rows = self._row[head:-1].reshape(-1, len(info.labels))
+        self._head, self._figures, self._measured = struct.Struct(f"{head}d"), rows[:-1], rows[-1]
         units = ["millivolts" if unit == "mV" else unit for unit in info.units]
         self._clean = _outlet(f"{name}-clean", "EMG", info.labels, info.sample_rate_hz, "float32", units)
 
@@ -62,6 +65,7 @@ class LslFeedback:
             flags = pulse.flags.tolist()
             self._head.pack_into(self._row.data, 0, *head, *[not bits for bits in flags], *flags)
             self._figures[...] = pulse._figures
+            self._measured[...], self._row[-1] = pulse.measured, pulse.train
             self._pulses.push_chunk(self._row, self._stamp_s(pulse.sample))
         if count := len(step.output.clean_mv):
             self._clean.push_chunk(step.output.clean_mv, self._stamp_s(step.clean_start + count - 1))

@@ -82,8 +82,10 @@ class JsonFeedback(CallbackFeedback):
             "seen": bool(pulse.seen),
             "current_ma": _number(pulse.current_ma),
             "width_us": _number(pulse.width_us),
+            "train": int(pulse.train),
             "channel": self._labels,
             "valid": pulse.valid.tolist(),
+            "measured": pulse.measured.tolist(),
             "flags": pulse.reasons,
             **{name: [_number(value) for value in getattr(pulse, name).tolist()] for name in FIGURES},
         }

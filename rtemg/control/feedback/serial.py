@@ -40,10 +40,11 @@ class SerialFeedback:
         for pulse in step.output.pulses:
             sample = pulse.sample if isinstance(self._port, Port) else self._port.counter_at(pulse.sample)
             age = round(age_ms(self._clock.taken_s(pulse.sample)))
-            frame = native.encode_feedback(
+            frames = native.encode_ages(pulse.index, pulse.train, pulse.fatigue_age_s)
+            frames += native.encode_feedback(
                 pulse.index, sample, age, pulse.flags, pulse._figures.take(_ROWS, 0).T
             )
-            if not self._port.write(frame, expendable=True):
+            if not self._port.write(frames, expendable=True):
                 self.dropped += 1
                 if self.dropped == 1 and self._on_error:
                     self._on_error(
