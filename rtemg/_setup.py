@@ -87,7 +87,9 @@ def checked_settings(settings: Mapping[str, Any]) -> dict[str, Any]:
             raise InputError(f"{name} is a setting of the source; give it there")
         if name not in known:
             raise InputError(f"there is no setting {name!r}; choose from {', '.join(known)}")
-    Config(MAX_SAMPLE_RATE_HZ, MAX_CHANNELS, **settings)
+    trains = settings.get("evoked_by")
+    channels = min(len(trains), MAX_CHANNELS) if isinstance(trains, tuple | list) and trains else MAX_CHANNELS
+    Config(MAX_SAMPLE_RATE_HZ, channels, **settings)
     return dict(settings)
 
 
@@ -105,7 +107,7 @@ def load_kernels(settings: Mapping[str, Any], on_note: Callable[[Note], None]) -
     try:
         pair = settings.get("conduction_pair") and (0, 1)
         with keeping_interrupts():
-            Engine(Config(MAX_SAMPLE_RATE_HZ, 2, **{**settings, "conduction_pair": pair}))
+            Engine(Config(MAX_SAMPLE_RATE_HZ, 2, **{**settings, "conduction_pair": pair, "evoked_by": None}))
             TriggerDetector(MAX_SAMPLE_RATE_HZ)
     finally:
         notice.cancel()

@@ -39,6 +39,10 @@ NAMES = Kind('labels, such as ["biceps", "triceps"]', lambda v: TEXT.fits(v) or 
 WINDOW = Kind("two numbers, such as [2, 20]", _list_of(_is_number, 2))
 PAIR = Kind("two channel indices, such as [0, 1]", _list_of(WHOLE.fits, 2))
 LABEL_OR_INDEX = Kind("a label in quotes, or an index", lambda value: TEXT.fits(value) or WHOLE.fits(value))
+TRAINS = Kind(
+    'a train\'s number or "auto" for each channel, such as [0, "auto"]',
+    _list_of(lambda value: WHOLE.fits(value) or value == "auto"),
+)
 MAINS = Kind('50, 60, "auto" or "off"', lambda value: TEXT.fits(value) or _is_number(value))
 
 
@@ -76,6 +80,7 @@ SECTIONS: dict[str, dict[str, Key]] = {
         "smoothing_s": Key(NUMBER, "0.5", "Time constant of fatigue"),
         "conduction_pair": Key(PAIR, "[0, 1]", "Two channels along the fibres, for conduction velocity"),
         "spacing_mm": Key(NUMBER, "10", "The distance between them"),
+        "evoked_by": Key(TRAINS, '[0, "auto"]', "For each channel, the train that evokes its wave, from 0"),
     },
     "feedback": {
         "json": Key(SWITCH, "false", "A JSON line per pulse on standard output"),

@@ -10,6 +10,7 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from rtemg._advice import Advice
 from rtemg._background import MAX_WAITING_PULSES, RUN_FILES, PulseQueue, RunFolder, Tallied
 from rtemg._setup import Stimulator, checked_settings, load_kernels
 from rtemg._timing import Durations, responsive, stopping_on_signals
@@ -226,6 +227,7 @@ class Session:
         first = [*self._feedback, *filter(None, [self._controller])]
         later = [sink for sink in (self._keeper, self._monitor) if sink is not None]
         health_s, catch_up_s = 0.0, time.monotonic() + CATCH_UP_S
+        advice = Advice(engine, self._note)
         while not self._ending:
             chunk = source.read()
             if chunk is not None:
@@ -241,6 +243,7 @@ class Session:
                 for sink in later:
                     sink.publish(step)
                 self._count(step)
+                advice.check(self.samples / rate_hz)
                 if not step.start and self.samples:
                     self._announce()
                 if self.samples >= end:

@@ -67,6 +67,7 @@ def test_a_legacy_code_page_passes_in_comments_but_not_in_values(load):
         ('[stimulator]\nmax_current_ma = "20"', "max_current_ma in [stimulator] is '20'; give a number"),
         ("[stimulator]\ncurrent_ma = true", "give a number"),
         ("[engine]\nm_window_ms = [2]", "give two numbers"),
+        ('[engine]\nevoked_by = ["biceps"]', 'a train\'s number or "auto" for each channel'),
         ("[stimulator]\narm = true", "a file cannot arm"),
         ("arm = true", "a file cannot arm"),
         ("version = 2", "this rtemg reads version 1"),

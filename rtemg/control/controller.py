@@ -118,6 +118,8 @@ class Controller:
                 count / self._sample_rate_hz, usable=usable, received_s=step.chunk.received_s
             )
             for pulse in step.output.pulses:
+                if int(pulse.flags[channel]) & Flag.OTHER_MUSCLE:  # neither a fault nor a sign of our train
+                    continue
                 self._supervisor.pulse(seen=_shows(pulse, channel), valid=not pulse.flags[channel])
                 if self.state in IN_LOOP:
                     self._pulses.put(pulse)

@@ -68,6 +68,15 @@ def test_a_source_that_is_not_back_by_the_end_fails_the_run_with_its_results(tmp
     assert [event["connected"] for event in events_in(tmp_path) if "connected" in event] == [True, False]
 
 
+def test_what_the_engine_warns_of_is_told_once(tmp_path):
+    no_muscle, notes = simulator(muscle=hil_sim.Muscle(amplitude_mv=0)), []
+    with connected("rtemg", signal=no_muscle) as (_, source):
+        rtemg.Session(source, tmp_path, duration_s=8, on_note=notes.append, evoked_by=[0, "auto"]).run()
+    told = [note.text for note in notes if note.kind == "warning"]
+    assert len(told) == len(set(told)) > 0
+    assert told == [event["text"] for event in events_in(tmp_path) if "cause" in event]
+
+
 def test_files_that_lag_hold_a_fast_source_back_instead_of_losing_pulses(tmp_path, monkeypatch):
     monkeypatch.setattr(_background, "MAX_WAITING_VALUES", 4_000)
     with connected("rtemg") as (_, source):

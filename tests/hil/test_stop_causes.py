@@ -10,7 +10,7 @@ import time
 import pytest
 
 from hil_sim.stimulators import KINDS, Emulator
-from rtemg import InputError
+from rtemg import Flag, InputError
 from rtemg.control import Constant, Controller, Hold, Limits, Rest, State, Stimulation, open_stimulator
 from tests.control.parts import INFO, RATE_HZ, pulse, step
 
@@ -25,6 +25,7 @@ class Rig(contextlib.ExitStack):
     def __init__(self, kind="p24", policy=None, limits=LIMITS, *, current_ma=20, arm=True, on_note=None):
         super().__init__()
         self.notes, self.flowing, self.value, self.seen = [], True, 0.0, True
+        self.others = []
         self.emulator = self.enter_context(Emulator(kind))
         self.device = self.emulator.device
         driver = open_stimulator(kind, self.emulator.port)
@@ -49,6 +50,7 @@ class Rig(contextlib.ExitStack):
         while not self.done.wait(0.02):
             samples = round((time.monotonic() - began_s) * RATE_HZ) - start
             pulses = [pulse(0, start, seen=self.seen)] if self.device.output.current_ma else []
+            pulses += self.others
             if self.flowing:
                 self.controller.publish(step(start, samples, pulses, value=self.value))
             start += samples
@@ -132,6 +134,16 @@ def test_pulses_that_do_not_show_stop_a_closed_loop(policy):
         rig.running()
         rig.seen = False
         rig.ends(State.FAULT, "do not show in the EMG")
+
+
+def test_pulses_for_another_muscle_neither_block_a_rise_nor_pass_for_our_train():
+    asked = []
+    with Rig(policy=lambda now: asked.append(now.pulse) or 25) as rig:
+        rig.others = [pulse(flags=[Flag.OTHER_MUSCLE, 0], train=1, blanked_ms=1)]
+        rig.device.wait_for(lambda change: change.current_ma == 25)
+        rig.seen = False
+        rig.ends(State.FAULT, "do not show in the EMG")
+    assert {pulse.train for pulse in asked if pulse} == {0}
 
 
 def test_pulses_that_do_not_show_give_constant_a_warning():
