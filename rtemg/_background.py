@@ -14,7 +14,8 @@ from typing import TYPE_CHECKING, Any
 from rtemg.config import Config
 from rtemg.errors import InputError, RunError
 from rtemg.files import Recorder, ResultWriter
-from rtemg.files.tables import RESULT_FILES, Tally, plain, writing
+from rtemg.files.summary import Tally, plain
+from rtemg.files.tables import RESULT_FILES, writing
 from rtemg.results import Pulse
 from rtemg.stream import Note, Step, StreamInfo
 from rtemg.view.report import Report

@@ -17,7 +17,8 @@ from rtemg.errors import InputError
 from rtemg.files import Recording, ResultWriter, read, refuse_existing
 from rtemg.files.contents import BLOCK_SAMPLES
 from rtemg.files.export import check_export, open_export
-from rtemg.files.tables import COLUMNS, RESULT_FILES, Tally, pulse_rows, writing
+from rtemg.files.summary import Tally
+from rtemg.files.tables import COLUMN_TYPES, COLUMNS, RESULT_FILES, pulse_rows, writing
 from rtemg.results import Bools, Floats, Pulse
 from rtemg.stream import Chunk, Sink, Step, StreamInfo
 
@@ -41,19 +42,10 @@ class Analysis:
 
     @cached_property
     def table(self) -> dict[str, NDArray[Any]]:
-        """The columns of pulses.csv, for `pandas.DataFrame(analysis.table)`. `valid` and `seen` are bools."""
+        """The columns of pulses.csv, for `pandas.DataFrame(analysis.table)`. Columns of 0 and 1 are bools."""
         rows = [row for pulse in self.pulses for row in pulse_rows(pulse, self.info.labels, self.info.units)]
-        types = {
-            "pulse": int,
-            "sample": int,
-            "valid": bool,
-            "seen": bool,
-            "channel": str,
-            "flags": str,
-            "unit": str,
-        }
         return {
-            name: np.array([row[column] for row in rows], types.get(name, float))
+            name: np.array([row[column] for row in rows], COLUMN_TYPES.get(name, float))
             for column, name in enumerate(COLUMNS)
         }
 

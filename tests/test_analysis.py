@@ -92,6 +92,27 @@ def test_flags_override_the_rig_file(file, tmp_path):
     assert (settings["channels"], settings["fill"], settings["mains_hz"]) == (1, "zero", 60)
 
 
+def test_trains_are_stated_by_a_flag_and_survive_a_recording(file, tmp_path, truth):
+    assert command("analyze", file, "--out", tmp_path / "out", "--evoked-by", "auto, 1") == 0
+    config = Config(**summary_in(tmp_path / "out")["settings"])
+    assert config.evoked_by == ("auto", 1)
+    recorder = Recorder(tmp_path / "recording.xdf", read(file).info, config, pytest.fail)
+    recorder.publish(Engine(config).step(Chunk(truth.emg_mv[:100])))
+    recorder.close()
+    assert read(tmp_path / "recording.xdf").config() == config
+    assert read(tmp_path / "recording.xdf", channels=[1]).config().evoked_by == (1,)
+
+
+def test_the_engines_warnings_reach_the_terminal_the_summary_and_the_report(
+    file, tmp_path, capsys, monkeypatch
+):
+    monkeypatch.setattr(Engine, "warnings", {"loose": "Fix the electrode."})
+    assert command("analyze", file, "--out", tmp_path / "out") == 0
+    assert "Fix the electrode." in capsys.readouterr().err
+    assert summary_in(tmp_path / "out")["warnings"] == ["Fix the electrode."]
+    assert '"warning">Fix the electrode.' in (tmp_path / "out/report.html").read_text(encoding="utf-8")
+
+
 def test_another_remover_and_a_filter_can_go_before_the_engine(file, truth):
     result = analyze(file, method="window", pre="baseline")
     assert (result.summary["method"], result.summary["pre"]) == ("window", ["baseline"])
@@ -202,6 +223,8 @@ def test_analysing_a_recording_gives_the_live_results_exactly(tmp_path, truth, s
     labels = [channel["label"][0] for channel in stored["info"]["desc"][0]["channels"][0]["channel"]]
     stretches = stored["time_series"][:, labels.index("time:stretch")]
     np.testing.assert_array_equal(stretches, [pulse.stretch[1] for pulse in again.pulses])
+    assert labels[44:48] == ["time:overlap", "train", "ta:fatigue_age_s", "time:fatigue_age_s"]
+    np.testing.assert_array_equal(stored["time_series"][:, 47], [p.fatigue_age_s[1] for p in again.pulses])
 
 
 def test_info_lists_each_signal_with_its_use(file, truth, capsys):

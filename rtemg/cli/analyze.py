@@ -111,15 +111,29 @@ def _print_summary(summary: Mapping[str, Any], out: Path) -> None:
         + (f", marked by {trigger}" if trigger else "")
         + (f"; {summary['gaps']} gaps" if summary["gaps"] else "")
     )
-    rows: list[tuple[str, ...]] = [("Channel", "Valid", "Last fatigue", "Not valid because")]
-    for label, channel in summary["channels"].items():
-        fatigue = "-" if channel["fatigue"] is None else f"{channel['fatigue']:.2f}"
-        reasons = ", ".join(f"{flag} {count}" for flag, count in channel["flags"].items() if count)
-        rows.append((label, str(channel["valid_pulses"]), fatigue, reasons))
     if summary["pulses"]:
-        print_table(rows)
+        for train in summary["trains"] if len(summary["trains"]) > 1 else ():
+            print(f"Train {train['train']}: {train['pulses']} pulses at {_shown(train['rate_hz'], '.4g')} Hz")
+        print_table(_channel_rows(summary["channels"]))
     else:
         print("No stimuli were found, so the report follows RMS and median frequency, as for voluntary EMG.")
     print(f"Report: {out / 'report.html'}")
     for warning in summary["warnings"]:
         print(f"Note: {warning}", file=sys.stderr)
+
+
+def _channel_rows(channels: Mapping[str, Any]) -> list[tuple[str, ...]]:
+    header = ("Channel", "Train", "Pulses", "Measured", "Valid", "Last fatigue", "Not valid because")
+    return [header] + [
+        (
+            label,
+            *(_shown(channel[key], "d") for key in ("train", "pulses", "measured_pulses", "valid_pulses")),
+            _shown(channel["fatigue"], ".2f"),
+            ", ".join(f"{flag} {count}" for flag, count in channel["flags"].items() if count),
+        )
+        for label, channel in channels.items()
+    ]
+
+
+def _shown(value: float | None, spec: str) -> str:
+    return "-" if value is None else format(value, spec)

@@ -63,6 +63,10 @@ class EngineFlags:
     fill: Annotated[str | None, _engine("--fill", "bridge|zero", "What replaces the artifact.")] = None
     mains: Annotated[str | None, _engine("--mains", "auto|50|60|off", "The hum to remove.")] = None
     m_window: Annotated[str | None, _engine("--m-window", "FROM,TO", "Where the M wave lies, in ms.")] = None
+    evoked_by: Annotated[
+        str | None,
+        _engine("--evoked-by", "T,T", "For each channel, the train that evokes its wave, or auto."),
+    ] = None
     h_window: Annotated[
         str | None, _engine("--h-window", "FROM,TO", "Where to measure the H reflex, in ms.")
     ] = None
@@ -80,6 +84,7 @@ class EngineFlags:
             "fill": self.fill,
             "mains_hz": int(self.mains) if self.mains and self.mains.isdecimal() else self.mains,
             "m_window_ms": _two("--m-window", self.m_window, float, "2,20"),
+            "evoked_by": _trains(self.evoked_by),
             "h_window_ms": _two("--h-window", self.h_window, float, "25,45"),
             "wavelet": self.wavelet,
             "denoise": self.denoise,
@@ -87,6 +92,12 @@ class EngineFlags:
             "conduction_pair": _two("--conduction-pair", self.conduction_pair, int, "0,1"),
             "spacing_mm": self.spacing,
         }
+
+
+def _trains(text: str | None) -> tuple[int | str, ...] | None:
+    if text is None:
+        return None
+    return tuple(int(word) if word.isdecimal() else word for word in map(str.strip, text.lower().split(",")))
 
 
 def _two(flag: str, text: str | None, kind: type[float], example: str) -> tuple[float, float] | None:

@@ -9,7 +9,8 @@ import numpy as np
 from rtemg._extras import library
 from rtemg.errors import InputError, RunError
 from rtemg.files import naming
-from rtemg.files.tables import FORMAT_VERSION, text_cell, writing
+from rtemg.files.summary import FORMAT_VERSION
+from rtemg.files.tables import text_cell, writing
 from rtemg.results import Bools, Floats
 from rtemg.stream import Sink, Step, StreamInfo
 

@@ -20,7 +20,8 @@ from rtemg import __version__
 from rtemg.config import Config
 from rtemg.errors import InputError
 from rtemg.files import xdf
-from rtemg.files.tables import plain
+from rtemg.files.summary import plain
+from rtemg.files.tables import FIRST_FIGURES
 from rtemg.files.xdf import Tag
 from rtemg.results import FIGURES, Floats
 from rtemg.stream import Note, Step, StreamInfo
@@ -164,7 +165,8 @@ class _Encoder:
             for label, unit in zip(info.labels, info.units, strict=True)
         ]
         pulses = ["pulse", "current_ma", "width_us"]
-        pulses += [f"{label}:{name}" for name in ("flags", *FIGURES) for label in info.labels]
+        pulses += [f"{label}:{name}" for name in ("flags", *FIGURES[:FIRST_FIGURES]) for label in info.labels]
+        pulses += ["train", *(f"{label}:{name}" for name in FIGURES[FIRST_FIGURES:] for label in info.labels)]
         about = {
             "format_version": FORMAT_VERSION,
             "version": __version__,
@@ -196,7 +198,8 @@ class _Encoder:
                 self._event("sync", item.start, stimuli=stimuli, new_reference=bool(chunk.new_reference))
             for pulse in item.output.pulses:
                 head = (pulse.index, pulse.current_ma, pulse.width_us)
-                values = np.concatenate((head, pulse.flags, pulse._figures.ravel()), dtype="<f8")
+                early, late = pulse._figures[:FIRST_FIGURES].ravel(), pulse._figures[FIRST_FIGURES:].ravel()
+                values = np.concatenate((head, pulse.flags, early, (pulse.train,), late), dtype="<f8")
                 pulses.append((pulse.time_s, values.tobytes()))
             if len(chunk.emg_mv):
                 steps.append(item)

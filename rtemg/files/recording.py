@@ -78,6 +78,8 @@ class Recording:
             kept = [choice.emg.index(channel) for channel in pair if channel in choice.emg]
             lost = {"conduction_pair": None, "spacing_mm": None}
             self.settings |= {"conduction_pair": tuple(kept)} if len(kept) == 2 else lost
+        if trains := self.settings.get("evoked_by"):
+            self.settings["evoked_by"] = tuple(trains[channel] for channel in choice.emg)
         if unit and (
             stated := {s.unit for s in signals if naming.millivolts_per(s.unit) not in (None, *factors)}
         ):

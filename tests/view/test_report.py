@@ -12,6 +12,7 @@ import pytest
 import scipy.signal
 
 import rtemg
+from rtemg.files.summary import Tally
 from rtemg.stream import StreamInfo
 from rtemg.view.report import Report
 from rtemg.view.report.charts import channel_charts
@@ -105,11 +106,37 @@ def test_the_report_gives_the_engines_figures_and_needs_no_other_file(write):
     assert "href" not in page.attributes
 
 
+def test_waves_that_are_only_measured_are_shown_and_other_muscles_are_no_fault(write):
+    run = tiring_muscle()
+    info, engine, steps = process(run.emg_mv, run.trigger)
+    pulses = [pulse for pulse in pulses_of(steps) if pulse.valid[0]]
+
+    def page_with(flags):
+        own = [dataclasses.replace(pulse, flags=np.array([flags])) for pulse in pulses]
+        other = np.array([rtemg.Flag.OTHER_MUSCLE | rtemg.Flag.NO_WAVE])
+        mixed = (*own, *(dataclasses.replace(pulse, flags=other, train=1) for pulse in pulses * 2))
+        tally = Tally(info, engine.config)
+        for pulse in mixed:
+            tally.add(pulse)
+        changed = [s._replace(output=s.output._replace(pulses=mixed * (s is steps[-1]))) for s in steps]
+        return write(info, engine, changed, **tally.summary(engine, {}))
+
+    page = page_with(rtemg.Flag.NO_REFERENCE)
+    assert page.first("Measured") == page.first("Pulses") == len(pulses)
+    assert page.first("Amplitude") == pytest.approx(np.mean([p.amplitude_mv for p in pulses]), rel=5e-3)
+    assert page.first("Latency") == pytest.approx(np.mean([p.latency_ms for p in pulses]), abs=0.06)
+    assert "M waves over time" in page.charts[0]
+    assert "not measurable" not in page.charts[0]
+    page = page_with(0)
+    assert "100 % valid" in page.text
+    assert "No wave" not in page.text
+
+
 def test_text_from_a_file_stays_text_and_an_unknown_unit_is_never_called_mv(write):
     label = '"><script>alert(1)</script> $\\nonsense{$ 筋 &amp;'
     run = tiring_muscle()
     parts = process(run.emg_mv, run.trigger, labels=(label,), unit="unknown", name=f"</title>{label}\udcff")
-    page = write(*parts, warnings=[label], channels={label: [label]})
+    page = write(*parts, warnings=[label], devices={label: [label]})
 
     assert "script" not in page.tags
     assert f"1. {label}" in page.texts

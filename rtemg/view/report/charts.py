@@ -46,14 +46,21 @@ _SETTINGS = {
 _STYLE: Any = ["default", _SETTINGS]
 # Without its palest end, which vanishes on white.
 _EARLY_TO_LATE = ListedColormap(matplotlib.colormaps["viridis"](np.linspace(0, 0.9, 64)))
+# Title, axis label and colour of each plotted figure; {} stands for the channel's unit.
+_LOOKS = {
+    "fatigue": ("Fatigue", "1 − 1/stretch", style.FATIGUE),
+    "amplitude_mv": ("Amplitude", "{}", style.AMPLITUDE),
+    "mdf_hz": ("Median frequency", "Hz", style.FREQUENCY),
+    "latency_ms": ("Latency", "ms", style.CLEAN),
+}
 
 
 def channel_charts(
     digest: Digest, channels: Sequence[int], trends: Mapping[str, Trend], reference_mv: Floats
 ) -> list[bytes]:
     """For each channel: the signal before and after, its M waves and trends, or its voluntary figures."""
-    rows: list[tuple[float, ...]] = [(3, 2), (3, 2), (1, 1, 1, 1)] if digest.pulses else [(1,), (1,)]
-    if not digest.valid.any():
+    rows: list[tuple[float, ...]] = [(3, 2), (3, 2), (1, 1, 1)] if digest.pulses else [(1,), (1,)]
+    if digest.valid.any() or not digest.measured.any():
         rows.append((1, 1))
     charts = []
     with matplotlib.style.context(_STYLE):
@@ -67,8 +74,12 @@ def channel_charts(
             if digest.pulses:
                 _close_up(axes[0][1], axes[1][1], digest, channel, unit)
                 _waves(axes[2][0], digest, channel, reference_mv, unit)
-                _trends(axes[2][1:], digest, channel, trends, unit)
-            if not digest.valid.any():
+                for place, name in zip(axes[2][1:], ("amplitude_mv", "latency_ms"), strict=True):
+                    _trend(place, digest, channel, name, trends)
+            if digest.valid.any():
+                for place, name in zip(axes[-1], ("fatigue", "mdf_hz"), strict=True):
+                    _trend(place, digest, channel, name, trends)
+            elif not digest.measured.any():
                 _voluntary(axes[-1], digest, channel, unit)
             charts.append(_svg(figure))
     return charts
@@ -175,7 +186,8 @@ def _close_up(before: Axes, after: Axes, digest: Digest, channel: int, unit: str
     time_ms = np.arange(len(close_up.raw_mv)) * 1e3 / rate_hz
     edges = np.flatnonzero(np.diff(close_up.blanked, prepend=False, append=False))
     spans_ms = (edges.reshape(-1, 2) - 0.5) * 1e3 / rate_hz
-    which = "first valid pulse" if digest.valid[channel] else "largest artifact"
+    largest = "largest M wave" if digest.measured[channel] else "largest artifact"
+    which = "first valid pulse" if digest.valid[channel] else largest
     for axes, values, colour, title in (
         (before, close_up.raw_mv, style.RAW, f"Before, up to the {which}"),
         (after, close_up.clean_mv, style.CLEAN, "After (shaded: cut out)"),
@@ -187,8 +199,8 @@ def _close_up(before: Axes, after: Axes, digest: Digest, channel: int, unit: str
 
 
 def _waves(axes: Axes, digest: Digest, channel: int, reference_mv: Floats, unit: str) -> None:
-    rate_hz, trusted = digest.info.sample_rate_hz, bool(digest.valid[channel])
-    waves = digest.valid_waves if trusted else digest.flagged_waves
+    rate_hz, trusted = digest.info.sample_rate_hz, bool(digest.measured[channel])
+    waves = digest.measured_waves if trusted else digest.flagged_waves
     samples, waves_mv, counts = waves.read(slice(None), channel)
     # Only a burst's last pulses reach further, and their mean would not join up with the rest.
     waves_mv[counts < counts.max(axis=1, keepdims=True) / 2] = np.nan
@@ -206,28 +218,25 @@ def _waves(axes: Axes, digest: Digest, channel: int, reference_mv: Floats, unit:
     _name(axes, "M waves over time" if trusted else "Responses (all flagged)", unit, "ms after the stimulus")
 
 
-def _trends(row: list[Axes], digest: Digest, channel: int, trends: Mapping[str, Trend], unit: str) -> None:
-    rate_hz = digest.info.sample_rate_hz
-    looks = (
-        ("Fatigue", "1 − 1/stretch", style.FATIGUE),
-        ("Amplitude", unit, style.AMPLITUDE),
-        ("Median freq.", "Hz", style.FREQUENCY),
-    )
-    for index, (axes, name, (title, label, colour)) in enumerate(zip(row, PLOTTED, looks, strict=True)):
-        samples, valid, counts = digest.valid_figures.read(index, channel)
-        flagged = digest.flagged_figures.read(index, channel)[1]
-        line, slope_pct_s = Line(), math.nan
-        if name == "fatigue":
-            # A flagged pulse only repeats the last fatigue.
-            flagged = np.full_like(flagged, np.nan)
-            axes.set_ylim(-0.005, max(style.MIN_FATIGUE_TOP, 1.1 * np.nanmax(valid, initial=0)))
-        elif math.isfinite(slope_pct_s := float(trends[name].slope_pct_s[channel])):
-            line = fit_line(samples / rate_hz, valid, counts * (samples >= digest.reference_sample))
-        _series(axes, samples / rate_hz, valid, flagged, line, colour)
-        if digest.reference_sample:
-            axes.axvline(digest.reference_sample / rate_hz, color=style.RAW, linestyle=":")
-        _span_run(axes, digest)
-        _name(axes, _with_slope(title, slope_pct_s), label)
+def _trend(axes: Axes, digest: Digest, channel: int, name: str, trends: Mapping[str, Trend]) -> None:
+    rate_hz, index, (title, label, colour) = digest.info.sample_rate_hz, PLOTTED.index(name), _LOOKS[name]
+    samples, valid, counts = digest.valid_figures.read(index, channel)
+    time_s, flagged = samples / rate_hz, digest.flagged_figures.read(index, channel)[1]
+    line, slope_pct_s = Line(), math.nan
+    if name == "fatigue":
+        # A pulse that is not valid only repeats the last fatigue.
+        flagged = np.full_like(flagged, np.nan)
+        axes.set_ylim(-0.005, max(style.MIN_FATIGUE_TOP, 1.1 * np.nanmax(valid, initial=0)))
+    else:
+        measured = digest.measured_figures.read(index, channel)[1]
+        axes.plot(time_s, measured, "o", color=colour, fillstyle="none", markeredgewidth=0.7)
+    if name in trends and math.isfinite(slope_pct_s := float(trends[name].slope_pct_s[channel])):
+        line = fit_line(time_s, valid, counts * (samples >= digest.reference_sample))
+    _series(axes, time_s, valid, flagged, line, colour)
+    if digest.reference_sample:
+        axes.axvline(digest.reference_sample / rate_hz, color=style.RAW, linestyle=":")
+    _span_run(axes, digest)
+    _name(axes, _with_slope(title, slope_pct_s), label.format(style.unit_text(digest.info.units[channel])))
 
 
 def _voluntary(row: list[Axes], digest: Digest, channel: int, unit: str) -> None:
@@ -244,12 +253,12 @@ def _voluntary(row: list[Axes], digest: Digest, channel: int, unit: str) -> None
 def _series(axes: Axes, time_s: Floats, counted: Floats, left_out: Floats, line: Line, colour: str) -> None:
     axes.plot(time_s, counted, "o", color=colour)
     axes.plot(line.time_s, line.value, color="black")
-    if np.isfinite(counted).any():
+    if any(np.isfinite(drawn.get_ydata()).any() for drawn in axes.lines):
         # Fixed now, or a ramp or one wild value would flatten the trend.
         axes.margins(y=0.15)
         axes.set_ylim(axes.get_ylim())
     axes.plot(time_s, left_out, "o", color=style.FLAGGED, markersize=2.5, zorder=1)
-    if not (np.isfinite(counted).any() or np.isfinite(left_out).any()):
+    if not any(np.isfinite(drawn.get_ydata()).any() for drawn in axes.lines):
         _say(axes, "not measurable")
 
 

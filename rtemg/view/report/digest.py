@@ -12,7 +12,7 @@ from rtemg.view.bins import Envelope, Means
 from rtemg.view.report.voluntary import Voluntary
 
 # The figures that are drawn against time.
-PLOTTED = ("fatigue", "amplitude_mv", "mdf_hz")
+PLOTTED = ("fatigue", "amplitude_mv", "mdf_hz", "latency_ms")
 # Half to all of the bins are in use: about one for each pixel, and as many waves as the eye tells apart.
 TIME_BINS, WAVE_BINS = 768, 12
 # Waves are thinned to about this rate, which draws them smoothly.
@@ -38,9 +38,11 @@ class Digest:
     """Counts and binned series of a run. Call `settle` before reading them.
 
     Attributes:
-        valid_figures, flagged_figures: Of shape (`PLOTTED`, channels).
-        valid_waves, flagged_waves: Of shape (len(`wave_ms`), channels).
-        close_ups: For each channel, around its first valid pulse, or else its largest artifact.
+        own, measured, valid: Each channel's pulses. Those for another muscle are in no count or series.
+        valid_figures, measured_figures, flagged_figures: Of shape (`PLOTTED`, channels). The second has
+            the pulses that are measured but not valid, and the third those that are neither.
+        measured_waves, flagged_waves: Of shape (len(`wave_ms`), channels).
+        close_ups: For each channel, around its first valid pulse, or else its largest wave or artifact.
         reference_sample: Where the reference was last taken anew; 0 if never.
     """
 
@@ -51,20 +53,21 @@ class Digest:
         self.wave_ms = np.arange(0, MAX_RESPONSE_MS * rate_hz / 1e3, self._wave_stride) * 1e3 / rate_hz
         self.raw, self.clean = Envelope(TIME_BINS, channels), Envelope(TIME_BINS, channels)
         self.valid_figures = Means(TIME_BINS, (len(PLOTTED), channels))
+        self.measured_figures = Means(TIME_BINS, (len(PLOTTED), channels))
         self.flagged_figures = Means(TIME_BINS, (len(PLOTTED), channels))
-        self.valid_waves = Means(WAVE_BINS, (len(self.wave_ms), channels))
+        self.measured_waves = Means(WAVE_BINS, (len(self.wave_ms), channels))
         self.flagged_waves = Means(WAVE_BINS, (len(self.wave_ms), channels))
         self.voluntary = Voluntary(rate_hz, channels, TIME_BINS)
         self.close_ups: dict[int, CloseUp] = {}
         self.samples = self.pulses = self.reference_sample = 0
-        self.valid, self.missing, self.blanked = np.zeros((3, channels), np.int64)
+        self.own, self.measured, self.valid, self.missing, self.blanked = np.zeros((5, channels), np.int64)
         self.flagged = {flag: np.zeros(channels, np.int64) for flag in Flag}
         self.last_fatigue = np.full(channels, np.nan)
         self._close_up_score = np.full(channels, -1.0)
         self._steps: list[Step] = []
         self._raw_mv = self._clean_mv = np.empty((0, channels))
         self._blanked = np.empty((0, channels), np.bool_)
-        self._clean_samples = 0
+        self._clean_samples = self._latest_pulse = 0
 
     def add(self, step: Step) -> None:
         if step.chunk.new_reference:
@@ -96,13 +99,15 @@ class Digest:
         self._clean_mv = np.concatenate([self._clean_mv[-kept:], clean_mv])
         self._blanked = np.concatenate([self._blanked[-kept:], blanked])
         if pulses := [pulse for step in steps for pulse in step.output.pulses]:
-            self._add_pulses(pulses)
+            self._add_pulses(sorted(pulses, key=lambda pulse: pulse.sample))
         # It is shown only for want of M waves.
-        if not self.valid.any():
+        if not self.measured.any():
             self.voluntary.add(clean_mv)
 
     def _add_pulses(self, pulses: Sequence[Pulse]) -> None:
-        samples = np.array([pulse.sample for pulse in pulses])
+        # Bins need rising times, and one train's pulse may be reported after a later one of another.
+        samples = np.maximum([pulse.sample for pulse in pulses], self._latest_pulse)
+        self._latest_pulse = int(samples[-1])
         flags = np.array([pulse.flags for pulse in pulses])
         figures = np.array([[getattr(pulse, name) for name in PLOTTED] for pulse in pulses])
         waves_mv = np.full((len(pulses), len(self.wave_ms), flags.shape[1]), np.nan)
@@ -110,19 +115,28 @@ class Digest:
             wave_mv = pulse.wave_mv[:: self._wave_stride][: len(row)]
             row[: len(wave_mv)] = wave_mv
 
-        valid = flags == 0
+        own, valid = flags & Flag.OTHER_MUSCLE == 0, flags == 0
+        measured = np.array([pulse.measured for pulse in pulses])
         self.pulses += len(pulses)
+        self.own += own.sum(axis=0)
+        self.measured += measured.sum(axis=0)
         self.valid += valid.sum(axis=0)
         for flag, count in self.flagged.items():
-            count += np.count_nonzero(flags & flag, axis=0)
-        self.valid_figures.add(samples, np.where(valid[:, None], figures, np.nan))
-        self.flagged_figures.add(samples, np.where(valid[:, None], np.nan, figures))
-        self.valid_waves.add(samples, np.where(valid[:, None], waves_mv, np.nan))
-        self.flagged_waves.add(samples, np.where(valid[:, None], np.nan, waves_mv))
+            count += np.count_nonzero(own * flags & flag, axis=0)
+        for means, values, chosen in (
+            (self.valid_figures, figures, valid),
+            (self.measured_figures, figures, measured & ~valid),
+            (self.flagged_figures, figures, own & ~measured),
+            (self.measured_waves, waves_mv, measured),
+            (self.flagged_waves, waves_mv, own & ~measured),
+        ):
+            means.add(samples, np.where(chosen[:, None], values, np.nan))
         for pulse, trusted in zip(pulses, valid, strict=True):
             self.last_fatigue[trusted] = pulse.fatigue[trusted]
 
-        scores = np.where(valid, np.inf, np.nan_to_num([pulse.artifact_mv for pulse in pulses]))
+        sizes_mv = np.nan_to_num([np.where(p.measured, p.amplitude_mv, p.artifact_mv) for p in pulses])
+        # The better kind of pulse always wins, and within a kind the larger.
+        scores = np.where(valid, np.inf, 1.0 * own + measured + sizes_mv / (1 + sizes_mv))
         for channel in np.flatnonzero(scores.max(axis=0) > self._close_up_score).tolist():
             best = int(scores[:, channel].argmax())
             self._close_up_score[channel] = scores[best, channel]

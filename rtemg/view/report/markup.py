@@ -69,9 +69,9 @@ def picture(svg: bytes, description: str) -> str:
     )
 
 
-def number(value: float, spec: str = "", unit: str = "") -> str:
+def number(value: float | None, spec: str = "", unit: str = "") -> str:
     """`value` in the format `spec`, by default to three digits; a dash if it was not measured."""
-    if not math.isfinite(value):
+    if value is None or not math.isfinite(value):
         return "–"
     text = format(value, spec or (",.0f" if 100 <= abs(value) < 1e9 else "#.3g"))
     return f"{text.replace('-', '−')} {unit}".rstrip()

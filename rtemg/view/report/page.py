@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -39,12 +39,12 @@ _FLAGS = {
     Flag.CLIPPED: "the amplifier saturated during the wave",
     Flag.CUT_OFF: "the next stimulus or the mask hides too much of the wave",
     Flag.GAP: "samples are missing",
-    Flag.NO_REFERENCE: "there was no steady run of waves to compare with yet",
-    Flag.POOR_FIT: "the wave is not a stretched copy of the reference",
+    Flag.NO_REFERENCE: "there was no fresh wave of like dose to compare with yet",
+    Flag.POOR_FIT: "the wave's shape is too unlike the reference, or changed suddenly",
 }
 
 
-def render(digest: Digest, config: Config, summary: Mapping[str, object], engine: "Engine") -> str:
+def render(digest: Digest, config: Config, summary: Mapping[str, Any], engine: "Engine") -> str:
     """The report as HTML."""
     trends = engine.trends
     parts = [
@@ -52,7 +52,8 @@ def render(digest: Digest, config: Config, summary: Mapping[str, object], engine
         tag("p", digest.info.name, "quiet"),
         _headline(digest),
         *(tag("p", warning, "warning") for warning in _warnings(digest, summary)),
-        *(_fatigue(digest, trends) if digest.valid.any() else _voluntary(digest)),
+        *(_waves(digest, summary) if digest.measured.any() else _voluntary(digest)),
+        *(_fatigue(digest, trends) if digest.valid.any() else ()),
         *_signals(digest, trends, engine),
         *_quality(digest, engine.stats),
         tag("h2", "Settings"),
@@ -72,6 +73,10 @@ def _channel(digest: Digest, channel: int) -> str:
     return f"{channel + 1}. {digest.info.labels[channel]}"
 
 
+def _best_valid_share(digest: Digest) -> float:
+    return float((digest.valid / np.maximum(digest.own, 1)).max())
+
+
 def _headline(digest: Digest) -> str:
     info = digest.info
     values = [
@@ -82,7 +87,7 @@ def _headline(digest: Digest) -> str:
     ]
     if digest.pulses:
         which = "valid on the best channel" if len(info.labels) > 1 else "valid"
-        values.append((which, number(100 * digest.valid.max() / digest.pulses, ".0f", "%")))
+        values.append((which, number(100 * _best_valid_share(digest), ".0f", "%")))
     return tiles(values)
 
 
@@ -92,17 +97,46 @@ def _warnings(digest: Digest, summary: Mapping[str, object]) -> Iterator[str]:
             "No stimuli were found, so there are no M waves. The trends below are those of voluntary EMG. "
             "If the muscle was stimulated, check the choice of channels, or name a trigger channel."
         )
-    elif not digest.valid.any():
+    elif not digest.measured.any():
         yield (
             "No pulse has a valid M wave, so there is no fatigue figure; Data quality gives the reasons. "
             "The RMS and median frequency below include whatever the stimuli evoked or left behind."
         )
-    elif digest.valid.max() < MIN_VALID_SHARE * digest.pulses:
+    elif not digest.valid.any():
+        yield "No measured M wave could be compared with a fresh one, so there is no fatigue figure."
+    elif _best_valid_share(digest) < MIN_VALID_SHARE:
         yield "Most pulses are flagged on every channel, so the trends rest on a part of the run only."
     if digest.missing.any():
         yield "Some samples are missing; Data quality says how many."
     if isinstance(others := summary.get("warnings"), list | tuple):
         yield from map(str, others)
+
+
+def _waves(digest: Digest, summary: Mapping[str, Any]) -> Iterator[str]:
+    yield tag("h2", "M waves")
+    yield tag(
+        "p",
+        "Means over the measured waves: those whose own figures can be trusted, whether or not they could be "
+        "compared with a fresh wave. A channel's pulses leave out those for another muscle.",
+        "quiet",
+    )
+    rows = (
+        [
+            _channel(digest, channel),
+            _text(found["train"]),
+            f"{found['pulses']:,}",
+            f"{found['measured_pulses']:,}",
+            number(found["mean_amplitude_mv"], unit=style.unit_text(found["unit"])),
+            number(found["mean_latency_ms"], ".1f", "ms"),
+            number(found["mean_h_amplitude_mv"], unit=style.unit_text(found["unit"])),
+        ]
+        for channel, found in enumerate(summary.get("channels", {}).values())
+    )
+    yield table(rows, ["Channel", "Train", "Pulses", "Measured", "Amplitude", "Latency", "H reflex"])
+    trains = (
+        [t["train"], f"{t['pulses']:,}", number(t["rate_hz"], ".4g", "Hz")] for t in summary.get("trains", ())
+    )
+    yield table(trains, ["Train", "Stimuli", "Rate"])
 
 
 def _fatigue(digest: Digest, trends: Mapping[str, Trend]) -> Iterator[str]:
@@ -173,14 +207,15 @@ def _voluntary(digest: Digest) -> Iterator[str]:
 
 
 def _signals(digest: Digest, trends: Mapping[str, Trend], engine: "Engine") -> Iterator[str]:
-    charted = sorted(np.argsort(-digest.valid, kind="stable")[:MAX_CHARTED_CHANNELS].tolist())
+    charted = sorted(np.lexsort((-digest.measured, -digest.valid))[:MAX_CHARTED_CHANNELS].tolist())
     notes = ["Black lines are the fitted slopes. Grey points, flagged or at rest, count in none."]
     if digest.pulses:
+        notes.append("Open circles are measured waves that are not valid for fatigue.")
         notes.append("Each wave is the mean over one part of the run, from dark (early) to light (late).")
     if digest.pulses and digest.reference_sample:
         notes.append("The dotted line marks where the reference was last taken anew.")
     if len(charted) < len(digest.valid):
-        which = "with the most valid pulses" if digest.valid.any() else "that come first"
+        which = "with the most valid or measured pulses" if digest.measured.any() else "that come first"
         notes.append(f"Shown are the {len(charted)} channels {which}; analyse others with --channels.")
     yield tag("h2", "Signals")
     yield tag("p", " ".join(notes), "quiet")

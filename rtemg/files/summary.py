@@ -1,0 +1,154 @@
+"""What summary.json says of a run."""
+
+import dataclasses
+import math
+import platform
+from collections import Counter, defaultdict
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from rtemg import __version__
+from rtemg.config import Config
+from rtemg.results import Flag, Pulse
+from rtemg.stream import StreamInfo
+
+if TYPE_CHECKING:
+    from rtemg.engine import Engine
+
+# Raised when a column or key changes its meaning or goes. New ones may be added without raising it.
+FORMAT_VERSION = 1
+# A pulse for another muscle is no fault of a channel.
+FAULTS = tuple(flag for flag in Flag if flag is not Flag.OTHER_MUSCLE)
+# Averaged over each channel's measured waves.
+_AVERAGED = ("amplitude_mv", "latency_ms", "h_amplitude_mv")
+# Intervals within this share of the median are periods of the train; the rest are pauses and doublets.
+_PERIOD_SPREAD = 0.2
+
+
+def plain(value: object) -> Any:
+    """`value` in the types of strict JSON, with None for NaN and infinity."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    if value is None or isinstance(value, str | int):
+        return value
+    if dataclasses.is_dataclass(value):
+        value = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+    elif hasattr(value, "_asdict"):
+        value = value._asdict()
+    if isinstance(value, Mapping):
+        return {str(key): plain(item) for key, item in value.items()}
+    return [plain(item) for item in value] if isinstance(value, list | tuple) else str(value)
+
+
+class _Train:
+    """The pulses of one stimulator output."""
+
+    def __init__(self, channels: int) -> None:
+        self.pulses = self._last_sample = 0
+        self.measured = np.zeros(channels, np.int64)
+        self._intervals: Counter[int] = Counter()
+
+    def add(self, pulse: Pulse) -> None:
+        if self.pulses and pulse.sample > self._last_sample:
+            self._intervals[pulse.sample - self._last_sample] += 1
+        self.pulses, self._last_sample = self.pulses + 1, pulse.sample
+        self.measured += pulse.measured
+
+    @property
+    def period_samples(self) -> float:
+        if not self._intervals:
+            return math.nan
+        intervals, counts = np.array(sorted(self._intervals.items())).T
+        median = intervals[np.searchsorted(counts.cumsum(), counts.sum() / 2, side="right")]
+        usual = np.abs(intervals / median - 1) <= _PERIOD_SPREAD
+        return float(np.average(intervals[usual], weights=counts[usual]))
+
+
+class Tally:
+    """Counts what the engine does not: each train's and each channel's pulses. Builds the summary."""
+
+    def __init__(self, info: StreamInfo, config: Config) -> None:
+        self._info, self._config = info, config
+        channels = len(info.labels)
+        self._flags: Counter[tuple[int, int]] = Counter()
+        self._trains: dict[int, _Train] = defaultdict(lambda: _Train(channels))
+        self._fatigue = np.full(channels, np.nan)
+        self._sums, self._counts = np.zeros((2, len(_AVERAGED), channels))
+
+    def add(self, pulse: Pulse) -> None:
+        self._flags.update(enumerate(pulse.flags.tolist()))
+        self._trains[pulse.train].add(pulse)
+        np.copyto(self._fatigue, pulse.fatigue, where=pulse.valid)
+        figures = np.array([getattr(pulse, name) for name in _AVERAGED])
+        counted = np.isfinite(figures) & pulse.measured
+        np.add(self._sums, figures, out=self._sums, where=counted)
+        self._counts += counted
+
+    def summary(self, engine: "Engine", extra: Mapping[str, object]) -> dict[str, Any]:
+        """The contents of summary.json. `extra` adds keys, and adds to `source` and `warnings`."""
+        import numba
+
+        info, stats, trends, more = self._info, engine.stats, engine.trends, plain(extra)
+        warnings = [*more.pop("warnings", ()), *engine.warnings.values()]
+        if unknown := [label for label, unit in zip(info.labels, info.units, strict=True) if unit != "mV"]:
+            warnings.append(
+                f"The unit of {', '.join(unknown)} is unknown: figures named _mv are in the source's own "
+                "unit, not in mV. Give --unit if you know it."
+            )
+        source = {"name": info.name, "sample_rate_hz": info.sample_rate_hz, "channels": info.labels}
+        given = more.pop("source", {})
+        source |= {"units": info.units} | (given if isinstance(given, dict) else {"name": given})
+        channels = {label: self._channel(channel) for channel, label in enumerate(info.labels)}
+        for channel, described in enumerate(channels.values()):
+            described["trends"] = {
+                figure: {name: values[channel] for name, values in trend._asdict().items()}
+                for figure, trend in trends.items()
+            }
+        trains = [
+            {"train": number, "pulses": train.pulses, "rate_hz": info.sample_rate_hz / train.period_samples}
+            for number, train in sorted(self._trains.items())
+        ]
+        summary: dict[str, Any] = plain(
+            {
+                "format_version": FORMAT_VERSION,
+                "versions": {
+                    "rtemg": __version__,
+                    "python": platform.python_version(),
+                    "numpy": np.__version__,
+                    "numba": numba.__version__,
+                },
+                "source": source,
+                "settings": self._config,
+                "duration_s": stats.samples / info.sample_rate_hz,
+                **plain(stats),
+                "bad_frames": 0,
+                **more,
+                "warnings": list(dict.fromkeys(warnings)),
+                "trains": trains,
+                "channels": channels,
+            }
+        )
+        return summary
+
+    def _channel(self, channel: int) -> dict[str, object]:
+        own = {
+            bits: count
+            for (at, bits), count in self._flags.items()
+            if at == channel and not bits & Flag.OTHER_MUSCLE
+        }
+        measured = Counter({number: int(train.measured[channel]) for number, train in self._trains.items()})
+        means = self._sums[:, channel] / np.where(self._counts[:, channel], self._counts[:, channel], np.nan)
+        return {
+            "unit": self._info.units[channel],
+            "train": measured.most_common(1)[0][0] if measured.total() else None,
+            "pulses": sum(own.values()),
+            "measured_pulses": measured.total(),
+            "valid_pulses": own.get(0, 0),
+            "flags": {str(flag): sum(n for bits, n in own.items() if bits & flag) for flag in FAULTS},
+            **{f"mean_{name}": mean for name, mean in zip(_AVERAGED, means, strict=True)},
+            "fatigue": self._fatigue[channel],
+        }
