@@ -140,7 +140,7 @@ def test_text_from_a_file_stays_text_and_an_unknown_unit_is_never_called_mv(writ
 
     assert "script" not in page.tags
     assert f"1. {label}" in page.texts
-    assert [f"channels.{label}", label] in page.rows
+    assert [f"devices.{label}", label] in page.rows
     assert "unknown unit" in page.charts[0]
     assert "mV" not in page.text
 
