@@ -3,7 +3,7 @@
 from hil_sim.faults import Faults
 from hil_sim.lsl_device import LslDevice
 from hil_sim.playback import Playback
-from hil_sim.scenarios import SCENARIOS, scenario
+from hil_sim.scenarios import RIGS, SCENARIOS, scenario
 from hil_sim.serial_device import SerialDevice
 from hil_sim.settings import (
     SHAPES,
@@ -12,14 +12,17 @@ from hil_sim.settings import (
     Background,
     Change,
     Electrodes,
+    Fibres,
     Muscle,
+    Output,
     Scenario,
     Train,
 )
-from hil_sim.simulator import Block, Simulator, TruePulse, simulate
+from hil_sim.simulator import Block, Simulator, simulate
+from hil_sim.truth import TruePulse
 
 __all__ = [
-    "SCENARIOS", "SHAPES", "Amplifier", "Artifact", "Background", "Block", "Change", "Electrodes", "Faults",
-    "LslDevice", "Muscle", "Playback", "Scenario", "SerialDevice", "Simulator", "Train", "TruePulse",
-    "scenario", "simulate",
+    "RIGS", "SCENARIOS", "SHAPES", "Amplifier", "Artifact", "Background", "Block", "Change", "Electrodes",
+    "Faults", "Fibres", "LslDevice", "Muscle", "Output", "Playback", "Scenario", "SerialDevice", "Simulator",
+    "Train", "TruePulse", "scenario", "simulate",
 ]  # fmt: skip

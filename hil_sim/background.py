@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from hil_sim.amplifier import EmgFilter
-from hil_sim.muscle import grid
+from hil_sim.electrodes import grid
 from hil_sim.settings import Scenario
 from hil_sim.tape import Floats, Tape
 
@@ -16,6 +16,7 @@ UNIT_SPREAD_MS = 1.5  # gives a median frequency near 110 Hz
 DRIFT_HZ = (0.13, 0.31, 0.74)  # sway, breathing and movement
 RR_VARIABILITY = 0.03
 BEAT_S = 0.65
+HUM_SPIKE_SPREAD_MS = 0.25
 # (height, centre in s, spread in s) of P, Q, R, S and T.
 PQRST = (
     (0.1, 0.08, 0.02),
@@ -47,6 +48,9 @@ class Surroundings:
         offset_gain, mains_gain, self._ecg_gain = gains
         self._offset_mv = self._settings.offset_mv * offset_gain
         self._tones_hz, self._tone_mix = self._tones(rng, mains_gain)
+        self._spike_phase, self._spike_mv = rng.random(), self._settings.hum_spike_mv * mains_gain
+        if (chosen := self._settings.hum_spike_channels) is not None:
+            self._spike_mv = self._settings.hum_spike_mv * np.isin(np.arange(channels), chosen)
 
         delay_ms, across = grid(scenario)
         self._delays = np.rint(delay_ms / 1e3 * self._rate_hz).astype(int)
@@ -93,10 +97,22 @@ class Surroundings:
         if len(self._tones_hz):
             angle = 2 * np.pi * time_s[:, None] * self._tones_hz
             values += np.hstack((np.cos(angle), np.sin(angle))) @ self._tone_mix
+        if settings.hum_spike_mv:
+            values += np.outer(self._hum_spikes(time_s), self._spike_mv)
         for glitch_s in settings.glitch_times_s:
             if 0 <= (at := round(glitch_s * self._rate_hz) - self._made) < self._block:
                 values[at] += settings.glitch_mv
         return values
+
+    def _hum_spikes(self, time_s: Floats) -> Floats:
+        """Spikes about 1 high with an undershoot, no narrower than an anti-aliasing filter lets through."""
+        count = self._settings.hum_spikes
+        rate_hz = count * self._settings.mains_hz
+        number, phase = np.divmod(time_s * rate_hz + self._spike_phase, 1)
+        distance = (phase - 0.5) / rate_hz / max(HUM_SPIKE_SPREAD_MS / 1e3, 0.6 / self._rate_hz)
+        spike = np.exp(-(distance**2) / 2) - 0.4 * np.exp(-(((distance - 3) / 1.3) ** 2) / 2)
+        spikes: Floats = spike * (-1) ** (number % count)
+        return spikes
 
     def _make_voluntary(self, time_s: Floats) -> Floats:
         settings, shape = self._settings, (self._block, TERRITORIES)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from hil_sim.settings import check, check_whole
+from hil_sim.checks import check, check_whole
 from hil_sim.tape import Floats
 
 

@@ -1,81 +1,37 @@
 """Named situations. The seed picks the wave, its size and sign, the rates and the details of each."""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
-from hil_sim.settings import ADC_RANGE_MV, NOMINAL_US, SHAPES, Change, Muscle, Scenario, Train
+from hil_sim import rigs
+from hil_sim.draft import Draft, Recipes
+from hil_sim.settings import ADC_RANGE_MV, NOMINAL_US, SHAPES, Change, Scenario, Train
 from hil_sim.train import phases
 
-
-class _Draft:
-    """A scenario in the making: a plain clinical rig, for a recipe to change."""
-
-    def __init__(self, seed: int) -> None:
-        self.rng = np.random.default_rng([seed, 1])
-        self.wave_mv = math.exp(self.uniform(math.log(0.4), math.log(6)))  # peak to peak, fresh
-        self.sign = self.pick(-1, 1)
-        muscle = Muscle(
-            amplitude_mv=2 * self.wave_mv * self.pick(-1, 1),
-            latency_ms=self.uniform(3, 5),
-            duration_ms=self.uniform(9, 13),
-            tire_s=self.uniform(3, 5),
-            amplitude_loss=self.uniform(-0.3, 0.5),
-        )
-        train = Train(rate_hz=self.uniform(20, 35), start_s=self.uniform(0.45, 0.55))
-        self.rig = Scenario(self.pick(4_000, 5_000, 10_000, 20_000), seed=seed, train=train, muscle=muscle)
-        self.set("amplifier", gain=ADC_RANGE_MV / (6 * self.wave_mv))
-        self.set("background", noise_mv=self.wave_mv * self.uniform(0.001, 0.003))
-        self.artifact(1.5, 4)
-
-    def uniform(self, low: float, high: float) -> float:
-        return float(self.rng.uniform(low, high))
-
-    def pick(self, *choices: Any) -> Any:
-        return choices[self.rng.integers(len(choices))]
-
-    def set(self, part: str = "", **values: Any) -> None:
-        changes = {part: replace(getattr(self.rig, part), **values)} if part else values
-        self.rig = replace(self.rig, **changes)
-
-    def size(self, low: float, high: float) -> float:
-        """A voltage between these multiples of the wave."""
-        return self.wave_mv * self.uniform(low, high)
-
-    def artifact(self, low: float, high: float) -> None:
-        self.set("artifact", size_mv=self.sign * self.size(low, high))
-
-
-_RECIPES: dict[str, Callable[[_Draft], None]] = {}
-
-
-def _recipe(function: Callable[[_Draft], None]) -> Callable[[_Draft], None]:
-    _RECIPES[function.__name__.strip("_").replace("_", "-")] = function
-    return function
+_RECIPES = Recipes()
+_recipe = _RECIPES.add
 
 
 @_recipe
-def _clinical(d: _Draft) -> None:
+def _clinical(d: Draft) -> None:
     """Short biphasic pulses, larger than the wave"""
 
 
 @_recipe
-def _small_artifact(d: _Draft) -> None:
+def _small_artifact(d: Draft) -> None:
     """An artifact of a third to the whole of the wave's size"""
     d.artifact(0.17, 0.5)
 
 
 @_recipe
-def _clipped_artifact(d: _Draft) -> None:
+def _clipped_artifact(d: Draft) -> None:
     """An artifact far beyond the amplifier's range"""
     d.artifact(10, 50)
 
 
 @_recipe
-def _saturated(d: _Draft) -> None:
+def _saturated(d: Draft) -> None:
     """Any pulse shape, held at the rail for 4 to 6 ms"""
     train = Train(shape=d.pick(*SHAPES), width_us=d.uniform(400, 700))
     shape, held_ms = phases(train, train.width_us / 1e6), d.uniform(4, 6)
@@ -88,7 +44,7 @@ def _saturated(d: _Draft) -> None:
 
 
 @_recipe
-def _slow_artifact(d: _Draft) -> None:
+def _slow_artifact(d: Draft) -> None:
     """Behind a 20 to 450 Hz band-pass, sampled at 2 or 4 kHz"""
     d.set(sample_rate_hz=d.pick(2_000, 4_000))
     d.set("amplifier", highpass_hz=20, lowpass_hz=450, lowpass_order=d.pick(2, 4))
@@ -97,7 +53,7 @@ def _slow_artifact(d: _Draft) -> None:
 
 
 @_recipe
-def _sampling_phase(d: _Draft) -> None:
+def _sampling_phase(d: Draft) -> None:
     """Sampled at 1 or 2 kHz, so that no two artifacts look alike"""
     d.set(sample_rate_hz=d.pick(1_000, 2_000))
     d.set("amplifier", lowpass_hz=0.5 * d.rig.sample_rate_hz)
@@ -105,21 +61,21 @@ def _sampling_phase(d: _Draft) -> None:
 
 
 @_recipe
-def _fast_sampling(d: _Draft) -> None:
+def _fast_sampling(d: Draft) -> None:
     """Sampled at 30 to 50 kHz, with pulses down to 50 µs"""
     d.set(sample_rate_hz=d.pick(30_000, 44_100, 50_000))
     d.set("train", width_us=d.uniform(50, 200), current_ma=60)
 
 
 @_recipe
-def _slow_train(d: _Draft) -> None:
+def _slow_train(d: Draft) -> None:
     """10 Hz"""
     d.set("train", rate_hz=10)
     d.set("muscle", tire_s=1.5, duration_ms=d.uniform(12, 22))
 
 
 @_recipe
-def _fast_train(d: _Draft) -> None:
+def _fast_train(d: Draft) -> None:
     """80 to 100 Hz, with a wave short enough to fit"""
     d.set(sample_rate_hz=d.pick(10_000, 20_000))
     d.set("train", rate_hz=d.uniform(80, 100))
@@ -127,7 +83,7 @@ def _fast_train(d: _Draft) -> None:
 
 
 @_recipe
-def _highpass_tail(d: _Draft) -> None:
+def _highpass_tail(d: Draft) -> None:
     """The high-pass filter's answer to a monophasic pulse lies under the wave"""
     d.set("train", shape="monophasic", width_us=d.uniform(600, 1200))
     d.set("amplifier", highpass_hz=d.uniform(5, 20), filters_emg=False)
@@ -135,7 +91,7 @@ def _highpass_tail(d: _Draft) -> None:
 
 
 @_recipe
-def _electrode_tail(d: _Draft) -> None:
+def _electrode_tail(d: Draft) -> None:
     """The electrode's discharge lies under the wave"""
     assert d.rig.train
     tail_mv = -d.sign * d.size(0.4, 1) * NOMINAL_US / d.rig.train.width_us
@@ -143,7 +99,7 @@ def _electrode_tail(d: _Draft) -> None:
 
 
 @_recipe
-def _both_tails(d: _Draft) -> None:
+def _both_tails(d: Draft) -> None:
     """Both tails, and a ramp"""
     _highpass_tail(d)
     _electrode_tail(d)
@@ -151,7 +107,7 @@ def _both_tails(d: _Draft) -> None:
 
 
 @_recipe
-def _filtered_tails(d: _Draft) -> None:
+def _filtered_tails(d: Draft) -> None:
     """Both tails, and the high-pass bends the wave too"""
     _highpass_tail(d)
     _electrode_tail(d)
@@ -159,14 +115,14 @@ def _filtered_tails(d: _Draft) -> None:
 
 
 @_recipe
-def _early_wave(d: _Draft) -> None:
+def _early_wave(d: Draft) -> None:
     """The wave begins under the spike"""
     d.set("train", width_us=d.uniform(500, 800))
     d.set("muscle", latency_ms=d.uniform(0.5, 1.2))
 
 
 @_recipe
-def _several_stimulators(d: _Draft) -> None:
+def _several_stimulators(d: Draft) -> None:
     """One to three more stimulator channels fire 1.5 ms apart"""
     neighbours = tuple(
         (1.5 * slot, d.pick(-1, 1) * d.uniform(0.3, 1.2)) for slot in range(1, d.pick(2, 3, 4))
@@ -177,7 +133,7 @@ def _several_stimulators(d: _Draft) -> None:
 
 
 @_recipe
-def _neighbour(d: _Draft) -> None:
+def _neighbour(d: Draft) -> None:
     """The second of two channels sees the artifact but no wave"""
     d.set(channels=2)
     d.set("electrodes", silent=(1,))
@@ -185,25 +141,25 @@ def _neighbour(d: _Draft) -> None:
 
 
 @_recipe
-def _ramp(d: _Draft) -> None:
+def _ramp(d: Draft) -> None:
     """The current rises from zero"""
     d.set("train", ramp_s=d.uniform(0.5, 1))
 
 
 @_recipe
-def _bursts(d: _Draft) -> None:
+def _bursts(d: Draft) -> None:
     """Bursts with rests between them"""
     d.set("train", burst_s=(d.uniform(0.8, 1.5), d.uniform(0.3, 0.9)))
 
 
 @_recipe
-def _rate_change(d: _Draft) -> None:
+def _rate_change(d: Draft) -> None:
     """The rate changes at 3.5 and 5.5 s"""
     d.set("train", changes=(Change(3.5, rate_hz=d.uniform(10, 18)), Change(5.5, rate_hz=d.uniform(30, 38))))
 
 
 @_recipe
-def _width_change(d: _Draft) -> None:
+def _width_change(d: Draft) -> None:
     """The width changes at 3.5 and 5.5 s"""
     d.set(
         "train",
@@ -212,14 +168,14 @@ def _width_change(d: _Draft) -> None:
 
 
 @_recipe
-def _current_steps(d: _Draft) -> None:
+def _current_steps(d: Draft) -> None:
     """The current steps at 3.5 and 5.5 s, in a muscle that does not tire"""
     d.set("train", changes=(Change(3.5, d.uniform(38, 50)), Change(5.5, d.uniform(21, 26))))
     d.set("muscle", tire_s=math.inf, potentiation=0)
 
 
 @_recipe
-def _h_reflex(d: _Draft) -> None:
+def _h_reflex(d: Draft) -> None:
     """An H reflex 28 to 33 ms after the stimulus, at times larger than the M wave"""
     d.set("train", rate_hz=d.uniform(5, 12))
     d.set(
@@ -228,26 +184,26 @@ def _h_reflex(d: _Draft) -> None:
 
 
 @_recipe
-def _voluntary(d: _Draft) -> None:
+def _voluntary(d: Draft) -> None:
     """Voluntary EMG that swells and fades"""
     d.set("background", voluntary_mv=d.size(0.02, 0.06), effort_period_s=d.uniform(2, 4))
 
 
 @_recipe
-def _mains(d: _Draft) -> None:
+def _mains(d: Draft) -> None:
     """Hum with harmonics, up to 0.2 Hz off 50 or 60 Hz; offset and drift"""
     d.set("background", mains_mv=d.size(0.03, 0.2), mains_hz=d.pick(50, 60) + d.uniform(-0.2, 0.2))
     d.set("background", offset_mv=d.size(-1, 1), drift_mv=d.size(0.1, 0.4))
 
 
 @_recipe
-def _ecg(d: _Draft) -> None:
+def _ecg(d: Draft) -> None:
     """Heartbeats"""
     d.set("background", ecg_mv=d.sign * d.size(0.1, 0.3), heart_bpm=d.uniform(55, 110))
 
 
 @_recipe
-def _glitches(d: _Draft) -> None:
+def _glitches(d: Draft) -> None:
     """Lone spikes before, in and after a train that ends at 6 s"""
     d.set("train", stop_s=6)
     times_s = d.uniform(0.1, 0.3), d.uniform(3, 5), d.uniform(6.5, 7.5)
@@ -255,21 +211,21 @@ def _glitches(d: _Draft) -> None:
 
 
 @_recipe
-def _clipped_wave(d: _Draft) -> None:
+def _clipped_wave(d: Draft) -> None:
     """The wave itself is clipped"""
     d.set("amplifier", gain=ADC_RANGE_MV / d.size(0.2, 0.3))
     d.set("muscle", amplitude_loss=0)
 
 
 @_recipe
-def _cut_off(d: _Draft) -> None:
+def _cut_off(d: Draft) -> None:
     """The next pulse falls on the wave"""
     d.set("train", rate_hz=d.uniform(80, 100))
     d.set("muscle", duration_ms=d.uniform(14, 18), tire_s=12)
 
 
 @_recipe
-def _no_wave(d: _Draft) -> None:
+def _no_wave(d: Draft) -> None:
     """Artifact and tail, but no response"""
     _highpass_tail(d)
     _electrode_tail(d)
@@ -277,7 +233,7 @@ def _no_wave(d: _Draft) -> None:
 
 
 @_recipe
-def _no_stimulation(d: _Draft) -> None:
+def _no_stimulation(d: Draft) -> None:
     """Strong voluntary EMG, ECG, hum and one glitch, but no stimulus"""
     _ecg(d)
     d.set(train=None)
@@ -288,7 +244,7 @@ def _no_stimulation(d: _Draft) -> None:
 
 
 @_recipe
-def _grid(d: _Draft) -> None:
+def _grid(d: Draft) -> None:
     """4 × 8 electrodes 5 mm apart at 2 kHz: rest until 1 s, then voluntary EMG; ECG and drift; no stimulus"""
     d.set(sample_rate_hz=2_000, channels=32, train=None)
     d.set("electrodes", rows=4, spacing_mm=5)
@@ -296,13 +252,17 @@ def _grid(d: _Draft) -> None:
     d.set("background", ecg_mv=d.size(0.4, 0.8), heart_bpm=d.uniform(55, 110), drift_mv=d.size(0.02, 0.1))
 
 
-SCENARIOS = tuple(_RECIPES)
+SCENARIOS, RIGS = tuple(_RECIPES), tuple(rigs.RECIPES)
 
 
 def scenario(name: str, seed: int = 0, **changes: Any) -> Scenario:
-    """One of `SCENARIOS`, made for runs of about 8 s. `changes` replace fields of the `Scenario`."""
-    if name not in _RECIPES:
-        raise ValueError(f"there is no scenario {name!r}; choose from {', '.join(SCENARIOS)}")
-    draft = _Draft(Scenario(seed=seed).seed)
-    _RECIPES[name](draft)
+    """One of `SCENARIOS`, made for runs of about 8 s, or of `RIGS`, made for about 15 s.
+
+    `changes` replace fields of the `Scenario`.
+    """
+    recipes = {**_RECIPES, **rigs.RECIPES}
+    if name not in recipes:
+        raise ValueError(f"there is no scenario {name!r}; choose from {', '.join(recipes)}")
+    draft = Draft(Scenario(seed=seed).seed)
+    recipes[name](draft)
     return replace(draft.rig, **changes)

@@ -1,6 +1,8 @@
 """Stimulator, muscle and amplifier together, stepped in chunks, with the truth beside the signal."""
 
 import math
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,38 +11,14 @@ from numpy.typing import NDArray
 from firmware_bridge.events import Description, Sync
 from hil_sim.amplifier import Adc, ArtifactPath, EmgFilter
 from hil_sim.background import Surroundings
+from hil_sim.electrodes import Pickup, outputs
 from hil_sim.muscle import Pool
-from hil_sim.settings import Scenario
+from hil_sim.settings import Muscle, Output, Scenario
 from hil_sim.tape import Floats, Tape
 from hil_sim.train import Pacer, Setting
+from hil_sim.truth import TruePulse
 
 TRIGGER_MS = 1.0
-
-
-class TruePulse(NamedTuple):
-    """What really happened at one stimulus.
-
-    Attributes:
-        sample: The first at or after the onset, which is at `time_s`.
-        stretch: The wave's time scale against the fresh muscle's.
-        recruited: Share of the motor units that fired.
-        velocity_m_s: Of conduction along the fibres.
-        amplitude_mv, h_amplitude_mv: Per channel, peak to peak of each wave alone, before clipping.
-    """
-
-    sample: int
-    time_s: float
-    current_ma: float
-    width_us: float
-    stretch: float
-    recruited: float
-    velocity_m_s: float
-    amplitude_mv: Floats
-    h_amplitude_mv: Floats
-
-    @property
-    def fatigue(self) -> float:
-        return 1 - 1 / self.stretch
 
 
 class Block(NamedTuple):
@@ -49,9 +27,9 @@ class Block(NamedTuple):
     Attributes:
         emg_mv: What the device reports: the four parts below and noise, mains and drift, clipped and rounded.
         counts: The same, as the ADC gave them.
-        trigger: (n,) bools, high for 1 ms from each stimulus.
-        m_wave_mv: The evoked response, with any H reflex.
-        pulses: Those that begin in this block.
+        trigger: (n,) bools, high for 1 ms from each stimulus of any output.
+        m_wave_mv: The evoked response, with any H reflex and crosstalk.
+        pulses: Those that begin in this block, of all outputs, in order of time.
     """
 
     start: int
@@ -83,10 +61,12 @@ class Simulator:
         self.scenario = scenario = scenario or Scenario()
         self.position = 0
         self.last_pulse: TruePulse | None = None
-        muscle_rng, artifact_rng, background_rng = np.random.default_rng(scenario.seed).spawn(3)
-        self._pacer = Pacer(scenario.train, scenario.sample_rate_hz)
-        self._pool = Pool(scenario, muscle_rng)
-        self._path = ArtifactPath(scenario, artifact_rng)
+        rng = np.random.default_rng(scenario.seed)
+        *first_rngs, background_rng = rng.spawn(3)
+        rngs = [first_rngs, *(rng.spawn(2) for _ in scenario.others)]
+        self._outputs = [
+            _chain(scenario, output, pair) for output, pair in zip(outputs(scenario), rngs, strict=True)
+        ]
         self._surroundings = Surroundings(scenario, background_rng)
         self._filter, self._adc = EmgFilter(scenario, scenario.channels), Adc(scenario)
         self._evoked, self._artifact, self._trigger = (
@@ -104,16 +84,22 @@ class Simulator:
             name="rtemg simulator",
         )
 
-    def command(self, current_ma: float, width_us: float, rate_hz: float) -> None:
-        """Take the train over from the script, from the next step on; any 0 is off. Safe from any thread."""
+    def command(self, current_ma: float, width_us: float, rate_hz: float, output: int = 0) -> None:
+        """Take an output over from its script, from the next step on; any 0 is off. Safe from any thread."""
         setting = Setting(current_ma, width_us, rate_hz)
         if not all(0 <= value < math.inf for value in setting):
             raise ValueError(f"cannot stimulate with {setting}; give finite numbers of at least 0")
-        self._pacer.commanded = setting
+        if output not in range(len(self._outputs)):
+            raise ValueError(
+                f"output is {output!r}; this scenario's outputs are 0 to {len(self._outputs) - 1}"
+            )
+        self._outputs[int(output)].pacer.commanded = setting
 
     def stop(self) -> None:
-        """Give no more pulses until the next `command`. Safe from any thread."""
-        self.command(0, 0, 0)
+        """Give no more pulses from any output until its next `command`. Safe from any thread."""
+        self.command(0, 0, 0)  # as a subclass that watches commands knows it
+        for chain in self._outputs[1:]:
+            chain.pacer.commanded = Setting(0, 0, 0)
 
     def step(self, samples: int) -> Block:
         """The next `samples` samples."""
@@ -123,7 +109,12 @@ class Simulator:
         self._evoked.reserve(samples)
         self._artifact.reserve(samples)
         self._trigger.reserve(samples)
-        pulses = tuple(self._fire(*due) for due in self._pacer.pulses(start, start + samples))
+        due = sorted(
+            (sample, time_s, output, setting)
+            for output, chain in enumerate(self._outputs)
+            for sample, time_s, setting in chain.pacer.pulses(start, start + samples)
+        )
+        pulses = tuple(self._fire(*pulse) for pulse in due)
         evoked, artifact = self._filter.stream(self._evoked.take(samples)), self._artifact.take(samples)
         voluntary, ecg, interference = self._surroundings.take(start, samples)
         counts = self._adc.convert(evoked + artifact + voluntary + ecg + interference)
@@ -137,19 +128,49 @@ class Simulator:
         block = self.step(samples)
         return block.emg_mv, [Sync(pulse.sample, pulse.current_ma, pulse.width_us) for pulse in block.pulses]
 
-    def _fire(self, sample: int, time_s: float, setting: Setting) -> TruePulse:
+    def _fire(self, sample: int, time_s: float, output: int, setting: Setting) -> TruePulse:
         lag_s = sample / self.scenario.sample_rate_hz - time_s
-        m_wave, h_wave, stretch, recruited = self._pool.respond(time_s, lag_s, *setting[:2])
-        self._artifact.add(sample, self._path.render(lag_s, setting))
+        _, pool, path, pickup, muscle = self._outputs[output]
+        m_wave, h_wave, stretches, recruited = pool.respond(time_s, lag_s, *setting[:2])
+        self._artifact.add(sample, pickup.artifact(path.render(lag_s, setting)))
         self._trigger.add(sample, self._trigger_pulse)
         sizes = np.zeros((2, self.scenario.channels))
-        for size, wave in zip(sizes, (m_wave, h_wave), strict=True):
-            if wave is not None:
+        for size, own_mv in zip(sizes, (m_wave, h_wave), strict=True):
+            if own_mv is not None:
+                wave = pickup.wave(own_mv)
                 self._evoked.add(sample, wave)
                 size[:] = np.ptp(self._filter.alone(wave), axis=0)
-        velocity_m_s = self.scenario.muscle.velocity_m_s / stretch
-        self.last_pulse = TruePulse(sample, time_s, *setting[:2], stretch, recruited, velocity_m_s, *sizes)
-        return self.last_pulse
+        velocity_m_s = muscle.velocity_m_s / stretches[2]
+        pulse = TruePulse(sample, time_s, *setting[:2], stretches[0], recruited, velocity_m_s, *sizes)
+        pulse.output, pulse.stretch_span = output, (min(stretches), max(stretches))
+        self.last_pulse = pulse
+        return pulse
+
+
+class _Chain(NamedTuple):
+    """One output of the stimulator, from its clock to the electrodes."""
+
+    pacer: Pacer
+    pool: Pool
+    path: ArtifactPath
+    pickup: Pickup
+    muscle: Muscle
+
+
+def _chain(scenario: Scenario, output: Output, rngs: Sequence[np.random.Generator]) -> _Chain:
+    muscle_rng, artifact_rng = rngs
+    pickup = Pickup(scenario, output, artifact_rng)
+    alone = Scenario(
+        scenario.sample_rate_hz,
+        max(len(output.channels), 1),
+        train=output.train,
+        muscle=output.muscle,
+        electrodes=replace(scenario.electrodes, silent=()),
+        artifact=output.artifact,
+        amplifier=scenario.amplifier,
+    )
+    pacer = Pacer(output.train, scenario.sample_rate_hz)
+    return _Chain(pacer, Pool(alone, muscle_rng), ArtifactPath(alone, artifact_rng), pickup, output.muscle)
 
 
 def simulate(scenario: Scenario | None = None, duration_s: float = 10.0) -> Block:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from hil_sim.settings import Change, Train
+from hil_sim.settings import MAX_MA, Change, Train
 
 INTERPHASE_S = 100e-6  # as in clinical stimulators
 ABSORBED_RATIO = 4
@@ -82,12 +82,24 @@ def _script(train: Train) -> Iterator[tuple[float, Setting]]:
         while changes and changes[-1].time_s <= time_s + 1e-9:
             setting, anchor_s, count = _changed(setting, changes.pop()), time_s, 0
         risen = min(1, (time_s - burst_start_s + 1 / setting.rate_hz) / train.ramp_s) if train.ramp_s else 1
-        yield time_s, setting._replace(current_ma=setting.current_ma * risen)
+        pulse = setting._replace(current_ma=_wandered(train, setting.current_ma, time_s) * risen)
+        yield time_s, pulse
+        if train.doublet_ms and time_s == burst_start_s:
+            second_s = time_s + train.doublet_ms / 1e3
+            if second_s < min(train.stop_s, burst_start_s + on_s):
+                yield second_s, pulse
         count += 1
         time_s = anchor_s + count / setting.rate_hz
         if time_s >= burst_start_s + on_s - 1e-9:
             burst_start_s = anchor_s = time_s = burst_start_s + on_s + off_s
             count = 0
+
+
+def _wandered(train: Train, current_ma: float, time_s: float) -> float:
+    """The current after drift and swing, within what a stimulator can give."""
+    since_s = time_s - train.start_s
+    swung = 1 + train.swing * math.sin(2 * math.pi * since_s / train.swing_s)
+    return min(max((current_ma + train.drift_ma_s * since_s) * swung, 0), MAX_MA) if current_ma else 0
 
 
 def _changed(setting: Setting, change: Change) -> Setting:

@@ -23,7 +23,7 @@ def simulate(
     how: playing.Playing,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace the file.")] = False,
     scenario: Annotated[
-        str | None, option("--scenario", "NAME", "A named situation, such as mains or both-tails.", _RIG)
+        str | None, option("--scenario", "NAME", "A named situation, such as mains or muscles-cycling.", _RIG)
     ] = None,
     seed: Annotated[int, option("--seed", "N", "Picks the wave and the noise. By default 0.", _RIG)] = 0,
     channels: Annotated[int | None, option("--channels", "N", "1 to 128. By default 1.", _RIG)] = None,
