@@ -3,7 +3,7 @@ import math
 import numpy as np
 import pytest
 
-from rtemg._timing import Durations
+from rtemg.session.meter import Durations
 
 
 def test_percentiles_from_the_histogram_are_within_two_percent_of_the_true_ones():

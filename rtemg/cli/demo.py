@@ -56,10 +56,10 @@ def demo(
         command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True, start_new_session=True
     ) as rig:
         # These load while the simulator starts.
-        from rtemg._background import RUN_FILES
         from rtemg.cli.wiring import run_in_terminal
         from rtemg.files import refuse_existing
         from rtemg.session import Session
+        from rtemg.session.folder import RUN_FILES
         from rtemg.sources import SerialSource
         from rtemg.view.demo import DemoPlot
         from rtemg.view.status import Status

@@ -8,10 +8,10 @@ from pathlib import Path
 from typing import Any
 
 from rtemg import control
-from rtemg._setup import port_beside
 from rtemg.errors import InputError
 from rtemg.rig import Rig
 from rtemg.session import Session, Stimulator
+from rtemg.session.stimulator import port_beside
 from rtemg.sources import LslSource, SerialSource, Source
 from rtemg.stream import Sink, StreamInfo
 from rtemg.view.status import Status, closing_lines

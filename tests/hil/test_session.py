@@ -10,8 +10,8 @@ import pytest
 import hil_sim
 import rtemg
 from hil_sim.stimulators import Emulator
-from rtemg import _background
 from rtemg.control import Limits, Stimulation
+from rtemg.session import folder
 from rtemg.view import monitor
 from tests.hil.rig import RATE_HZ, Kept, connected, events_in, simulator, summary_in, table_in, wait_until
 
@@ -78,7 +78,7 @@ def test_what_the_engine_warns_of_is_told_once(tmp_path):
 
 
 def test_files_that_lag_hold_a_fast_source_back_instead_of_losing_pulses(tmp_path, monkeypatch):
-    monkeypatch.setattr(_background, "MAX_WAITING_VALUES", 4_000)
+    monkeypatch.setattr(folder, "MAX_WAITING_VALUES", 4_000)
     with connected("rtemg") as (_, source):
         summary = rtemg.Session(source, tmp_path, duration_s=3).run()
     assert (summary["gaps"], len(table_in(tmp_path))) == (0, 2 * 75)

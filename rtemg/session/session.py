@@ -1,4 +1,4 @@
-"""A live run: the one place that joins a source, the engine and its outputs."""
+"""The life of a run: it opens its parts, steps the engine, and ends in order whatever happens."""
 
 import dataclasses
 import math
@@ -10,17 +10,22 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from rtemg._advice import Advice
-from rtemg._background import MAX_WAITING_PULSES, RUN_FILES, PulseQueue, RunFolder, Tallied
-from rtemg._setup import Stimulator, checked_settings, load_kernels
-from rtemg._timing import Durations, responsive, stopping_on_signals
 from rtemg.config import Config
 from rtemg.control import CallbackFeedback, Controller, State
-from rtemg.control.relay import Relay
 from rtemg.control.supervisor import LATCHED
 from rtemg.errors import InputError, RunError
 from rtemg.files import refuse_existing
 from rtemg.results import Pulse
+from rtemg.session.advice import Advice
+from rtemg.session.folder import RUN_FILES, RunFolder, Tallied
+from rtemg.session.intake import Intake
+from rtemg.session.interpreter import responsive
+from rtemg.session.interrupts import stopping_on_signals
+from rtemg.session.log import Log
+from rtemg.session.meter import Meter
+from rtemg.session.preparation import checked_settings, load_kernels
+from rtemg.session.pulses import PulseQueue
+from rtemg.session.stimulator import Stimulator
 from rtemg.sources import ReplaySource, Source
 from rtemg.stream import Chunk, Health, Note, Sink, Step, StreamInfo
 
@@ -28,18 +33,8 @@ if TYPE_CHECKING:
     from rtemg.engine import Engine
     from rtemg.view.monitor import Monitor
 
-__all__ = ["Session", "Stimulator"]
-
 # How often `health` and the monitor's figures are renewed.
 HEALTH_S = 0.2
-# A chunk this long means that we are behind, and makes it worth asking the source by how much.
-BEHIND_S = 0.005
-# A run that has not worked off its first backlog by then is too slow, and its figures should show it.
-CATCH_UP_S = 2.0
-# A replay as long as the run can fall short by a partial first line or frame, which is no failure.
-NEARLY_DONE_S = 0.05
-# Enough for a report's head. The log has them all.
-MAX_WARNINGS = 20
 MONITOR_CLOSED = "the monitor was closed"
 
 
@@ -92,13 +87,8 @@ class Session:
         self._settings = checked_settings(settings)
         self._controller: Controller | None = None
         self._monitor: Monitor | None = None
-        self._keeper: RunFolder | Tallied | None = None
-        self._notes: Relay[Note] | None = None
-        self._early_notes: list[Note] = []
-        self._noting = threading.RLock()
         self._feedback: list[Sink] = []
-        self._warnings: list[str] = []
-        self._latency, self._pulse_latency, self._backlog = Durations(), Durations(), Durations()
+        self._log = Log()
         self._ending = self._failure = ""
         self._started = self._new_reference = self._unwatched = False
 
@@ -117,14 +107,15 @@ class Session:
             self._prepare(stack)
             stack.enter_context(stopping_on_signals(self.stop, self._arming))
             engine = self._open(stack)
+            keeper, meter = self._open_files(engine.config), Meter(self._source)
             try:
                 with responsive():
-                    self._loop(engine)
+                    self._loop(engine, keeper, meter)
             except BaseException as error:
                 self._fail(_in_words(error))
                 raise
             finally:
-                self._finish(engine)
+                self._finish(engine, keeper, meter)
         if self._failure:
             raise RunError(self._failure)
         return self.summary
@@ -171,8 +162,8 @@ class Session:
     def _prepare(self, stack: ExitStack) -> None:
         """All that can be done or refused before a port is opened."""
         if self._on_note is not None:
-            self._notes = Relay("rtemg-notes", self._on_note, MAX_WAITING_PULSES, self._callback_failed)
-            stack.callback(self._notes.close)
+            self._log.tell(self._on_note, self._fail)
+            stack.callback(self._log.close)
         if self._out is not None:
             refuse_existing(self._out, RUN_FILES, self._overwrite)
         if self._gui:
@@ -184,14 +175,12 @@ class Session:
         load_kernels(self._settings, self._note)
 
     def _open(self, stack: ExitStack) -> "Engine":
-        """The files come last, so that a run which cannot start leaves none and replaces none."""
         from rtemg.engine import Engine
 
         source = self._source
         source.on_note, source.cancelled = self._note, lambda: bool(self._ending)
         info = source.open()
-        config = Config(info.sample_rate_hz, len(info.labels), **self._settings)
-        engine = Engine(config)
+        engine = Engine(Config(info.sample_rate_hz, len(info.labels), **self._settings))
         if self._on_pulse is not None:
             on_pulse = self._on_pulse
             self._outputs.append(lambda info: CallbackFeedback(info, on_pulse, self._fail))
@@ -210,107 +199,65 @@ class Session:
             stack.callback(self._controller.close)
             if self._unwatched:  # connecting can take seconds
                 self._fault(MONITOR_CLOSED)
-        keeper = (
-            Tallied(info, config)
-            if self._out is None
-            else RunFolder(self._out, info, config, self._overwrite, self._fail)
-        )
-        with self._noting:
-            self._keeper, self.info = keeper, info
-            for note in self._early_notes:
-                keeper.note(note)
         return engine
 
-    def _loop(self, engine: "Engine") -> None:
-        source, rate_hz = self._source, self._source.info.sample_rate_hz
-        end = math.inf if self._duration_s is None else round(self._duration_s * rate_hz)
+    def _open_files(self, config: Config) -> RunFolder | Tallied:
+        """They come last, so that a run which cannot start leaves none and replaces none."""
+        info, out = self._source.info, self._out
+        keeper = (
+            Tallied(info, config)
+            if out is None
+            else RunFolder(out, info, config, self._overwrite, self._fail)
+        )
+        self._log.store_in(keeper.note)
+        self.info = info
+        return keeper
+
+    def _loop(self, engine: "Engine", keeper: Sink, meter: Meter) -> None:
+        intake, advice = Intake(self._source, self._duration_s, self._note), Advice(engine, self._note)
         first = [*self._feedback, *filter(None, [self._controller])]
-        later = [sink for sink in (self._keeper, self._monitor) if sink is not None]
-        health_s, catch_up_s = 0.0, time.monotonic() + CATCH_UP_S
-        advice = Advice(engine, self._note)
+        later = [sink for sink in (keeper, self._monitor) if sink is not None]
+        health_s = 0.0
         while not self._ending:
-            chunk = source.read()
-            if chunk is not None:
-                step = engine.step(self._trimmed(chunk, end))
+            if (chunk := intake.read()) is not None:
+                step = engine.step(self._with_requests(chunk))
                 for sink in first:
                     sink.publish(step)
-                now_s = time.monotonic()
-                # What piled up while the outputs were opened says nothing about the run.
-                if now_s < catch_up_s and not source.backlog_s():
-                    catch_up_s = now_s
-                elif now_s > catch_up_s and not source.filling_gap:
-                    self._measure(step, now_s - chunk.received_s, len(chunk.emg_mv) / rate_hz)
+                meter.measure(step)
                 for sink in later:
                     sink.publish(step)
                 self._count(step)
-                advice.check(self.samples / rate_hz)
-                if not step.start and self.samples:
-                    self._announce()
-                if self.samples >= end:
-                    self.stop("the duration is reached")
-            elif source.ended:
-                self.stop("the source has ended")
-            elif not source.link.connected and self.samples + source.silent_s * rate_hz >= end:
-                self._end_short(self.samples / rate_hz, (end - self.samples) / rate_hz)
+                advice.check(self.samples / engine.config.sample_rate_hz)
+            if intake.ended:
+                self.stop(intake.ended)
             if time.monotonic() >= health_s:
                 health_s = time.monotonic() + HEALTH_S
-                self._renew_health(engine)
+                self._renew_health(engine, meter)
 
-    def _end_short(self, done_s: float, missing_s: float) -> None:
-        text = f"{self._source.info.name} was lost after {done_s:.1f} s, {missing_s:.3g} s before the end"
-        if missing_s > NEARLY_DONE_S:
-            raise RunError(f"{text}, and was not back in time")
-        self.warn(f"{text}.")
-        self.stop("the source has ended")
-
-    def _trimmed(self, chunk: Chunk, end: float) -> Chunk:
+    def _with_requests(self, chunk: Chunk) -> Chunk:
+        """What the engine is told travels with a chunk, so that the recording has it at the same sample."""
         if self._new_reference:
             self._new_reference = False
             self._note(Note("state", "A new reference wave is taken.", {"new_reference": True}))
             chunk = chunk._replace(new_reference=True)
-        if self.samples + len(chunk.emg_mv) <= end:
-            return chunk
-        count = int(end) - self.samples
-        return chunk._replace(
-            emg_mv=chunk.emg_mv[:count],
-            trigger=None if chunk.trigger is None else chunk.trigger[:count],
-            stimuli=tuple(stimulus for stimulus in chunk.stimuli if stimulus.sample < end),
-            stamp_s=chunk.stamp_s - (len(chunk.emg_mv) - count) / self._source.info.sample_rate_hz,
-        )
-
-    def _measure(self, step: Step, latency_s: float, chunk_s: float) -> None:
-        self._latency.add(latency_s)
-        self._backlog.add(chunk_s + self._source.backlog_s() if chunk_s > BEHIND_S else chunk_s)
-        if step.output.pulses:
-            self._pulse_latency.add(latency_s)
+        return chunk
 
     def _count(self, step: Step) -> None:
         self.samples = step.start + len(step.chunk.emg_mv)
         if step.output.pulses:
             self.last_pulse = step.output.pulses[-1]
 
-    def _announce(self) -> None:
-        info = self._source.info
-        channels = ", ".join(info.labels) if len(info.labels) <= 8 else f"{len(info.labels)} channels"
-        text = f"Reading {channels} at {info.sample_rate_hz:g} Hz from {info.name}."
-        self._note(Note("link", text, {"connected": True}))
-
-    def _renew_health(self, engine: "Engine") -> None:
-        link, controller = self._source.link, self._controller
-        self.health = Health(
-            *(link.connected, link.rate_hz, link.gaps, link.lost_samples, link.bad_frames),
-            latency_ms=self._latency.recent_ms(),
-            backlog_ms=self._backlog.recent_ms(),
-            state="" if controller is None else str(controller.state),
-            current_ma=math.nan if controller is None else controller.current_ma,
-        )
+    def _renew_health(self, engine: "Engine", meter: Meter) -> None:
+        health, controller = meter.health(), self._controller
+        if controller is not None:
+            health = health._replace(state=str(controller.state), current_ma=controller.current_ma)
+        self.health = health
         if self._monitor is not None:
-            self._monitor.health(self.health)
+            self._monitor.health(health)
             self._monitor.reference(engine.reference_mv)
 
-    def _finish(self, engine: "Engine") -> None:
-        controller, keeper, link = self._controller, self._keeper, self._source.link
-        assert keeper is not None
+    def _finish(self, engine: "Engine", keeper: RunFolder | Tallied, meter: Meter) -> None:
+        controller, link = self._controller, self._source.link
         if controller is not None:
             controller.close()
             if controller.state is State.FAULT:
@@ -319,7 +266,7 @@ class Session:
             step = engine.last_step()
             keeper.publish(step)
             self._count(step)
-            self._renew_health(engine)
+            self._renew_health(engine, meter)
             for sink in self._feedback:
                 sink.publish(step)
                 sink.close()
@@ -336,12 +283,10 @@ class Session:
             "error": self._failure or None,
             "bad_frames": link.bad_frames,
             "link": dataclasses.asdict(link),
-            "latency_ms": self._latency.percentiles_ms(),
-            "pulse_latency_ms": self._pulse_latency.percentiles_ms(),
-            "backlog_ms": self._backlog.percentiles_ms(),
+            **meter.summary(),
             "dropped_feedback": dropped,
             "stimulator": self._stimulator and controller and self._stimulator.describe(controller),
-            "warnings": [f"The run failed: {self._failure}."] * bool(self._failure) + self._warnings,
+            "warnings": [f"The run failed: {self._failure}."] * bool(self._failure) + self._log.warnings,
         }
         try:
             self.summary = keeper.finish(engine, extra)
@@ -351,32 +296,16 @@ class Session:
     def _note(self, note: Note) -> None:
         if note.values.get("connected") is False or note.values.get("restarted"):
             self._fault(note.text)
-        note = note._replace(values={"sample": self.samples, **note.values})
-        with self._noting:
-            if note.kind == "warning" and len(self._warnings) < MAX_WARNINGS:
-                self._warnings.append(note.text)
-            if self._keeper is None:
-                self._early_notes.append(note)
-            else:
-                self._keeper.note(note)
-        if self._notes is not None:
-            self._notes.put(note)
-
-    def _armed(self) -> Controller | None:
-        controller = self._controller
-        return None if controller is None or controller.state in (State.DISARMED, *LATCHED) else controller
+        self._log.add(note._replace(values={"sample": self.samples, **note.values}))
 
     def _fault(self, reason: str) -> None:
-        if controller := self._armed():
-            controller.fault(reason)
+        if self._controller is not None and self._controller.state not in (State.DISARMED, *LATCHED):
+            self._controller.fault(reason)
 
     def _fail(self, message: str) -> None:
         self._fault(message)
         self._failure = self._failure or message
         self.stop(message)
-
-    def _callback_failed(self, error: BaseException) -> None:
-        self._fail(f"on_note raised {error!r}")
 
     def _stop_pressed(self) -> None:
         # A second press must not end the recording of a run whose stimulation the first has stopped.

@@ -1,11 +1,10 @@
-"""The slow outputs of a live run, and the thread that keeps them off the engine's."""
+"""The files of a live run, and the thread that keeps their writing off the engine's."""
 
 import json
-import queue
 import threading
 import time
 from collections import deque
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from datetime import datetime
 from pathlib import Path
@@ -16,7 +15,6 @@ from rtemg.errors import InputError, RunError
 from rtemg.files import Recorder, ResultWriter
 from rtemg.files.summary import Tally, plain
 from rtemg.files.tables import RESULT_FILES, writing
-from rtemg.results import Pulse
 from rtemg.stream import Note, Step, StreamInfo
 from rtemg.view.report import Report
 
@@ -32,8 +30,6 @@ BATCH_S, AFTER_FEEDBACK_S, IDLE_S = 0.05, 0.001, 0.25
 MAX_WAITING_STEPS, MAX_WAITING_VALUES = 60_000, 4_000_000
 # A disk that takes nothing for this long has failed.
 STUCK_S = 10.0
-# Ten seconds of the fastest train, for a loop over the pulses that is slow for a while.
-MAX_WAITING_PULSES = 1000
 
 
 class Tallied:
@@ -167,30 +163,3 @@ class RunFolder:
             self._failed = True
             self._progress.set()
             self._on_error(message)
-
-
-class PulseQueue:
-    """Passes pulses to a loop on another thread. If that falls too far behind, it misses the oldest."""
-
-    def __init__(self) -> None:
-        self.queue: queue.SimpleQueue[Pulse | None] = queue.SimpleQueue()
-        self.dropped = 0
-
-    def publish(self, step: Step) -> None:
-        for pulse in step.output.pulses:
-            self.queue.put(pulse)
-            if self.queue.qsize() > MAX_WAITING_PULSES:
-                with suppress(queue.Empty):
-                    self.queue.get_nowait()
-                    self.dropped += 1
-
-    def close(self) -> None:
-        pass
-
-    def __iter__(self) -> Iterator[Pulse]:
-        while True:
-            with suppress(queue.Empty):
-                pulse = self.queue.get(timeout=IDLE_S)  # Windows delivers Ctrl-C only between waits
-                if pulse is None:
-                    return
-                yield pulse

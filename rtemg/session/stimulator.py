@@ -1,21 +1,15 @@
-"""What a session settles before its first sample: the settings, the kernels and the stimulator."""
+"""The stimulator that a session drives, before it is connected."""
 
 import dataclasses
-import threading
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
 
-from rtemg._timing import keeping_interrupts
-from rtemg.config import MAX_CHANNELS, MAX_SAMPLE_RATE_HZ, Config
 from rtemg.control import Controller, Limits, Policy, SharedPort, Stimulation, open_stimulator
 from rtemg.errors import InputError
 from rtemg.sources import SerialSource, Source
 from rtemg.stream import Note
 
 SAME_PORT = "same"
-# Loading takes far less. Longer means that only some kernels were cached, as after an interrupted start.
-LOADING_S = 4.0
 
 
 @dataclass(frozen=True)
@@ -77,37 +71,3 @@ def port_beside(source: Source, port: str) -> str | SharedPort:
     if serial is None or serial.protocol != "rtemg":
         raise InputError("only a serial source with --protocol rtemg can share its port; give another port")
     return serial
-
-
-def checked_settings(settings: Mapping[str, Any]) -> dict[str, Any]:
-    """Refuse engine settings that would be wrong with any source."""
-    known = [field.name for field in dataclasses.fields(Config) if field.kw_only]
-    for name in settings:
-        if name in ("sample_rate_hz", "channels"):
-            raise InputError(f"{name} is a setting of the source; give it there")
-        if name not in known:
-            raise InputError(f"there is no setting {name!r}; choose from {', '.join(known)}")
-    trains = settings.get("evoked_by")
-    channels = min(len(trains), MAX_CHANNELS) if isinstance(trains, tuple | list) and trains else MAX_CHANNELS
-    Config(MAX_SAMPLE_RATE_HZ, channels, **settings)
-    return dict(settings)
-
-
-def load_kernels(settings: Mapping[str, Any], on_note: Callable[[Note], None]) -> None:
-    """Build a small engine and drop it, so that the real one is ready at once."""
-    from rtemg.engine import Engine, is_compiled
-    from rtemg.trigger import TriggerDetector
-
-    note = Note("state", "Compiling the engine. Only the first start takes this long.", {})
-    notice = threading.Timer(LOADING_S, on_note, [note])
-    if is_compiled():
-        notice.start()
-    else:
-        on_note(note)
-    try:
-        pair = settings.get("conduction_pair") and (0, 1)
-        with keeping_interrupts():
-            Engine(Config(MAX_SAMPLE_RATE_HZ, 2, **{**settings, "conduction_pair": pair, "evoked_by": None}))
-            TriggerDetector(MAX_SAMPLE_RATE_HZ)
-    finally:
-        notice.cancel()
