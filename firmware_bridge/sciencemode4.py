@@ -141,11 +141,12 @@ class CurrentData(NamedTuple):
 
     @classmethod
     def unpack(cls, data: bytes) -> "CurrentData":
-        if len(data) == 2 and data[:1] == REHAMOVE3.selection:
+        # The RehaMove3's document allows more bytes than it explains.
+        if len(data) >= 2 and data[:1] == REHAMOVE3.selection:
             errors = dict.fromkeys(from_mask(data[1] & 0x0F), Result.ELECTRODE_ERROR)
             return cls(from_mask(0x0F if data[1] & 0x10 else 0), errors)
-        if len(data) == 6 and data[:1] == P24.selection:
-            codes = [int.from_bytes(data[2:], "little") >> 4 * channel & 0x0F for channel in range(8)]
+        if len(data) >= 6 and data[:1] == P24.selection:
+            codes = [int.from_bytes(data[2:6], "little") >> 4 * channel & 0x0F for channel in range(8)]
             if max(codes) < len(_CHANNEL_RESULTS):
                 errors = {channel: _CHANNEL_RESULTS[code] for channel, code in enumerate(codes) if code}
                 return cls(from_mask(data[1]), errors)

@@ -86,6 +86,9 @@ def test_channel_status_names_the_failed_electrode(model, data, running):
     status = sm4.CurrentData(running, {0: sm4.Result.ELECTRODE_ERROR})
     assert sm4.CurrentData.unpack(bytes.fromhex(data)) == status
     assert status.pack(model).hex(" ") == data
+    assert (
+        sm4.CurrentData.unpack(bytes.fromhex(data) + b"\xff" * 13) == status
+    )  # as long as the vendor allows
 
 
 @pytest.mark.parametrize(
