@@ -5,7 +5,9 @@ import socket
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from itertools import zip_longest
 from typing import Any
+from xml.etree import ElementTree
 
 import numpy as np
 from numpy.typing import NDArray
@@ -44,6 +46,7 @@ class Inlet:
         self._query = "name=concat('" + name.replace("'", "',\"'\",'") + "','')"
         self._resolver: Any = self._search()
         self._inlet: Any = None
+        self.description: Any = None
         self._offset_due_s = self._look_due_s = 0.0
 
     def connect(self, waiting: Callable[[], bool]) -> None:
@@ -104,6 +107,13 @@ class Inlet:
             self._look_due_s = now_s + LOOK_EVERY_S
             self._look_again(silent)
 
+    def confirm(self) -> None:
+        """After a silence, make sure of who is sending: liblsl takes up with a successor without a word."""
+        for found in self._pylsl.resolve_bypred(self._query, 1, ROUND_S):
+            if found.uid() != self._uid:
+                with suppress(*self._errors):
+                    self._require_same(self._pylsl.StreamInlet(found, recover=False).info(CONNECT_S))
+
     def close(self) -> None:
         self._inlet = self._resolver = None  # pylsl frees them with their last reference
 
@@ -113,8 +123,10 @@ class Inlet:
     def _describe(self, found: Any) -> None:
         inlet = self._pylsl.StreamInlet(found, max_buflen=BUFFER_S, recover=True)
         # Without this call, the first pull would fetch the description itself, with no time-out.
-        self.description = inlet.info(CONNECT_S)
-        self._uid = found.uid()
+        description = inlet.info(CONNECT_S)
+        if self.description is not None:
+            self._require_same(description)
+        self.description, self._uid = description, found.uid()
         # The first measurement takes 0.64 s. For a sender on this computer it is zero, so we do not wait.
         self.offset_s = 0.0
         if found.hostname() != socket.gethostname():
@@ -126,23 +138,44 @@ class Inlet:
         for new in found:
             if new.uid() == self._uid and self._inlet is not None:
                 continue
-            # liblsl reconnects to a stream with another rate without a word.
-            if new.channel_count() != old.channel_count() or not math.isclose(
-                new.nominal_srate(), old.nominal_srate()
-            ):
-                raise RunError(
-                    f"the LSL stream {self._name!r} came back with {new.channel_count()} channels at "
-                    f"{new.nominal_srate():g} Hz, not {old.channel_count()} at {old.nominal_srate():g} Hz; "
-                    "start a new run"
-                )
-            if self._inlet is not None and old.source_id() and _identity(new) == _identity(old):
-                self._uid = new.uid()  # liblsl reconnects by itself
-            elif silent and len(found) == 1:
+            self._require_same_size(new)
+            reconnects = self._inlet is not None and old.source_id() and _identity(new) == _identity(old)
+            if silent and len(found) == 1 and not reconnects:
                 with suppress(*self._errors):
                     self._describe(new)
                     self._inlet.open_stream(CONNECT_S)
         if found and not silent:
             self._resolver = None
+
+    def _require_same_size(self, new: Any) -> None:
+        old = self.description
+        if new.channel_count() != old.channel_count() or not math.isclose(
+            new.nominal_srate(), old.nominal_srate()
+        ):
+            raise RunError(
+                f"the LSL stream {self._name!r} came back with {new.channel_count()} channels at "
+                f"{new.nominal_srate():g} Hz, not {old.channel_count()} at {old.nominal_srate():g} Hz; "
+                "start a new run"
+            )
+
+    def _require_same(self, new: Any) -> None:
+        self._require_same_size(new)
+        for number, (now, before) in enumerate(zip_longest(_channels(new), _channels(self.description)), 1):
+            if now != before:
+                raise RunError(
+                    f"the LSL stream {self._name!r} came back with {now or 'no description'} "
+                    f"as channel {number}, not {before or 'none'}; start a new run"
+                )
+
+
+def _channels(stream: Any) -> list[str]:
+    """Each channel's label and unit, in words."""
+    try:
+        channels = ElementTree.fromstring(stream.as_xml()).findall("desc/channels/channel")
+    except ElementTree.ParseError:
+        return []
+    fields = ([(channel.findtext(key) or "").strip() for key in ("label", "unit")] for channel in channels)
+    return [f"{label!r} in {printable(unit) or 'no unit'}" for label, unit in fields]
 
 
 def _identity(stream: Any) -> tuple[object, ...]:

@@ -2,7 +2,6 @@
 
 import json
 import math
-import time
 from collections import deque
 from collections.abc import Sequence
 from typing import Any
@@ -10,6 +9,7 @@ from xml.etree import ElementTree
 
 import numpy as np
 
+from rtemg._clock import monotonic
 from rtemg.config import CLOCK_TOLERANCE
 from rtemg.errors import InputError
 from rtemg.files.contents import Signal
@@ -62,7 +62,7 @@ class LslSource(Source):
         self._emg: Inlet | None = None
         self._markers: Inlet | None = None
         self._pending: deque[tuple[float, float, float]] = deque(maxlen=MAX_WAITING_MARKERS)
-        self._marker_heard_s = self._pulled_s = self._arrived_s = math.nan
+        self._marker_heard_s = self._pulled_s = self._arrived_s = self._confirmed_s = math.nan
         self._full = self._waited = False
 
     def prepare(self) -> None:
@@ -72,7 +72,7 @@ class LslSource(Source):
 
     def open(self) -> StreamInfo:
         self.prepare()
-        emg, deadline_s = self._emg, time.monotonic() + max(self._wait_s, ROUND_S)
+        emg, deadline_s = self._emg, monotonic() + max(self._wait_s, ROUND_S)
         assert emg is not None
         emg.connect(lambda: self._still_waiting(deadline_s))
         signals = _signals(self._name, emg.description.as_xml())
@@ -89,7 +89,7 @@ class LslSource(Source):
                 )
             self._markers.start()  # first, so that no sample comes without its marker
         emg.start()
-        self._marker_heard_s = self._pulled_s = self._arrived_s = time.monotonic()
+        self._marker_heard_s = self._pulled_s = self._arrived_s = self._confirmed_s = monotonic()
         return self.info
 
     def close(self) -> None:
@@ -103,9 +103,9 @@ class LslSource(Source):
 
     def _poll(self) -> None:
         assert self._emg is not None
-        away_s = time.monotonic() - self._pulled_s
+        away_s = monotonic() - self._pulled_s
         values, stamps_s = self._emg.pull(POLL_S, PULL_SAMPLES)
-        now_s = self._pulled_s = time.monotonic()
+        now_s = self._pulled_s = monotonic()
         if self._markers is not None:
             self._pull_markers(self._markers, now_s)
         if len(stamps_s) == PULL_SAMPLES:
@@ -113,6 +113,9 @@ class LslSource(Source):
             if self._full and not was_full:
                 self._overran()
         if len(stamps_s):
+            if now_s - self._confirmed_s > NO_DATA_S:
+                self._emg.confirm()
+            self._confirmed_s = monotonic()
             self._check_clock(stamps_s.item(0), len(stamps_s), now_s)
             self._heard(now_s)
             self._date(len(stamps_s), now_s, away_s)

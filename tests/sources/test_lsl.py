@@ -160,6 +160,28 @@ def test_an_outlet_that_returns_with_another_rate_ends_the_run():
             take(source, 1)
 
 
+@pytest.mark.parametrize(
+    ("source_id", "change", "words"),
+    [
+        ("same", {"labels": ["triceps", "biceps"]}, "'triceps' in mV as channel 1, not 'biceps' in mV"),
+        ("same", {"units": ["mV", "uV"]}, "'triceps' in uV as channel 2, not 'triceps' in mV"),
+        ("", {"labels": ["triceps", "biceps"]}, "'triceps' in mV as channel 1"),
+    ],
+)
+def test_an_outlet_that_returns_with_other_labels_or_units_ends_the_run_before_its_first_sample(
+    source_id, change, words
+):
+    name, metadata = unique_name(), {"labels": ["biceps", "triceps"], "units": ["mV", "mV"]}
+    sender = outlet(name, 2, source_id=source_id, **metadata)
+    with opened(LslSource(name)) as source:
+        sender.push_chunk([[1, 2]] * 10)
+        take(source, 10)
+        del sender
+        sender = outlet(name, 2, source_id=source_id, **metadata | change)
+        with pytest.raises(RunError, match=words):
+            take(source, until=lambda: sender.push_chunk([[2, 1]] * 10) or source._samples > 10)
+
+
 def test_devices_lists_a_stream(capsys):
     name = unique_name()
     _sender = outlet(name, 3)
