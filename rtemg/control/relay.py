@@ -31,7 +31,7 @@ class Relay(Generic[Item]):
         self._consume, self._on_error = consume, on_error
         self._items: deque[Item] = deque(maxlen=capacity)
         self._changed = threading.Condition()
-        self._open = True
+        self._open, self._busy = True, False
         self._thread = threading.Thread(target=self._run, name=name, daemon=True)
         self._thread.start()
 
@@ -39,13 +39,18 @@ class Relay(Generic[Item]):
         with self._changed:
             self.dropped += len(self._items) == self._items.maxlen
             self._items.append(item)
-            self._changed.notify()
+            self._changed.notify_all()
+
+    def wait(self, timeout_s: float) -> bool:
+        """Wait until the consumer has dealt with every item, or has failed. False on time-out."""
+        with self._changed:
+            return self._changed.wait_for(lambda: not (self._open and (self._items or self._busy)), timeout_s)
 
     def close(self) -> None:
         """Deliver what is queued, unless the consumer is stuck."""
         with self._changed:
             self._open = False
-            self._changed.notify()
+            self._changed.notify_all()
         if self._thread is not threading.current_thread():
             self._thread.join(CLOSE_TIMEOUT_S)
         with self._changed:
@@ -55,12 +60,17 @@ class Relay(Generic[Item]):
     def _run(self) -> None:
         while True:
             with self._changed:
+                self._busy = False
+                self._changed.notify_all()
                 self._changed.wait_for(lambda: self._items or not self._open)
                 if not self._items:
                     return
-                item = self._items.popleft()
+                item, self._busy = self._items.popleft(), True
             try:
                 self._consume(item)
             except BaseException as error:
                 self._on_error(error)
+                with self._changed:
+                    self._open = False
+                    self._changed.notify_all()
                 return

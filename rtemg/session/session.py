@@ -4,12 +4,12 @@ import dataclasses
 import math
 import os
 import threading
-import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from rtemg._clock import monotonic
 from rtemg.config import Config
 from rtemg.control import CallbackFeedback, Controller, State
 from rtemg.control.supervisor import LATCHED
@@ -23,10 +23,11 @@ from rtemg.session.interpreter import responsive
 from rtemg.session.interrupts import stopping_on_signals
 from rtemg.session.log import Log
 from rtemg.session.meter import Meter
+from rtemg.session.outputs import Outputs
 from rtemg.session.preparation import checked_settings, load_kernels
 from rtemg.session.pulses import PulseQueue
 from rtemg.session.stimulator import Stimulator
-from rtemg.sources import ReplaySource, Source
+from rtemg.sources import Source
 from rtemg.stream import Chunk, Health, Note, Sink, Step, StreamInfo
 
 if TYPE_CHECKING:
@@ -74,7 +75,7 @@ class Session:
         if duration_s is not None and not 0 < duration_s < math.inf:
             raise InputError(f"the duration is {duration_s!r}; give a positive number of seconds")
         self._arming = stimulator is not None and bool(stimulator.arm)
-        if self._arming and isinstance(source, ReplaySource):
+        if self._arming and not source.live:
             raise InputError("a stored recording cannot steer current; use a live source, or do not arm")
         self.info: StreamInfo | None = None
         self.samples = 0
@@ -87,10 +88,10 @@ class Session:
         self._settings = checked_settings(settings)
         self._controller: Controller | None = None
         self._monitor: Monitor | None = None
-        self._feedback: list[Sink] = []
+        self._feedback = Outputs(patient=lambda: not (source.live or self._cut_short))
         self._log = Log()
         self._ending = self._failure = ""
-        self._started = self._new_reference = self._unwatched = False
+        self._started = self._new_reference = self._unwatched = self._cut_short = False
 
     def run(self) -> dict[str, Any]:
         """Run to the end, and return the summary. Ctrl-C and SIGTERM end it as `stop` does.
@@ -132,7 +133,7 @@ class Session:
             except BaseException as error:
                 failures.append(error)
             finally:
-                pulses.queue.put(None)
+                pulses.end()
 
         thread = threading.Thread(target=work, name="rtemg-session", daemon=True)
         with stopping_on_signals(self.stop, self._arming):
@@ -147,9 +148,8 @@ class Session:
 
     def stop(self, reason: str = "the program asked for it") -> None:
         """Stop stimulation, then end the run. Any thread may call this; it does not wait."""
-        self._ending = self._ending or reason
-        if self._controller is not None:
-            self._controller.stop(reason)
+        self._cut_short = True
+        self._end(reason)
 
     def take_reference(self) -> None:
         """Measure fatigue against the next steady waves, from any thread."""
@@ -185,8 +185,7 @@ class Session:
             on_pulse = self._on_pulse
             self._outputs.append(lambda info: CallbackFeedback(info, on_pulse, self._fail))
         for output in self._outputs:
-            self._feedback.append(output(info))
-            stack.callback(self._feedback[-1].close)
+            stack.callback(self._feedback.add(output(info)).close)
         if self._gui:
             from rtemg.view.monitor import Monitor
 
@@ -215,7 +214,7 @@ class Session:
 
     def _loop(self, engine: "Engine", keeper: Sink, meter: Meter) -> None:
         intake, advice = Intake(self._source, self._duration_s, self._note), Advice(engine, self._note)
-        first = [*self._feedback, *filter(None, [self._controller])]
+        first: list[Sink] = [sink for sink in (self._feedback, self._controller) if sink is not None]
         later = [sink for sink in (keeper, self._monitor) if sink is not None]
         health_s = 0.0
         while not self._ending:
@@ -227,11 +226,13 @@ class Session:
                 for sink in later:
                     sink.publish(step)
                 self._count(step)
+                if step.output.pulses:
+                    self._feedback.let_catch_up()
                 advice.check(self.samples / engine.config.sample_rate_hz)
             if intake.ended:
-                self.stop(intake.ended)
-            if time.monotonic() >= health_s:
-                health_s = time.monotonic() + HEALTH_S
+                self._end(intake.ended)
+            if monotonic() >= health_s:
+                health_s = monotonic() + HEALTH_S
                 self._renew_health(engine, meter)
 
     def _with_requests(self, chunk: Chunk) -> Chunk:
@@ -267,14 +268,14 @@ class Session:
             keeper.publish(step)
             self._count(step)
             self._renew_health(engine, meter)
-            for sink in self._feedback:
-                sink.publish(step)
-                sink.close()
+            self._feedback.publish(step)
+            self._feedback.let_catch_up()
+            self._feedback.close()
         except Exception as error:  # the results so far are still worth writing
             self._fail(_in_words(error))
         finally:
             self._source.close()
-            if dropped := sum(getattr(sink, "dropped", 0) for sink in self._feedback):
+            if dropped := self._feedback.dropped:
                 self.warn(f"{dropped} feedback messages were dropped, as their reader was slow or gone.")
             self._note(Note("state", f"The run has ended: {self._ending}.", {"ended": True}))
             keeper.close()
@@ -297,6 +298,11 @@ class Session:
         if note.values.get("connected") is False or note.values.get("restarted"):
             self._fault(note.text)
         self._log.add(note._replace(values={"sample": self.samples, **note.values}))
+
+    def _end(self, reason: str) -> None:
+        self._ending = self._ending or reason
+        if self._controller is not None:
+            self._controller.stop(reason)
 
     def _fault(self, reason: str) -> None:
         if self._controller is not None and self._controller.state not in (State.DISARMED, *LATCHED):

@@ -1,7 +1,6 @@
 """What all sources share: lost samples as gaps, the no-data timer, and the count of how the link did."""
 
 import math
-import time
 from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Callable
@@ -10,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rtemg._clock import monotonic
 from rtemg.errors import InputError, RunError
 from rtemg.sources.layout import Layout
 from rtemg.stream import Chunk, Note, StreamInfo
@@ -65,12 +65,14 @@ class Source(ABC):
         info: Set by `open`.
         link: Counts of losses.
         ended: There is nothing more to read, and nothing went wrong.
+        live: Samples keep coming whether or not they are read. If not, the run waits for slow consumers.
         filling_gap: The chunk last read stands for lost samples.
         on_note: Told about losses, outages and warnings.
         cancelled: Asked while `open` waits; if it is true, `open` raises `RunError`.
     """
 
     info: StreamInfo
+    live = True
 
     def __init__(self, wait_s: float = WAIT_S, reconnect_s: float = RECONNECT_S) -> None:
         for name, value in (("wait_s", wait_s), ("reconnect_s", reconnect_s)):
@@ -129,7 +131,7 @@ class Source(ABC):
     @property
     def silent_s(self) -> float:
         """Time since samples last arrived."""
-        return time.monotonic() - self._heard_s
+        return monotonic() - self._heard_s
 
     def backlog_s(self) -> float:
         """Signal that has arrived and waits to be read."""
@@ -138,7 +140,7 @@ class Source(ABC):
     def _still_waiting(self, deadline_s: float) -> bool:
         if self.cancelled():
             raise RunError("stopped before the first sample")
-        return time.monotonic() < deadline_s
+        return monotonic() < deadline_s
 
     def _adopt(self, layout: Layout) -> Layout:
         self.info, self._has_trigger = layout.info, layout.has_trigger
@@ -178,12 +180,12 @@ class Source(ABC):
         if piece < samples:
             self._ready.appendleft(_Loss(samples - piece, ""))
         trigger = np.zeros(piece, dtype=np.bool_) if self._has_trigger else None
-        due_s = time.monotonic() - (samples - piece) / self.info.sample_rate_hz
+        due_s = monotonic() - (samples - piece) / self.info.sample_rate_hz
         return Chunk(np.full((piece, len(self.info.labels)), np.nan), trigger, received_s=due_s)
 
     def _check_silence(self) -> None:
         if math.isnan(self._heard_s):
-            self._heard_s = time.monotonic()
+            self._heard_s = monotonic()
         if self.ended or self.silent_s <= (NO_DATA_S if self._samples else max(self._wait_s, NO_DATA_S)):
             return
         if not self._samples:
@@ -214,7 +216,7 @@ class Source(ABC):
             # One delivery that is late must not pass for a slow clock, so the error has to last.
             if abs(rate_hz / nominal_hz - 1) <= RATE_WARN:
                 self._rate_right_s = span_s
-            elif span_s - self._rate_right_s >= RATE_SURE_S:
+            elif self.live and span_s - self._rate_right_s >= RATE_SURE_S:
                 self._warn_once(
                     "rate",
                     f"{self.info.name} delivers {rate_hz:.0f} samples a second, not {nominal_hz:g}. If that "

@@ -4,6 +4,7 @@ import math
 import time
 from collections.abc import Iterator
 
+from rtemg._clock import monotonic
 from rtemg.errors import InputError
 from rtemg.files import Recording
 from rtemg.sources.base import POLL_S, Source
@@ -11,10 +12,17 @@ from rtemg.stream import Chunk, StreamInfo
 
 # As an amplifier on USB delivers.
 CHUNK_S = 0.001
+# At any speed, the pulses of one chunk must fit into a consumer's queue.
+MAX_CHUNK_S = 0.1
 
 
 class ReplaySource(Source):
-    """Plays a recording from `rtemg.read`, at `speed` times real time; `math.inf` is flat out."""
+    """Plays a recording from `rtemg.read`, at `speed` times real time; `math.inf` is flat out.
+
+    A `Session` holds it back for a slow callback or loop, so that they get every pulse.
+    """
+
+    live = False
 
     def __init__(self, recording: Recording, speed: float = 1.0) -> None:
         super().__init__()
@@ -35,7 +43,7 @@ class ReplaySource(Source):
         self._pieces = iter(())
 
     def _cut(self) -> Iterator[Chunk]:
-        size = round(min(max(1, CHUNK_S * self._speed * self.info.sample_rate_hz), 1 << 20))
+        size = max(1, round(min(CHUNK_S * self._speed, MAX_CHUNK_S) * self.info.sample_rate_hz))
         start = 0
         for whole in self._recording.chunks():
             length, stimuli = len(whole.emg_mv), whole.stimuli
@@ -57,12 +65,12 @@ class ReplaySource(Source):
             self.ended = True
             return
         if math.isnan(self._start_s):
-            self._start_s = time.monotonic()
+            self._start_s = monotonic()
         due_s = self._start_s + (self._samples + len(chunk.emg_mv)) / self.info.sample_rate_hz / self._speed
-        early_s = due_s - time.monotonic()
+        early_s = due_s - monotonic()
         if early_s > 0:
             time.sleep(min(early_s, POLL_S))
-        self._heard(time.monotonic())
+        self._heard(monotonic())
         if early_s <= POLL_S:
             self._next = None
             self._deliver(chunk._replace(received_s=self._heard_s))

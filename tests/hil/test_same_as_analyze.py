@@ -111,3 +111,26 @@ def test_a_replay_source_gives_the_pulses_of_analyze_and_ends_with_its_file(stor
     expected = rtemg.analyze(recording).pulses
     assert [pulse.sample for pulse in pulses] == [pulse.sample for pulse in expected]
     np.testing.assert_array_equal([p.fatigue for p in pulses], [p.fatigue for p in expected])
+
+
+@pytest.mark.parametrize("consumer", ["callback", "loop"])
+def test_a_replay_at_full_speed_waits_for_a_slow_consumer(tmp_path, consumer):
+    scenario = hil_sim.Scenario(4000, train=hil_sim.Train(rate_hz=50))
+    np.save(tmp_path / "long.npy", hil_sim.simulate(scenario, 25).emg_mv)
+    recording, got = rtemg.read(tmp_path / "long.npy", sample_rate_hz=4000), []
+    source = rtemg.ReplaySource(recording, speed=math.inf)
+
+    def take(pulse, age_ms=None):
+        got.append((pulse.index, session.samples - pulse.sample))
+        np.sort(np.random.default_rng(0).random(100_000))  # slower than the engine
+
+    session = rtemg.Session(source, on_pulse=take if consumer == "callback" else None)
+    if consumer == "callback":
+        session.run()
+    else:
+        for pulse in session:
+            take(pulse)
+    indices, behind = zip(*got, strict=True)
+    assert list(indices) == list(range(session.summary["pulses"]))
+    assert len(indices) > 1200
+    assert max(behind) < 0.5 * 4000

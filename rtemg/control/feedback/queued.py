@@ -50,6 +50,10 @@ class CallbackFeedback:
         for pulse in step.output.pulses:
             self._relay.put((pulse, self._clock.taken_s(pulse.sample)))
 
+    def wait(self, timeout_s: float) -> bool:
+        """Wait until the consumer has had every pulse so far, or has failed. False on time-out."""
+        return self._relay.wait(timeout_s)
+
     def close(self) -> None:
         self._relay.close()
         error, self._error = self._error, None
