@@ -10,6 +10,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from rtemg._clock import monotonic
 from rtemg.control.drivers.base import Driver, Interrupted
 from rtemg.control.drivers.native import WATCHDOG_MS
 from rtemg.control.policies import Constant, Demand, Policy, Situation
@@ -67,7 +68,7 @@ class Controller:
                 stimulation,
                 limits,
                 driver.capabilities,
-                clock=time.monotonic,
+                clock=monotonic,
                 on_note=self._note,
                 needs_pulses=getattr(self._policy, "needs_pulses", True),
             )
@@ -156,7 +157,7 @@ class Controller:
 
     def _note(self, note: Note) -> None:
         # The log is written later, so each note carries its own time.
-        when = {"sample": self._samples, "monotonic_s": time.monotonic()}
+        when = {"sample": self._samples, "monotonic_s": monotonic()}
         self._notes.put(note._replace(values={**note.values, **when}))
 
     def _failed(self, part: str, error: BaseException) -> None:
@@ -212,7 +213,7 @@ class Controller:
             self._driver.close()
 
     def _drive(self) -> None:
-        kept_s, kept_steps = time.monotonic(), 0
+        kept_s, kept_steps = monotonic(), 0
         while True:
             with self._lock:
                 self._check_awake()
@@ -229,8 +230,8 @@ class Controller:
                     self._send_dose(dose, why)
                 # While current flows, only the engine's progress may feed the device's watchdog.
                 may_feed = self._fresh_steps > kept_steps or not self._sent.current_ma
-                if may_feed and time.monotonic() - kept_s >= KEEP_ALIVE_S:
-                    kept_s, kept_steps = time.monotonic(), self._fresh_steps
+                if may_feed and monotonic() - kept_s >= KEEP_ALIVE_S:
+                    kept_s, kept_steps = monotonic(), self._fresh_steps
                     self._driver.keep_alive(self._must_stop)
             self._driver.listen()
 
@@ -244,7 +245,7 @@ class Controller:
     def _check_awake(self) -> None:
         """The monotonic clock, and with it every deadline, may stand still while the computer sleeps."""
         # Read on both sides, so that a delay between two reads never looks like a jump.
-        before_s, unix_s, after_s = time.monotonic(), time.time(), time.monotonic()
+        before_s, unix_s, after_s = monotonic(), time.time(), monotonic()
         if unix_s - after_s - self._boot_unix_s > SLEPT_S and self.state in IN_LOOP:
             self.fault("the computer has slept, or its clock was set forward")
         self._boot_unix_s = unix_s - before_s

@@ -1,10 +1,16 @@
 """Turns the ways in which a person or the system ends a program into an orderly stop."""
 
+import ctypes
 import signal
 import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+
+# Windows' events that end the process: the console is closed, the user logs off, the system shuts down.
+CONSOLE_ENDINGS = (2, 5, 6)
+# Windows grants 5 s for the first of them.
+CONSOLE_GRACE_S = 4.5
 
 
 @contextmanager
@@ -29,10 +35,34 @@ def stopping_on_signals(stop: Callable[[str], None], armed: bool) -> Iterator[No
             if number and not (name == "SIGHUP" and signal.getsignal(number) is signal.SIG_IGN):  # nohup
                 before[number] = signal.signal(number, handle)
     try:
-        yield
+        with _stopping_with_the_console(stop):
+            yield
     finally:
         for number, handler in before.items():
             signal.signal(number, signal.SIG_DFL if handler is None else handler)
+
+
+@contextmanager
+def _stopping_with_the_console(stop: Callable[[str], None]) -> Iterator[None]:
+    """Windows ends the process once its handler returns, before Python's own could run. So ours waits."""
+    if sys.platform == "win32":
+        over = threading.Event()
+
+        def handle(event: int) -> bool:
+            if event in CONSOLE_ENDINGS:
+                stop("the console was closed")
+                over.wait(CONSOLE_GRACE_S)
+            return False
+
+        handler = ctypes.WINFUNCTYPE(ctypes.c_int, ctypes.c_ulong)(handle)
+        ctypes.windll.kernel32.SetConsoleCtrlHandler(handler, True)
+        try:
+            yield
+        finally:
+            over.set()  # first, since a handler that is running cannot be removed
+            ctypes.windll.kernel32.SetConsoleCtrlHandler(handler, False)
+    else:
+        yield
 
 
 @contextmanager

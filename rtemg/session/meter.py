@@ -1,8 +1,8 @@
 """Measures how far a live run lags its signal."""
 
 import math
-import time
 
+from rtemg._clock import monotonic
 from rtemg.sources import Source
 from rtemg.stream import Health, Step
 
@@ -53,12 +53,12 @@ class Meter:
     """Latency and backlog, from the moment that it is built."""
 
     def __init__(self, source: Source) -> None:
-        self._source, self._catch_up_s = source, time.monotonic() + CATCH_UP_S
+        self._source, self._catch_up_s = source, monotonic() + CATCH_UP_S
         self._latency, self._pulse_latency, self._backlog = Durations(), Durations(), Durations()
 
     def measure(self, step: Step) -> None:
         """Call it as soon as the step's feedback has left."""
-        source, now_s = self._source, time.monotonic()
+        source, now_s = self._source, monotonic()
         # What piled up while the outputs were opened says nothing about the run.
         if now_s < self._catch_up_s and not source.backlog_s():
             self._catch_up_s = now_s

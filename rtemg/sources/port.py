@@ -5,7 +5,6 @@ import os
 import select
 import sys
 import threading
-import time
 from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
@@ -19,6 +18,7 @@ else:
 
     PORT_ERRORS = (OSError, termios.error)  # the second is no OSError
 
+from rtemg._clock import monotonic
 from rtemg.errors import InputError
 from rtemg.sources.base import POLL_S
 from rtemg.sources.discovery import describe_ports, permission_hint
@@ -57,7 +57,7 @@ class Port:
         self._waiting: deque[tuple[bytes, float]] = deque()
         self._outgoing = b""
         self._failure: Exception | None = None
-        self._read_s = time.monotonic()
+        self._read_s = monotonic()
         self._reading, self._writing = threading.Lock(), threading.Lock()
         self._wake = threading.Event()
         self._closed = False
@@ -74,7 +74,7 @@ class Port:
             if self._failure:
                 raise self._failure
             data = self._take(timeout_s)
-            self._read_s = time.monotonic()
+            self._read_s = monotonic()
             return data, self._read_s
 
     def write(self, data: bytes, *, expendable: bool = False) -> bool:
@@ -148,7 +148,7 @@ class Port:
                     self._send_rest()
                 was_full, full = full, self.waiting_bytes >= MAX_WAITING_BYTES * (0.5 if full else 1)
                 self.overruns += full and not was_full
-                if not full and time.monotonic() - self._read_s > DRAIN_S:
+                if not full and monotonic() - self._read_s > DRAIN_S:
                     self._drain()
             except PORT_ERRORS as error:
                 self._failure = error
@@ -170,7 +170,7 @@ class Port:
                     data += more
             finally:
                 if data:
-                    self._waiting.append((data, time.monotonic()))
+                    self._waiting.append((data, monotonic()))
                     self.waiting_bytes += len(data)
                 self._reading.release()
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from firmware_bridge import ProtocolError, lines, native, spikerbox
 from firmware_bridge import events as ev
+from rtemg._clock import monotonic
 from rtemg.errors import InputError, RunError
 from rtemg.files.choosing import printable
 from rtemg.files.contents import Signal
@@ -174,7 +175,7 @@ class SerialSource(Source):
         """The description, and the events that came meanwhile with their times."""
         assert self._port is not None
         early: list[tuple[list[ev.Event], float]] = []
-        deadline_s = time.monotonic() + self._wait_s
+        deadline_s = monotonic() + self._wait_s
         while self._still_waiting(deadline_s):
             events, received_s = self._receive(self._port)
             description = self._decoder.description

@@ -6,6 +6,7 @@ from collections import deque
 from collections.abc import Callable, Iterable
 from typing import ClassVar, Generic, Protocol, TypeVar
 
+from rtemg._clock import monotonic
 from rtemg.control.settings import Capabilities, Dose
 from rtemg.errors import RunError
 from rtemg.sources.port import PORT_ERRORS
@@ -131,9 +132,9 @@ class SerialDriver(Driver, Generic[Message]):
         must_stop: MustStop = never,
         timeout_s: float = ANSWER_TIMEOUT_S,
     ) -> Message:
-        deadline_s = time.monotonic() + timeout_s
+        deadline_s = monotonic() + timeout_s
         while True:
-            late = time.monotonic() > deadline_s  # before reading, in case it is we who were held up
+            late = monotonic() > deadline_s  # before reading, in case it is we who were held up
             if not self._inbox:
                 self._receive()
             while self._inbox:

@@ -8,6 +8,7 @@ from typing import Protocol
 
 from firmware_bridge import events as ev
 from firmware_bridge import native
+from rtemg._clock import monotonic
 from rtemg.control.drivers.base import CONNECT_TIMEOUT_S, Link, MustStop, SerialDriver, never
 from rtemg.control.settings import MAX_STALE_S, Capabilities, Dose, Scale
 from rtemg.errors import RunError
@@ -41,7 +42,7 @@ class TappedLink:
 
     def read(self, timeout_s: float) -> tuple[bytes, float]:
         time.sleep(timeout_s)  # polled, since waking this thread would cost the engine time on every chunk
-        return b"".join(self._reads.popleft() for _ in range(len(self._reads))), time.monotonic()
+        return b"".join(self._reads.popleft() for _ in range(len(self._reads))), monotonic()
 
     def write(self, data: bytes) -> bool:
         return self._port.write(data)
@@ -63,12 +64,12 @@ class Native(SerialDriver[ev.Event]):
         self._token = 0
 
     def connect(self) -> None:
-        deadline_s = time.monotonic() + CONNECT_TIMEOUT_S
+        deadline_s = monotonic() + CONNECT_TIMEOUT_S
         while True:
             try:
                 return self.stop()
             except RunError:
-                if time.monotonic() > deadline_s:
+                if monotonic() > deadline_s:
                     raise
                 self._receive()  # raises if the port is lost
 

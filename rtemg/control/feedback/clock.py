@@ -1,8 +1,8 @@
 """When each sample was taken, so that feedback can say how old it is."""
 
 import math
-import time
 
+from rtemg._clock import monotonic
 from rtemg.config import CLOCK_TOLERANCE
 from rtemg.stream import Step
 
@@ -21,7 +21,7 @@ class SampleClock:
         newest = step.start + len(step.chunk.emg_mv) - 1
         if newest <= self._sample:
             return
-        received_s = time.monotonic() if math.isnan(step.chunk.received_s) else step.chunk.received_s
+        received_s = monotonic() if math.isnan(step.chunk.received_s) else step.chunk.received_s
         latest_s = self._taken_s + (newest - self._sample) * self._period_s * (1 + CLOCK_TOLERANCE)
         late = 0 < received_s - latest_s < MAX_LATENESS_S
         self._sample, self._taken_s = newest, latest_s if late else received_s
@@ -31,4 +31,4 @@ class SampleClock:
 
 
 def age_ms(taken_s: float) -> float:
-    return max(0.0, (time.monotonic() - taken_s) * 1000)
+    return max(0.0, (monotonic() - taken_s) * 1000)

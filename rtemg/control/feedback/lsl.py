@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from rtemg._clock import monotonic
 from rtemg.control.feedback.clock import SampleClock, age_ms
 from rtemg.errors import InputError
 from rtemg.results import FIGURES
@@ -39,7 +40,7 @@ class LslFeedback:
 
         self._clock, self._period_s = SampleClock(info.sample_rate_hz), 1 / info.sample_rate_hz
         # The clocks differ only in origin. The read with the least delay gives that best.
-        self._to_lsl_s = min(-time.monotonic() + float(pylsl.local_clock()) for _ in range(9))
+        self._to_lsl_s = min(-monotonic() + float(pylsl.local_clock()) for _ in range(9))
         self._first_stamp_s = math.nan  # of sample 0, by the source's newest stamp
         # What is added goes last, for readers that count channels instead of finding them by label.
         kinds = ("valid", "flags", *FIGURES, "measured")
