@@ -1,6 +1,9 @@
 """The one engine behind files, replays and live ports."""
 
+import dataclasses
 import functools
+import math
+from collections import deque
 from collections.abc import Iterable
 
 import numpy as np
@@ -13,7 +16,7 @@ from rtemg.dsp.grid import Grid
 from rtemg.dsp.mains import Mains
 from rtemg.dsp.response import Responses
 from rtemg.dsp.spikes import SpikeFinder, search
-from rtemg.dsp.sync import GUARD_MS, NEVER, Sync
+from rtemg.dsp.sync import GUARD_MS, NEVER, Onset, Sync
 from rtemg.dsp.train import Train
 from rtemg.errors import InputError
 from rtemg.results import Bools, Floats, Output, Pulse, Stats, Trend
@@ -69,6 +72,7 @@ class Engine:
         self._taken = self._released = self._in_responses = 0
         self._end = NEVER
         self._trigger_high = False
+        self._doses = deque([Stimulus(-NEVER)])
         self._plan(NEVER)
 
     def process(
@@ -117,6 +121,10 @@ class Engine:
         """Make the next steady run of valid waves the reference. Fatigue and the trends start again."""
         self._responses.stretch.forget()
         self._responses.fatigue.forget()
+
+    def set_dose(self, current_ma: float, width_us: float) -> None:
+        """Give this dose to the pulses from now on that have none of their own. NaN clears it."""
+        self._doses.append(_checked_stimulus(Stimulus(self._taken, current_ma, width_us)))
 
     @property
     def reference_mv(self) -> Floats:
@@ -221,7 +229,7 @@ class Engine:
             onset.start = max(onset.start, self._released + row, onset.sample - self._responses.lead)
             row = self._release(onset.start, clean, row)
             reported = min(self._ring.written, self._end)
-            pulses.append(self._responses.process(onset, stop, reported, clean, blanked, row))
+            pulses.append(self._responses.process(self._dosed(onset), stop, reported, clean, blanked, row))
             row += stop - onset.start
             self._in_responses += stop - onset.start
             sync.closed_until = stop
@@ -232,6 +240,13 @@ class Engine:
             row = self._release(min(now - self._hold, sync.undecided(now)), clean, row)
         self._plan(wake)
         return row
+
+    def _dosed(self, onset: Onset) -> Onset:
+        while len(self._doses) > 1 and self._doses[1].sample <= onset.sample:
+            self._doses.popleft()
+        if onset.told and not (math.isnan(onset.told.current_ma) and math.isnan(onset.told.width_us)):
+            return onset
+        return dataclasses.replace(onset, told=self._doses[0])
 
     def _response_end(self) -> int:
         """Where the oldest open response ends: with its wave, or just before the next stimulus."""
