@@ -21,7 +21,7 @@ from rtemg.dsp.train import Train
 from rtemg.errors import InputError
 from rtemg.results import Bools, Floats, Output, Pulse, Stats, Trend
 from rtemg.ring import Ring
-from rtemg.stream import Chunk, Step, Stimulus
+from rtemg.stream import Chunk, Step, Stimulus, dose_of
 
 # The ring holds a block of the mains filter and the longest delay, with room to spare.
 RING_MS = 320.0
@@ -108,6 +108,8 @@ class Engine:
         """`process` for a chunk from a source, with the sample counts that its consumers need."""
         if chunk.new_reference:
             self.take_reference()
+        if dose := dose_of(chunk):
+            self.set_dose(*dose)
         start, clean_start = self._taken, self._released
         return Step(
             start, chunk, clean_start, self.process(chunk.emg_mv, chunk.trigger, stimuli=chunk.stimuli)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from rtemg.results import Bools, Floats, Output
 
@@ -46,7 +46,7 @@ class Chunk(NamedTuple):
         trigger: (n,) bools, or None without a trigger channel.
         stimuli: Sync events and markers that arrived just before these samples.
         new_reference: Take the reference wave again, from the first of these samples on.
-        received_s: `time.monotonic()` when the last sample reached this process; NaN from a file.
+        received_s: When the last sample reached this process, as by `time.monotonic()`; NaN from a file.
         stamp_s: When the last sample was taken, on the local LSL clock; NaN if the source does not say.
     """
 
@@ -56,6 +56,34 @@ class Chunk(NamedTuple):
     new_reference: bool = False
     received_s: float = math.nan
     stamp_s: float = math.nan
+
+
+class DosedChunk(Chunk):
+    """A chunk at whose first sample the commanded dose changes. It unpacks as any other.
+
+    Attributes:
+        dose: The arguments of `Engine.set_dose`.
+    """
+
+    dose: tuple[float, float]
+
+    def _replace(self, /, **changes: Any) -> "DosedChunk":
+        changed = DosedChunk(*Chunk(*self)._replace(**changes))
+        changed.dose = self.dose
+        return changed
+
+
+def with_dose(chunk: Chunk, dose: tuple[float, float] | None) -> Chunk:
+    """`chunk`, carrying a change of dose if there is one."""
+    if dose is None:
+        return chunk
+    dosed = DosedChunk(*chunk)
+    dosed.dose = dose
+    return dosed
+
+
+def dose_of(chunk: Chunk) -> tuple[float, float] | None:
+    return chunk.dose if isinstance(chunk, DosedChunk) else None
 
 
 class Step(NamedTuple):

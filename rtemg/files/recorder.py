@@ -24,7 +24,7 @@ from rtemg.files.summary import plain
 from rtemg.files.tables import FIRST_FIGURES
 from rtemg.files.xdf import Tag
 from rtemg.results import FIGURES, Floats
-from rtemg.stream import Note, Step, StreamInfo
+from rtemg.stream import Note, Step, StreamInfo, dose_of
 
 # Raised when a stream or an event changes its meaning. Every earlier version must stay readable.
 FORMAT_VERSION = 1
@@ -193,9 +193,9 @@ class _Encoder:
                 self._event(item.kind, self.samples, text=item.text, values=plain(item.values))
                 continue
             chunk = item.chunk
-            if chunk.stimuli or chunk.new_reference:
-                stimuli = plain(chunk.stimuli)
-                self._event("sync", item.start, stimuli=stimuli, new_reference=bool(chunk.new_reference))
+            if chunk.stimuli or chunk.new_reference or dose_of(chunk):
+                told = {"stimuli": chunk.stimuli, "new_reference": bool(chunk.new_reference)}
+                self._event("sync", item.start, **plain(told), dose=plain(dose_of(chunk)))
             for pulse in item.output.pulses:
                 head = (pulse.index, pulse.current_ma, pulse.width_us)
                 early, late = pulse._figures[:FIRST_FIGURES].ravel(), pulse._figures[FIRST_FIGURES:].ravel()

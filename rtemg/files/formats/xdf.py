@@ -18,7 +18,7 @@ from rtemg.files.contents import BLOCK_SAMPLES, HEAD_SAMPLES, Contents, Signal, 
 from rtemg.files.recorder import FORMAT_VERSION, Stream
 from rtemg.files.xdf import Tag
 from rtemg.results import Floats
-from rtemg.stream import Chunk, Stimulus
+from rtemg.stream import Chunk, Stimulus, with_dose
 
 # LSL stamps a chunk when it is pushed, so a busy sender's stamps jump by this much with nothing lost.
 JITTER_S = 0.02
@@ -224,7 +224,8 @@ class _Replay:
 
     def __init__(self, emg: _Stream) -> None:
         self._rate_hz, self._channels = emg.rate_hz, emg.channels
-        self._handed: deque[tuple[int, tuple[Stimulus, ...], bool]] = deque()
+        self._handed: deque[tuple[int, Chunk]] = deque()  # each as a chunk without samples
+        self._nothing = Chunk(np.empty((0, self._channels)))
         self._levels: deque[tuple[int, NDArray[Any]]] = deque()
         self._position = 0
 
@@ -242,11 +243,8 @@ class _Replay:
                 if (count := count + len(held[-1])) >= BLOCK_SAMPLES:
                     yield from self._cut(np.concatenate(held))
                     held, count = [], 0
-        empty = np.empty((0, self._channels))
-        yield from self._cut(np.concatenate([empty, *held]))
-        for handed_at, stimuli, new_reference in self._handed:
-            if handed_at <= self._position:
-                yield Chunk(empty, None, stimuli, new_reference)
+        yield from self._cut(np.concatenate([self._nothing.emg_mv, *held]))
+        yield from (told for handed_at, told in self._handed if handed_at <= self._position)
 
     def _add_events(self, content: bytes) -> None:
         for _, text in xdf.decode_strings(content, 1):
@@ -255,19 +253,20 @@ class _Replay:
                     Stimulus(int(told["sample"]), _number(told["current_ma"]), _number(told["width_us"]))
                     for told in event["stimuli"]
                 )
-                self._handed.append((int(event["sample"]), stimuli, bool(event["new_reference"])))
+                news = self._nothing._replace(stimuli=stimuli, new_reference=bool(event["new_reference"]))
+                dose = event.get("dose")
+                news = with_dose(news, dose and (_number(dose[0]), _number(dose[1])))
+                self._handed.append((int(event["sample"]), news))
 
     def _cut(self, emg_mv: Floats) -> Iterator[Chunk]:
         while len(emg_mv):
-            stimuli: tuple[Stimulus, ...] = ()
-            new_reference = False
-            if self._handed and self._handed[0][0] <= self._position:
-                _, stimuli, new_reference = self._handed.popleft()
+            due = self._handed and self._handed[0][0] <= self._position
+            news = self._handed.popleft()[1] if due else self._nothing
             count = min(len(emg_mv), BLOCK_SAMPLES)
             if self._handed:
                 count = min(count, max(self._handed[0][0] - self._position, 0))
             count, trigger = self._take_levels(count)
-            yield Chunk(emg_mv[:count], trigger, stimuli, new_reference)
+            yield news._replace(emg_mv=emg_mv[:count], trigger=trigger)
             emg_mv, self._position = emg_mv[count:], self._position + count
 
     def _take_levels(self, most: int) -> tuple[int, NDArray[Any] | None]:
