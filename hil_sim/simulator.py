@@ -19,6 +19,8 @@ from hil_sim.train import Pacer, Setting
 from hil_sim.truth import TruePulse
 
 TRIGGER_MS = 1.0
+# Commanded outputs share a clock, and each has a slot of this length in its period, as on a RehaStim2.
+SLOT_S = 1.5e-3
 
 
 class Block(NamedTuple):
@@ -53,6 +55,7 @@ class Simulator:
 
     Attributes:
         position: Samples made so far.
+        outputs: How many the stimulator has.
         last_pulse: The latest `TruePulse`, or None.
         description, span_mv: How a device presents it, and the lowest and highest value it can give.
     """
@@ -67,6 +70,8 @@ class Simulator:
         self._outputs = [
             _chain(scenario, output, pair) for output, pair in zip(outputs(scenario), rngs, strict=True)
         ]
+        self.outputs = len(self._outputs)
+        self._clock_start_s: float | None = None
         self._surroundings = Surroundings(scenario, background_rng)
         self._filter, self._adc = EmgFilter(scenario, scenario.channels), Adc(scenario)
         self._evoked, self._artifact, self._trigger = (
@@ -109,10 +114,11 @@ class Simulator:
         self._evoked.reserve(samples)
         self._artifact.reserve(samples)
         self._trigger.reserve(samples)
+        slots_s = self._slots_s()
         due = sorted(
             (sample, time_s, output, setting)
             for output, chain in enumerate(self._outputs)
-            for sample, time_s, setting in chain.pacer.pulses(start, start + samples)
+            for sample, time_s, setting in chain.pacer.pulses(start, start + samples, slots_s[output])
         )
         pulses = tuple(self._fire(*pulse) for pulse in due)
         evoked, artifact = self._filter.stream(self._evoked.take(samples)), self._artifact.take(samples)
@@ -126,7 +132,16 @@ class Simulator:
     def read(self, samples: int) -> tuple[Floats, list[Sync]]:
         """A step as a device sees it: the signal and the stimuli."""
         block = self.step(samples)
-        return block.emg_mv, [Sync(pulse.sample, pulse.current_ma, pulse.width_us) for pulse in block.pulses]
+        return block.emg_mv, [Sync(p.sample, p.current_ma, p.width_us, p.output) for p in block.pulses]
+
+    def _slots_s(self) -> Sequence[float | None]:
+        """The time of each output's first slot. The clock starts with the first command after a silence."""
+        if self.outputs == 1:
+            return [None]
+        now_s = self.position / self.scenario.sample_rate_hz
+        start_s = now_s if self._clock_start_s is None else self._clock_start_s
+        self._clock_start_s = start_s if any(chain.pacer.obeying for chain in self._outputs) else None
+        return [start_s + output * SLOT_S for output in range(self.outputs)]
 
     def _fire(self, sample: int, time_s: float, output: int, setting: Setting) -> TruePulse:
         lag_s = sample / self.scenario.sample_rate_hz - time_s

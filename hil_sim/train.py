@@ -46,17 +46,29 @@ class Pacer:
         self._next = next(self._script, None)
         self._last_s = -math.inf
 
-    def pulses(self, start: int, stop: int) -> Iterator[tuple[int, float, Setting]]:
-        """(first sample, onset in s, setting) of each pulse that begins to show in samples start to stop."""
+    @property
+    def obeying(self) -> bool:
+        """Whether a command keeps it firing."""
+        commanded = self.commanded
+        return commanded is not None and min(commanded) > 0
+
+    def pulses(
+        self, start: int, stop: int, slot_s: float | None = None
+    ) -> Iterator[tuple[int, float, Setting]]:
+        """(first sample, onset in s, setting) of each pulse that begins to show in samples start to stop.
+
+        With `slot_s`, commanded pulses fall a whole number of periods after that time.
+        """
         commanded = self.commanded
         while True:
             if commanded is None:
                 due = self._next
             elif min(commanded) > 0:
-                due = (
-                    max(self._last_s + 1 / commanded.rate_hz, (start - 0.5) / self._sample_rate_hz, 0),
-                    commanded,
-                )
+                period_s = 1 / commanded.rate_hz
+                time_s = max(self._last_s + period_s, (start - 0.5) / self._sample_rate_hz, 0)
+                if slot_s is not None:
+                    time_s = slot_s + max(math.ceil((time_s - slot_s) / period_s - 1e-9), 0) * period_s
+                due = time_s, commanded
             else:
                 due = None
             if due is None:

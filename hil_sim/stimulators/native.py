@@ -17,7 +17,10 @@ _DESCRIPTION = ev.Description((), name="emulated stimulator")
 
 
 class RtemgStimulator(Stimulator):
-    """Give it to a `SerialDevice`, which calls `handle` and `tick`, to have it share the acquisition port."""
+    """It gives one train, on the channel last named.
+
+    Give it to a `SerialDevice`, which calls `handle` and `tick`, to have it share the acquisition port.
+    """
 
     errors = tuple(_ERRORS)
 
@@ -39,7 +42,7 @@ class RtemgStimulator(Stimulator):
 
     def tick(self, now_s: float) -> list[ev.Event]:
         """What it has to say unasked."""
-        if self._armed and (error := self._error):
+        if self._armed and (error := self._errors_on([self._channel]).get(self._channel)):
             self._disarm(now_s, error, _ERRORS[error])
         elif self._armed and now_s - self.fed_s >= self._watchdog_s:
             self._disarm(now_s, "watchdog", ev.Fault.WATCHDOG)
@@ -71,7 +74,7 @@ class RtemgStimulator(Stimulator):
                     return ev.Result.STALE
                 if not 1 <= watchdog_ms <= MAX_WATCHDOG_MS:
                     return ev.Result.OUT_OF_RANGE
-                if self._error:
+                if self._error and self._failing is None:
                     return ev.Result.FAULT
                 self._armed, self._fault, self._watchdog_s = True, ev.Fault.NONE, watchdog_ms / 1000
             case _ if not self._armed:
@@ -83,9 +86,10 @@ class RtemgStimulator(Stimulator):
                 if too_much or channel >= CHANNELS:
                     return ev.Result.OUT_OF_RANGE
                 self._channel = channel
-                self.give(
-                    Change(now_s, "command", current_ma if width_us and rate_hz else 0, width_us, rate_hz)
+                change = Change(
+                    now_s, "command", current_ma if width_us and rate_hz else 0, width_us, rate_hz
                 )
+                self._give({channel: change}, change)
         return ev.Result.OK
 
     def _disarm(self, now_s: float, cause: str, fault: ev.Fault) -> None:

@@ -13,6 +13,7 @@ _IDLE, _READY, _RUNNING = bytes([0, 1]), bytes([2, 6]), bytes([3, 6])
 class P24(Stimulator):
     """As on the device, errors show only when polled, and an update after the watchdog starts it again.
 
+    An error stops only its own channel, unless INIT asked a P24 to stop all.
     The device's own ramp of up to 15 pulses is not emulated.
     """
 
@@ -22,17 +23,16 @@ class P24(Stimulator):
     def __init__(self, load: Load | None = None) -> None:
         super().__init__(load)
         self._decoder = sm4.Decoder()
-        self._ready = False
-        self._running: tuple[int, ...] = ()
+        self._ready = self._stops_all = False
+        self._running: dict[int, Change] = {}
         self._failed: dict[int, Result] = {}
 
     def exchange(self, data: bytes, now_s: float) -> bytes:
         """What the device sends at this time, given what the host has sent since the last call."""
         if self._running and now_s - self.fed_s >= sm4.WATCHDOG_S:
             self._halt(now_s, "watchdog")
-        if self._running and (error := self._error):
-            self._failed = {self._running[0]: _ERRORS[error]}
-            self._halt(now_s, error)
+        if errors := self._errors_on(self._running):
+            self._break(errors, now_s)
         packets = [self._answer(event, now_s) for event in self._decoder.feed(b"" if self.deaf else data)]
         return b"" if self.mute else b"".join(map(sm4.encode, packets))
 
@@ -43,6 +43,7 @@ class P24(Stimulator):
         match event.command:
             case Command.INIT:
                 self._ready, self._failed = True, {}
+                self._stops_all = self._model == sm4.P24 and event.data == sm4.P24.init_data
             case Command.STOP:
                 self._ready = False
                 self._halt(now_s, "stop")
@@ -52,7 +53,7 @@ class P24(Stimulator):
                 result = self._update(event.data, now_s) if self._ready else Result.NOT_INITIALISED
             case Command.GET_CURRENT_DATA if event.data == self._model.selection:
                 self.fed_s = now_s
-                details = sm4.CurrentData(self._running, self._failed).pack(self._model)
+                details = sm4.CurrentData(tuple(self._running), self._failed).pack(self._model)
             case Command.GET_CURRENT_DATA:
                 result = Result.PARAMETER_ERROR
             case _:
@@ -66,18 +67,32 @@ class P24(Stimulator):
             return Result.PARAMETER_ERROR
         if any(channel >= self._model.channels for channel in trains):
             return Result.PARAMETER_ERROR
-        self.fed_s, self._running = now_s, tuple(trains)
-        if not trains:
-            self._halt(now_s, "command")
-        elif not self._error:
-            train = trains[self._running[0]]
-            width_us, current_ma = max(train.points, key=lambda point: abs(point[1]))
-            self.give(Change(now_s, "command", abs(current_ma), width_us, 1000 / train.period_ms))
+        self.fed_s = now_s
+        self._running = {channel: _output(train, now_s) for channel, train in trains.items()}
+        if errors := self._errors_on(self._running):
+            self._break(errors, now_s)
+        else:
+            self._give(self._running, Change(now_s, "command"))
         return Result.DONE
 
+    def _break(self, errors: dict[int, str], now_s: float) -> None:
+        self._failed |= {channel: _ERRORS[error] for channel, error in errors.items()}
+        cause = Change(now_s, errors[min(errors)])
+        self._running = {
+            channel: change._replace(time_s=now_s)
+            for channel, change in self._running.items()
+            if not (self._stops_all or channel in errors)
+        }
+        self._give(self._running, cause)
+
     def _halt(self, now_s: float, cause: str) -> None:
-        self._running = ()
+        self._running = {}
         self.give(Change(now_s, cause))
+
+
+def _output(train: sm4.Train, now_s: float) -> Change:
+    width_us, current_ma = max(train.points, key=lambda point: abs(point[1]))
+    return Change(now_s, "command", abs(current_ma), width_us, 1000 / train.period_ms)
 
 
 class RehaMove3(P24):

@@ -17,7 +17,10 @@ _ANSWERED = (Command.GET_MODE, Command.INIT_LIST, Command.START_LIST, Command.ST
 
 
 class RehaStim2(Stimulator):
-    """Single pulses and one-shot lists are acknowledged but give no output, and a doublet gives one pulse."""
+    """An error on any channel of its list stops them all.
+
+    Single pulses and one-shot lists are acknowledged but give no output, and a doublet gives one pulse.
+    """
 
     errors = tuple(_ERRORS)
 
@@ -42,7 +45,8 @@ class RehaStim2(Stimulator):
         if not self._connected and now_s - self._called_s >= sm2.INIT_INTERVAL_S:
             self._called_s = now_s
             return [Packet(next(self._numbers), Command.INIT, bytes([sm2.VERSION]))]
-        if (error := self._error) and self._mode is Mode.RUNNING:
+        if self._mode is Mode.RUNNING and (errors := self._errors_on(self._list.channels)):
+            error = errors[min(errors)]
             self._halt(now_s, error)
             return [Packet(next(self._numbers), Command.STIMULATION_ERROR, bytes([_ERRORS[error]]))]
         return []
@@ -94,13 +98,21 @@ class RehaStim2(Stimulator):
             return Result.DONE
         if max(group.pulses for group in groups) * self._list.spacing_ms > self._list.period_ms:
             return Result.PARAMETER_ERROR
-        # How the device rounds an odd current is not documented. Up is the case that a host must survive.
-        current_ma = math.ceil(groups[0].current_ma / sm2.CURRENT_STEP_MA) * sm2.CURRENT_STEP_MA
-        width_us = max(groups[0].width_us, sm2.MIN_WIDTH_US)
-        self._mode = Mode.RUNNING
-        if not self._error:
-            self.give(Change(now_s, "command", current_ma, width_us, 1000 / self._list.period_ms))
+        self._mode, channels = Mode.RUNNING, self._list.channels
+        if not self._errors_on(channels):
+            changes = {
+                channel: self._output(channel, group, now_s)
+                for channel, group in zip(channels, groups, strict=True)
+            }
+            self._give(changes, Change(now_s, "command"))
         return Result.DONE
+
+    def _output(self, channel: int, group: sm2.Group, now_s: float) -> Change:
+        # How the device rounds an odd current is not documented. Up is the case that a host must survive.
+        current_ma = math.ceil(group.current_ma / sm2.CURRENT_STEP_MA) * sm2.CURRENT_STEP_MA
+        periods = 1 + self._list.skipped_periods * (channel in self._list.slow_channels)
+        rate_hz = 1000 / (periods * self._list.period_ms)
+        return Change(now_s, "command", current_ma, max(group.width_us, sm2.MIN_WIDTH_US), rate_hz)
 
     def _halt(self, now_s: float, cause: str) -> None:
         self._mode = Mode.START

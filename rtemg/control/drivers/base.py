@@ -3,16 +3,18 @@
 import abc
 import time
 from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import ClassVar, Generic, Protocol, TypeVar
 
 from rtemg._clock import monotonic
 from rtemg.control.settings import Capabilities, Dose
-from rtemg.errors import RunError
+from rtemg.errors import InputError, RunError
 from rtemg.sources.port import PORT_ERRORS
 
 Message = TypeVar("Message")
 MustStop = Callable[[], bool]
+# The dose and the period in ms of each output, by its channel index from 0.
+Trains = Mapping[int, tuple[Dose, float]]
 
 # The longest wait between two looks at the supervisor, and so what the driver adds to the time to stop.
 LISTEN_S = 0.005
@@ -59,6 +61,30 @@ class Driver(abc.ABC):
     @abc.abstractmethod
     def stimulate(self, channel: int, dose: Dose, period_ms: float, must_stop: MustStop) -> None:
         """Start the train on the channel with this index, or change its dose."""
+
+    def check_outputs(self, trains: Trains) -> None:
+        """Raise `InputError` unless the device can give these trains together. Nothing is sent."""
+        if len(trains) > 1:
+            raise InputError(
+                f"the {self.capabilities.name} drives one output at a time, but {len(trains)} are set; "
+                "a rehastim2, p24 or rehamove3 can drive several"
+            )
+
+    def stimulate_outputs(self, trains: Trains, must_stop: MustStop) -> None:
+        """Start or change all trains in one command. Name every output each time, a silent one with 0 mA.
+
+        When all are silent, the device is stopped.
+        """
+        self.check_outputs(trains)
+        if any(dose.current_ma for dose, _ in trains.values()):
+            self._update(trains, must_stop)
+        else:
+            self.keep_alive(must_stop)  # Stop would erase an error that the device has not yet told
+            self.stop()
+
+    def _update(self, trains: Trains, must_stop: MustStop) -> None:
+        ((channel, (dose, period_ms)),) = trains.items()
+        self.stimulate(channel, dose, period_ms, must_stop)
 
     @abc.abstractmethod
     def keep_alive(self, must_stop: MustStop) -> None:

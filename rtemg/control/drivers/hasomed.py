@@ -1,5 +1,6 @@
 """Drivers for the Hasomed RehaStim2, P24 and RehaMove3."""
 
+import abc
 import enum
 import itertools
 from collections.abc import Callable, Iterable, Iterator
@@ -8,12 +9,14 @@ from typing import ClassVar
 from firmware_bridge import sciencemode2 as sm2
 from firmware_bridge import sciencemode4 as sm4
 from firmware_bridge.sciencemode import Framer, Packet
-from rtemg.control.drivers.base import CONNECT_TIMEOUT_S, Link, MustStop, SerialDriver, never
+from rtemg.control.drivers.base import CONNECT_TIMEOUT_S, Link, MustStop, SerialDriver, Trains, never
 from rtemg.control.settings import Capabilities, Dose, Scale
-from rtemg.errors import RunError
+from rtemg.errors import InputError, RunError
 
 # The protocol goes to 130 mA, but the vendor's notes give 126 mA as the most that is delivered.
 REHASTIM2_MAX_CURRENT_MA = 126
+# The vendor rates eight channels at 40 Hz and says nothing of fewer, so each gets an eighth of that period.
+REHASTIM2_SHARE_MS = 25 / 8
 
 
 def _words(names: type[enum.IntEnum], data: bytes) -> str:
@@ -33,6 +36,12 @@ class _ScienceMode(SerialDriver[Packet]):
     ) -> None:
         super().__init__(link)
         self._decoder, self._encode, self._numbers, self._results = decoder, encode, numbers, results
+
+    def stimulate(self, channel: int, dose: Dose, period_ms: float, must_stop: MustStop) -> None:
+        self._update({channel: (dose, period_ms)}, must_stop)
+
+    @abc.abstractmethod
+    def _update(self, trains: Trains, must_stop: MustStop) -> None: ...
 
     def _decode(self, data: bytes) -> Iterable[Packet]:
         return [event for event in self._decoder.feed(data) if isinstance(event, Packet)]
@@ -61,6 +70,7 @@ class RehaStim2(_ScienceMode):
     def __init__(self, link: Link) -> None:
         numbers = itertools.cycle(number for number in range(256) if number not in sm2.DISPUTED_NUMBERS)
         super().__init__(link, sm2.Decoder(), sm2.encode, numbers, sm2.Result)
+        self._list: sm2.ChannelList | None = None
 
     def connect(self) -> None:
         # A device that an earlier program left running calls again when its watchdog has stopped it.
@@ -70,14 +80,32 @@ class RehaStim2(_ScienceMode):
         self._unasked(call)
         self.stop()
 
-    def stimulate(self, channel: int, dose: Dose, period_ms: float, must_stop: MustStop) -> None:
+    def check_outputs(self, trains: Trains) -> None:
+        periods_ms = sorted({period_ms for _, period_ms in trains.values()}, reverse=True)
+        if len(periods_ms) > 1:
+            rates = " and ".join(f"{1000 / period_ms:.3g}" for period_ms in periods_ms)
+            raise InputError(f"the RehaStim2 gives all outputs one rate, but they are set to {rates} Hz")
+        shortest_ms = len(trains) * REHASTIM2_SHARE_MS
+        if periods_ms and periods_ms[0] < shortest_ms:
+            raise InputError(
+                f"rate_hz is {1000 / periods_ms[0]:.3g}, but with {len(trains)} outputs "
+                f"the RehaStim2 is driven at {1000 / shortest_ms:.3g} Hz at most"
+            )
+
+    def _update(self, trains: Trains, must_stop: MustStop) -> None:
+        # A silent output stays in the list at 0 mA, since the list cannot change without a Stop.
+        channels = tuple(sorted(trains))
+        wanted = sm2.ChannelList(channels, trains[channels[0]][1])
         if not self._running:
-            self._ask(sm2.Command.INIT_LIST, sm2.ChannelList((channel,), period_ms).pack(), must_stop)
+            self._ask(sm2.Command.INIT_LIST, wanted.pack(), must_stop)
             if must_stop():
                 return
-            self._running = True
-        group = sm2.Group(round(dose.width_us), round(dose.current_ma))
-        self._ask(sm2.Command.START_LIST, sm2.pack_groups([group]), must_stop)
+            self._running, self._list = True, wanted
+        elif wanted != self._list:
+            raise self._error("must be stopped before its outputs or its rate can change")
+        doses = (trains[channel][0] for channel in channels)
+        groups = [sm2.Group(round(dose.width_us), round(dose.current_ma)) for dose in doses]
+        self._ask(sm2.Command.START_LIST, sm2.pack_groups(groups), must_stop)
 
     def keep_alive(self, must_stop: MustStop) -> None:
         # Any command feeds the watchdog, and this one, unlike WATCHDOG, is answered.
@@ -119,21 +147,33 @@ class P24(_ScienceMode):
         super().__init__(
             link, sm4.Decoder(), sm4.encode, itertools.cycle(range(sm4.PACKET_NUMBERS)), sm4.Result
         )
-        self._channel = 0
+        self._active: set[int] = set()
 
     def connect(self) -> None:
         self.stop()
 
-    def stimulate(self, channel: int, dose: Dose, period_ms: float, must_stop: MustStop) -> None:
+    def check_outputs(self, trains: Trains) -> None:
+        busy_ms = sum(2 * dose.width_us + sm4.GAP_US for dose, _ in trains.values()) / 1000
+        if any(period_ms < busy_ms for _, period_ms in trains.values()):
+            raise InputError(
+                f"one pulse from each of the {self._model.name}'s outputs takes {busy_ms:g} ms, "
+                "which is more than a period; give a lower rate or width"
+            )
+
+    def _update(self, trains: Trains, must_stop: MustStop) -> None:
         if self._running:
             self.keep_alive(must_stop)  # an update would restart a device that has stopped by itself
         else:
             self._ask(sm4.Command.INIT, self._model.init_data, must_stop)
         if must_stop():
             return
-        self._running, self._channel = True, channel
-        train = sm4.Train.biphasic(period_ms, round(dose.width_us), dose.current_ma)
-        self._ask(sm4.Command.UPDATE, sm4.pack_update({channel: train}), must_stop)
+        active = {
+            channel: sm4.Train.biphasic(period_ms, round(dose.width_us), dose.current_ma)
+            for channel, (dose, period_ms) in trains.items()
+            if dose.current_ma
+        }
+        self._running, self._active = True, set(active)
+        self._ask(sm4.Command.UPDATE, sm4.pack_update(active), must_stop)
 
     def keep_alive(self, must_stop: MustStop) -> None:
         if not self._running:
@@ -147,8 +187,11 @@ class P24(_ScienceMode):
             raise RunError(f"from the {self._model.name}, {error}") from None
         for channel, result in status.errors.items():
             raise self._error(f"reports on channel {channel + 1}: {_words(sm4.Result, bytes([result]))}")
-        if self._channel not in status.running:
+        if self._active.difference(status.running):
             raise self._error("has stopped by itself")
+        if self._model == sm4.P24:  # the RehaMove3 does not say which of its channels run
+            for channel in set(status.running) - self._active:
+                raise self._error(f"stimulates on channel {channel + 1}, which should be off")
 
     def _ask_to_stop(self) -> None:
         self._ask(sm4.Command.STOP, also_fine=sm4.Result.NOT_INITIALISED)
