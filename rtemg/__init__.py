@@ -11,12 +11,13 @@ if TYPE_CHECKING:
     from rtemg.files import Recording, read
     from rtemg.results import Flag, Output, Pulse
     from rtemg.session import Session, Stimulator
-    from rtemg.sources import LslSource, ReplaySource, SerialSource
+    from rtemg.sources import ArraySource, LslSource, ReplaySource, SerialSource
     from rtemg.stream import Stimulus
     from rtemg.trigger import TriggerDetector
 
 __version__ = "0.1.0"
 __all__ = [
+    "ArraySource",
     "Config",
     "Engine",
     "Flag",
@@ -52,6 +53,7 @@ _HOMES = {
     "Recording": "files",
     "Session": "session",
     "Stimulator": "session",
+    "ArraySource": "sources",
     "LslSource": "sources",
     "ReplaySource": "sources",
     "SerialSource": "sources",

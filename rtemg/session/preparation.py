@@ -14,6 +14,16 @@ from rtemg.stream import Note
 LOADING_S = 4.0
 
 
+def require_source(source: object) -> None:
+    methods = ("prepare", "open", "read", "close")
+    if isinstance(source, type) or not all(hasattr(source, name) for name in methods):
+        given = f"the class {source.__name__}" if isinstance(source, type) else f"a {type(source).__name__}"
+        raise InputError(
+            f"a Session needs a source, but was given {given}. Use SerialSource(port), LslSource(name), "
+            "ReplaySource(rtemg.read(path)), or ArraySource(sample_rate_hz, labels) for your own samples"
+        )
+
+
 def checked_settings(settings: Mapping[str, Any]) -> dict[str, Any]:
     """Refuse engine settings that would be wrong with any source."""
     known = [field.name for field in dataclasses.fields(Config) if field.kw_only]

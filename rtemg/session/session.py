@@ -24,7 +24,7 @@ from rtemg.session.interrupts import stopping_on_signals
 from rtemg.session.log import Log
 from rtemg.session.meter import Meter
 from rtemg.session.outputs import Outputs
-from rtemg.session.preparation import checked_settings, load_kernels
+from rtemg.session.preparation import checked_settings, load_kernels, require_source
 from rtemg.session.pulses import PulseQueue
 from rtemg.session.stimulator import Stimulator
 from rtemg.sources import Source
@@ -72,6 +72,7 @@ class Session:
         overwrite: bool = False,
         **settings: Any,
     ) -> None:
+        require_source(source)
         if duration_s is not None and not 0 < duration_s < math.inf:
             raise InputError(f"the duration is {duration_s!r}; give a positive number of seconds")
         self._arming = stimulator is not None and bool(stimulator.arm)

@@ -1,8 +1,9 @@
 """Where live samples come from. Each source yields chunks with their stimuli, and lost samples as NaN."""
 
+from rtemg.sources.array import ArraySource
 from rtemg.sources.base import Link, Source
 from rtemg.sources.lsl import LslSource
 from rtemg.sources.replay import ReplaySource
 from rtemg.sources.serial import SerialSource
 
-__all__ = ["Link", "LslSource", "ReplaySource", "SerialSource", "Source"]
+__all__ = ["ArraySource", "Link", "LslSource", "ReplaySource", "SerialSource", "Source"]
