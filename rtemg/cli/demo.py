@@ -81,7 +81,7 @@ def demo(
             out,
             duration_s=duration,
             on_note=on_note,
-            outputs=[plot.start],
+            outputs=[plot.start, status.sink],
             stimulator=_stimulator(ports["stimulator"], policy or "hold") if closed_loop else None,
             gui=gui,
             overwrite=overwrite,

@@ -124,7 +124,7 @@ def run(
         out,
         duration_s=duration,
         on_note=status.note,
-        outputs=wiring.outputs_of(settings, source, lambda text: session.warn(text)),
+        outputs=[*wiring.outputs_of(settings, source, lambda text: session.warn(text)), status.sink],
         stimulator=device,
         gui=gui,
         overwrite=overwrite,

@@ -194,6 +194,8 @@ class Session:
                 info, on_stop=self._stop_pressed, on_reference=self.take_reference, on_closed=self._closed
             )
             stack.callback(self._monitor.close)
+            for text in self._log.warnings:  # from opening the source
+                self._monitor.note(Note("warning", text, {}))
         if self._stimulator is not None:
             self._controller = self._stimulator.connect(source, self._note)
             stack.callback(self._controller.close)
@@ -298,7 +300,10 @@ class Session:
     def _note(self, note: Note) -> None:
         if note.values.get("connected") is False or note.values.get("restarted"):
             self._fault(note.text)
-        self._log.add(note._replace(values={"sample": self.samples, **note.values}))
+        note = note._replace(values={"sample": self.samples, **note.values})
+        self._log.add(note)
+        if self._monitor is not None:
+            self._monitor.note(note)
 
     def _end(self, reason: str) -> None:
         self._ending = self._ending or reason

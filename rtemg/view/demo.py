@@ -1,7 +1,7 @@
 """The demo's picture: raw against clean, and fatigue against the simulator's truth."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Self
 
@@ -10,6 +10,7 @@ import numpy as np
 from rtemg.results import Floats, Pulse
 from rtemg.stream import Note, Step, StreamInfo
 from rtemg.view import style
+from rtemg.view.muscles import own
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -18,18 +19,23 @@ if TYPE_CHECKING:
 BEFORE_S, AFTER_S = 0.005, 0.062
 # A longer time without pulses breaks the lines.
 REST_S = 0.2
+# A muscle each, in turn.
+COLOURS = (style.CLEAN, style.FATIGUE, style.AMPLITUDE, style.FREQUENCY, style.BLANKED)
+
+# (time_s, fatigue) at each of one muscle's pulses.
+Truth = Sequence[Sequence[float]]
 
 
 class DemoPlot:
-    """A sink that keeps the whole of the first channel."""
+    """A sink that keeps the whole of the first channel, and all pulses. Muscle `c` lies under channel `c`."""
 
     def __init__(self, duration_s: float) -> None:
         self._duration_s = duration_s
         self._pulses: list[Pulse] = []
-        self._currents: list[tuple[object, object]] = []
+        self._currents: dict[int, list[tuple[object, object]]] = {}
 
     def start(self, info: StreamInfo) -> Self:
-        self._rate_hz = info.sample_rate_hz
+        self._rate_hz, self._labels = info.sample_rate_hz, info.labels
         self._raw_mv, self._clean_mv = np.full((2, round(self._duration_s * self._rate_hz)), np.nan)
         return self
 
@@ -42,44 +48,62 @@ class DemoPlot:
     def close(self) -> None:
         pass
 
-    def command(self, note: Note) -> None:
-        self._currents.append((note.values["sample"], note.values["current_ma"]))
+    def command(self, note: Note, muscle: int = 0) -> None:
+        self._currents.setdefault(muscle, []).append((note.values["sample"], note.values["current_ma"]))
 
-    def fatigue_error(self, truth: Sequence[Sequence[float]]) -> float:
-        """Mean absolute, over the valid pulses; NaN without any. `truth` is (time_s, fatigue) per pulse."""
-        errors = np.array([pulse.fatigue[0] for pulse in self._valid()])
-        if not len(errors) or not truth:
+    def fatigue_error(self, truth: Truth, muscle: int = 0) -> float:
+        """Mean absolute, over the valid pulses; NaN without any."""
+        valid = self._valid(muscle)
+        if not valid or not truth:
             return math.nan
-        errors -= np.interp([pulse.time_s for pulse in self._valid()], *np.transpose(truth))
-        return float(np.abs(errors).mean())
+        true = np.interp([pulse.time_s for pulse in valid], *np.transpose(truth))
+        return float(np.abs([pulse.fatigue[muscle] for pulse in valid] - true).mean())
 
-    def save(self, path: Path, truth: Sequence[Sequence[float]]) -> None:
+    def save(self, path: Path, *truths: Truth) -> None:
+        """Give a truth for each muscle."""
         from matplotlib.figure import Figure
 
         rows = [["first", "last"], ["fatigue"] * 2] + [["loop"] * 2] * bool(self._currents)
         figure = Figure(figsize=(10, 2.9 * len(rows)), layout="constrained")
         axes = figure.subplot_mosaic(rows)  # type: ignore[arg-type]
-        valid = self._valid()
-        if len(valid) > 3:
-            self._draw_signal(axes["first"], valid[0], "First")
-            self._draw_signal(axes["last"], valid[-3], "Last")
+        waves, kind = self._valid(0), "valid"
+        if len(waves) <= 3:
+            waves, kind = [pulse for pulse in self._pulses if pulse.measured[0]], "measured"
+        if len(waves) > 3:
+            self._draw_signal(axes["first"], waves[0], f"First {kind}")
+            self._draw_signal(axes["last"], waves[-3], f"Last {kind}")
             axes["last"].sharey(axes["first"])
             axes["first"].legend(frameon=False, loc="lower right")
-        fatigue = axes["fatigue"]
-        if truth:
-            fatigue.plot(*_broken(np.array(truth)), color=style.FLAGGED, lw=4, label="true")
-        fatigue.plot(*self._course(lambda pulse: pulse.fatigue[0]), color=style.CLEAN, label="live, smoothed")
-        fatigue.set(title="Fatigue", xlabel="Time (s)", ylabel="1 − 1/stretch", xlim=(0, self._duration_s))
-        fatigue.legend(frameon=False, loc="upper left")
+        self._draw_fatigue(axes["fatigue"], truths)
         if self._currents:
-            self._draw_loop(axes["loop"])
+            self._draw_loop(axes["loop"], len(truths))
         figure.savefig(path, dpi=110)
 
-    def _valid(self) -> list[Pulse]:
-        return [pulse for pulse in self._pulses if pulse.valid[0]]
+    def _valid(self, muscle: int) -> list[Pulse]:
+        return [pulse for pulse in self._pulses if pulse.valid[muscle]]
 
-    def _course(self, figure: Callable[[Pulse], float]) -> Floats:
-        return _broken(np.array([(pulse.time_s, figure(pulse)) for pulse in self._pulses]).reshape(-1, 2))
+    def _course(self, figure: str, muscle: int) -> Floats:
+        """Over the muscle's own pulses, with a hole wherever the figure cannot be trusted."""
+        points = []
+        for pulse in self._pulses:
+            if own(pulse)[muscle]:
+                trusted = pulse.valid if figure == "fatigue" else pulse.measured
+                points.append((pulse.time_s, getattr(pulse, figure)[muscle] if trusted[muscle] else math.nan))
+        return _broken(np.array(points).reshape(-1, 2))
+
+    def _draw_fatigue(self, axes: "Axes", truths: Sequence[Truth]) -> None:
+        for muscle, truth in enumerate(truths):
+            if truth:
+                axes.plot(
+                    *_broken(np.array(truth, float)),
+                    color=style.FLAGGED,
+                    lw=4,
+                    label=None if muscle else "true",
+                )
+            label = self._labels[muscle] if len(truths) > 1 else "live, smoothed"
+            axes.plot(*self._course("fatigue", muscle), color=_colour(muscle), label=label, zorder=3)
+        axes.set(title="Fatigue", xlabel="Time (s)", ylabel="1 − 1/stretch", xlim=(0, self._duration_s))
+        axes.legend(frameon=False, loc="upper left")
 
     def _draw_signal(self, axes: "Axes", pulse: Pulse, which: str) -> None:
         first = max(0, pulse.sample - round(BEFORE_S * self._rate_hz))
@@ -87,18 +111,21 @@ class DemoPlot:
         time_ms = (samples - pulse.sample) / self._rate_hz * 1000
         axes.plot(time_ms, self._raw_mv[samples], color=style.RAW, lw=1, label="raw")
         axes.plot(time_ms, self._clean_mv[samples], color=style.CLEAN, label="clean")
-        axes.set(title=f"{which} valid M waves, at {pulse.time_s:.1f} s", xlabel="Time (ms)", ylabel="mV")
+        axes.set(title=f"{which} M waves, at {pulse.time_s:.1f} s", xlabel="Time (ms)", ylabel="mV")
 
-    def _draw_loop(self, axes: "Axes") -> None:
-        axes.plot(*self._course(lambda pulse: pulse.amplitude_mv[0]), color=style.CLEAN)
-        axes.set(title="The closed loop", xlabel="Time (s)", xlim=(0, self._duration_s))
-        axes.set_ylim(0, 1.5 * axes.get_ylim()[1])
-        axes.set_ylabel("M wave (mV)", color=style.CLEAN)
+    def _draw_loop(self, axes: "Axes", muscles: int) -> None:
         current = axes.twinx()
-        samples, currents_ma = np.array(self._currents, float).T
-        current.step(samples / self._rate_hz, currents_ma, where="post", color=style.FATIGUE)
-        current.set_ylim(bottom=0)
-        current.set_ylabel("Commanded current (mA)", color=style.FATIGUE)
+        for muscle in range(muscles):
+            axes.plot(*self._course("amplitude_mv", muscle), color=_colour(muscle))
+            samples, currents_ma = np.array(self._currents.get(muscle, []), float).reshape(-1, 2).T
+            current.step(samples / self._rate_hz, currents_ma, where="post", color=_colour(muscle), ls=":")
+        axes.set(title="The closed loop", xlabel="Time (s)", ylabel="M wave (mV), solid")
+        axes.set(xlim=(0, self._duration_s), ylim=(0, 1.5 * axes.get_ylim()[1]))
+        current.set(ylabel="Commanded current (mA), dotted", ylim=(0, None))
+
+
+def _colour(muscle: int) -> str:
+    return COLOURS[muscle % len(COLOURS)]
 
 
 def _broken(points: Floats) -> Floats:

@@ -3,12 +3,15 @@
 import math
 import sys
 import threading
+from collections import deque
 from collections.abc import Mapping
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any, Protocol
 
 from rtemg.results import Pulse
-from rtemg.stream import Health, Note, StreamInfo
+from rtemg.stream import Health, Note, Step, StreamInfo
+from rtemg.view import style
+from rtemg.view.muscles import Muscles, Reading, age_text
 
 if TYPE_CHECKING:
     from rich.live import Live
@@ -16,13 +19,11 @@ if TYPE_CHECKING:
 
 # In a terminal, and in a log file or pipe, where each is a new line.
 REDRAW_S, LINE_S = 0.25, 5.0
-BAR_CELLS = 20
-# Fatigue that fills the bar: a wave twice as wide as the reference.
-BAR_FULL = 0.5
+BAR_CELLS = 10
 # More would scroll a small terminal.
 MAX_ROWS = 12
-# A channel's last pulse is shown as old after this much signal.
-OLD_S = 2.0
+# More than eight outputs at 100 Hz give between two redraws.
+QUEUE_PULSES = 256
 
 
 class Run(Protocol):
@@ -34,14 +35,33 @@ class Run(Protocol):
     health: Health
 
 
+class _Pulses:
+    """A sink that keeps the pulses until the next redraw."""
+
+    def __init__(self, capacity: int) -> None:
+        self.waiting: deque[Pulse] = deque(maxlen=capacity)
+
+    def publish(self, step: Step) -> None:
+        self.waiting.extend(step.output.pulses)
+
+    def close(self) -> None:
+        pass
+
+
 class Status:
     """Draws from a thread of its own, so a stalled terminal delays nothing else."""
 
     def __init__(self, duration_s: float | None = None, in_place: bool = True) -> None:
-        self._duration_s, self._in_place, self._file = duration_s, in_place, sys.stderr
+        self._duration_s, self._file = duration_s, sys.stderr
+        self._in_place = in_place and self._file is not None and self._file.isatty()
+        self._pulses = _Pulses(QUEUE_PULSES if self._in_place else 0)
         self._live: Live | None = None
         self._done = threading.Event()
         self._thread: threading.Thread | None = None
+
+    def sink(self, info: StreamInfo) -> _Pulses:
+        """For the run's `outputs`. Its last pulse alone would tell of only one muscle."""
+        return self._pulses
 
     def watch(self, run: Run) -> None:
         self._thread = threading.Thread(target=self._draw, args=(run,), name="rtemg-status", daemon=True)
@@ -58,21 +78,17 @@ class Status:
             return
         if note.values.get("ended"):
             self.close()
-        text, state = note.text, note.values.get("state")
-        if state:
-            text = f"Stimulation {state}: {text}"
-        elif note.kind == "warning":
-            text = f"Warning: {text}"
+        text, state = style.note_text(note), note.values.get("state")
         with suppress(OSError, ValueError):  # a terminal that has gone must not end the run
             if live := self._live:
-                style = "bold red" if state == "fault" else "yellow" if note.kind == "warning" else None
-                live.console.print(text, style=style, markup=False, highlight=False)
+                colour = "bold red" if state == "fault" else "yellow" if note.kind == "warning" else None
+                live.console.print(text, style=colour, markup=False, highlight=False)
             else:
                 print(text, file=self._file, flush=True)
 
     def _draw(self, run: Run) -> None:
         with suppress(OSError, ValueError):
-            if self._in_place and self._file.isatty():
+            if self._in_place:
                 self._draw_in_place(run)
             while not self._done.wait(LINE_S):
                 if run.info is not None:
@@ -86,16 +102,19 @@ class Status:
         from rich.console import Console
         from rich.live import Live
 
-        console = Console(file=self._file)
+        assert run.info is not None
+        console, muscles = Console(file=self._file), Muscles(len(run.info.labels))
         with Live(
             console=console, auto_refresh=False, transient=True, redirect_stdout=False, redirect_stderr=False
         ) as self._live:
             while not self._done.is_set():
-                self._live.update(self._screen(run, "utf" in console.encoding), refresh=True)
+                while self._pulses.waiting:
+                    muscles.add(self._pulses.waiting.popleft())
+                self._live.update(self._screen(run, muscles, "utf" in console.encoding), refresh=True)
                 self._done.wait(REDRAW_S)
         self._live = None
 
-    def _screen(self, run: Run, unicode: bool) -> "Text":
+    def _screen(self, run: Run, muscles: Muscles, unicode: bool) -> "Text":
         from rich.text import Text
 
         info, pulse, health = run.info, run.last_pulse, run.health
@@ -106,22 +125,29 @@ class Status:
         text.append(_link(health), "dim" if health.connected else "bold red")
         if pulse is None:
             return text.append("\nNo stimulus yet.")
-        old = run.samples - pulse.sample > OLD_S * info.sample_rate_hz
         width = min(16, max(map(len, info.labels)))
-        full, empty = "█·" if unicode else "#."
         for channel, label in enumerate(info.labels[:MAX_ROWS]):
-            fatigue = pulse.fatigue[channel]
-            cells = round(min(fatigue / BAR_FULL, 1) * BAR_CELLS) if fatigue > 0 else 0
-            unit = "mV" if info.units[channel] == "mV" else "  "
-            reason = "no recent pulse" if old else pulse.reasons[channel].replace("_", " ")
-            text.append(f"\n{label[:width]:<{width}}  fatigue {_figure(fatigue, '4.2f')} ")
-            text.append(full * cells + empty * (BAR_CELLS - cells), "dim" if reason else "cyan")
-            text.append(f" {_figure(pulse.amplitude_mv[channel], '7.2f')} {unit}")
-            text.append(f" {_figure(pulse.mdf_hz[channel], '4.0f')} Hz  ")
-            text.append(reason, "yellow")
+            reading = muscles.reading(channel, run.samples / info.sample_rate_hz)
+            text.append(f"\n{label[:width]:<{width}}  ")
+            for words, colour in _row(reading, info.units[channel], "█·" if unicode else "#."):
+                text.append(words, colour if health.connected else "dim")
         if len(info.labels) > MAX_ROWS:
             text.append(f"\nand {len(info.labels) - MAX_ROWS} more channels", "dim")
         return text
+
+
+def _row(reading: Reading, unit: str, cells: str) -> list[tuple[str, str]]:
+    """A muscle's figures, as pieces of text with their styles."""
+    full = round(reading.bar * BAR_CELLS)
+    amplitude = f"{_figure(reading.amplitude_mv, '7.2f')} {'mV' if unit == 'mV' else '  '}"
+    aged = "dim" * reading.fatigue_old
+    return [
+        (f"fatigue {_figure(reading.fatigue, '4.2f')} ", aged),
+        (cells[0] * full + cells[1] * (BAR_CELLS - full), aged or "cyan"),
+        (f" {age_text(reading.fatigue_age_s):<10}", aged),
+        (f"{amplitude} {_figure(reading.mdf_hz, '4.0f')} Hz  ", "dim" if reading.old else ""),
+        (reading.state, "dim" if reading.old else "yellow" if reading.recent[-1] else ""),
+    ]
 
 
 def closing_lines(summary: Mapping[str, Any]) -> list[str]:

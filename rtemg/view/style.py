@@ -1,6 +1,9 @@
-"""The colours and words that the monitor and the report share."""
+"""The colours and words that the terminal, the monitor and the report share."""
+
+import math
 
 from rtemg.results import Flag
+from rtemg.stream import Note
 
 # From Okabe and Ito's palette, whose colours stay apart for colour-blind readers.
 RAW, CLEAN, BLANKED, FATIGUE, AMPLITUDE, FREQUENCY = (
@@ -14,6 +17,17 @@ MIN_FATIGUE_TOP = 0.1
 def unit_text(unit: str) -> str:
     """What to write on an axis for a unit of `StreamInfo`."""
     return "mV" if unit == "mV" else "unknown unit"
+
+
+def number_text(value: float, spec: str, unit: str = "") -> str:
+    """A dash for what is unknown."""
+    return f"{value:{spec}} {unit}".rstrip() if math.isfinite(value) else "–"
+
+
+def note_text(note: Note) -> str:
+    if state := note.values.get("state"):
+        return f"Stimulation {state}: {note.text}"
+    return f"Warning: {note.text}" if note.kind == "warning" else note.text
 
 
 def flag_text(flag: Flag) -> str:

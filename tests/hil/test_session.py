@@ -97,6 +97,9 @@ class Window(Kept):
     def reference(self, reference_mv):
         pass
 
+    def note(self, note):
+        pass
+
 
 class Breaking(Kept):
     broken = False

@@ -2,9 +2,12 @@
 
 import functools
 
+import numpy as np
+
 import hil_sim
 import rtemg
-from rtemg.stream import Chunk, StreamInfo
+from rtemg.results import FIGURES, Output, Pulse
+from rtemg.stream import Chunk, Step, StreamInfo
 
 
 @functools.cache
@@ -23,6 +26,19 @@ def process(emg_mv, trigger=None, *, rate_hz=5_000, chunk=500, labels=None, unit
         for at in range(0, len(emg_mv), chunk)
     ]
     return info, engine, [*steps, engine.last_step()]
+
+
+def made_pulse(time_s, flags, **figures):
+    """A pulse at 10 kHz, with the same figures on every channel."""
+    values = {"amplitude_mv": 3.0, "fatigue": 0.2, "mdf_hz": 80.0, "fatigue_age_s": 0.0} | figures
+    rows = np.array([[values.get(name, np.nan)] * len(flags) for name in FIGURES])
+    sample, wave_mv = round(time_s * 10_000), np.ones((50, len(flags)))
+    return Pulse(0, sample, time_s, sample, True, 20.0, 300.0, np.array(flags, np.int64), wave_mv, rows)
+
+
+def quiet_step(start, channels, pulses=()):
+    emg_mv = np.zeros((100, channels))
+    return Step(start, Chunk(emg_mv), start, Output(emg_mv, emg_mv > 0, tuple(pulses)))
 
 
 def pulses_of(steps):

@@ -14,12 +14,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from rtemg import InputError
+from rtemg import Flag, InputError
 from rtemg.results import Output
-from rtemg.stream import Chunk, Health, Step, StreamInfo
+from rtemg.stream import Chunk, Health, Note, Step, StreamInfo
 from rtemg.view.monitor import Monitor, check_monitor, link, messages, priority
 from rtemg.view.monitor.history import History
-from tests.view.runs import process, pulses_of, tiring_muscle
+from tests.view.runs import made_pulse, process, pulses_of, quiet_step, tiring_muscle
 
 TIMEOUT_S = 60
 INFO = StreamInfo("rig", 10_000, ("a",), ("mV",))
@@ -104,27 +104,68 @@ def test_the_window_shows_the_chosen_channel_and_the_health_of_the_link(open_ben
 
     expected = {
         "Current": "12.5 mA",
-        "Fatigue": f"{pulses[-1].fatigue[0]:.3f}",
+        "Amplitude": f"{pulses[-1].amplitude_mv[0]:.4g} mV",
         "Rate": "5,000 Hz",
-        "Gaps": "2 (30 samples)",
+        "Gaps": "2 (0.006 s)",
         "Latency": "0.8 ms",
     }
     assert expected.items() <= bench.do("user.readings()").items()
-    unit, (raw_mv, stimuli) = bench.do("user.plot('Raw')")
-    assert (unit, len(stimuli)) in [("mV", 7), ("mV", 8)]
+    row = bench.do("user.table()")[0]
+    assert (row["Muscle"], row["Fatigue"]) == ("<b>biceps", f"{pulses[-1].fatigue[0]:.2f}")
+    plots = bench.do("user.plots()")
+    raw_mv, stimuli = plots["Raw EMG, mV (▼ stimulus)"]
+    assert len(stimuli) in (7, 8)
     assert max(raw_mv) == pytest.approx(emg_mv[-1_250:, 0].max(), rel=0.05)
-    _, (*_, newest_mv, reference_mv) = bench.do("user.plot('M waves')")
+    *_, newest_mv, reference_mv = plots["M waves, mV (dashed: reference)"]
     np.testing.assert_array_equal(newest_mv, pulses[-1].wave_mv[:, 0])
     np.testing.assert_array_equal(reference_mv, engine.reference_mv[:, 0])
-    _, (fatigue,) = bench.do("user.plot('Fatigue')")
-    np.testing.assert_allclose(fatigue, [pulse.fatigue[0] for pulse in pulses if pulse.valid[0]])
-    assert bench.do("user.plot('Commanded')") == ["mA", [[12.5]]]
+    np.testing.assert_allclose(plots["Fatigue"], [[pulse.fatigue[0] for pulse in pulses if pulse.valid[0]]])
+    measured_mv = [pulse.amplitude_mv[0] for pulse in pulses if pulse.measured[0]]
+    np.testing.assert_allclose(plots["Amplitude, mV"], [measured_mv])
+    assert len(measured_mv) > len(plots["Fatigue"][0])
+    assert plots["Commanded, mA"] == [[12.5]]
 
-    bench.do("window.channel_box.setCurrentIndex(1)")
+    bench.do("window.table.selectRow(1)")
     until(lambda: "no wave" in bench.do("user.readings()")["Flagged"])
-    assert bench.do("user.readings()")["Fatigue"] == "–"
-    assert bench.do("user.plot('Amplitude')") == ["unknown unit", [[]]]
+    assert bench.do("user.table()")[1]["Fatigue"] == "–"
+    titles = set(bench.do("user.plots()"))
+    assert "Raw EMG, unknown unit (▼ stimulus)" in titles
+    assert not {"Fatigue", "Amplitude, unknown unit", "Median frequency, Hz"} & titles
     until(lambda: bench.do("user.readings()")["Link"].startswith("no data"))
+
+
+def test_the_smallest_window_shows_every_muscle_and_greys_what_is_old(open_bench):
+    bench = open_bench(StreamInfo("rig", 10_000, tuple("abcdefgh"), ("mV",) * 8))
+    bench.do("window.resize(900, 520)")
+    until(lambda: len(bench.do("user.plots()")) == 2)  # only the traces have something to show
+    flags = [0, *[Flag.OTHER_MUSCLE] * 6, Flag.NO_REFERENCE | Flag.CUT_OFF]
+    bench.monitor.publish(quiet_step(0, 8, [made_pulse(0.0, flags)]))
+    bench.monitor.health(Health(True, 10_000, 12, 3000, 1, 0.84, 0, "running", 12.5))
+    bench.monitor.note(Note("warning", "Check the electrodes. " * 12, {}))
+    until(lambda: bench.do("user.table()")[0]["Valid"] == "100 %" and bench.do("window.banner.isVisible()"))
+    assert [row["Valid"] for row in bench.do("user.table()")] == ["100 %", *"–" * 6, "0 %"]
+    assert bench.do("[window.width(), window.height(), window.table.verticalScrollBar().maximum()]") == [
+        900,
+        520,
+        0,
+    ]
+    assert bench.do("user.clipped()") == []
+    bench.monitor.publish(quiet_step(300_000, 8))
+    until(lambda: "Amplitude" in bench.do("user.grey()"))
+    row = bench.do("user.table()")[0]
+    assert (row["Last pulse"], row["Fatigue"], row["As of"][-5:]) == ("no recent pulse", "0.20", "s ago")
+
+
+def test_alerts_stay_until_they_are_dismissed_and_a_fault_comes_first(open_bench):
+    bench = open_bench()
+    bench.monitor.note(Note("state", "an electrode is off", {"state": "fault", "sample": 20_000}))
+    bench.monitor.note(Note("command", "20 mA", {}))
+    bench.monitor.note(Note("warning", "No wave.", {}))
+    until(lambda: bench.do("window.banner.button.text()") == "Next (1 more)")
+    for text in ("At 2 s. Stimulation fault: an electrode is off", "Warning: No wave."):
+        assert bench.do("window.banner.isVisible() and window.banner.text.text()") == text
+        bench.do("user.click(window.banner.button)")
+    assert not bench.do("window.banner.isVisible()")
 
 
 def test_stop_and_the_space_bar_are_heard_whatever_has_the_keyboard(open_bench):
@@ -133,7 +174,7 @@ def test_stop_and_the_space_bar_are_heard_whatever_has_the_keyboard(open_bench):
     assert bench.next_call() == "stop"
     bench.do("user.click(window.reference_button)")
     assert bench.next_call() == "reference"
-    for focus in ("reference_button.setFocus()", "channel_box.setFocus()", "span_box.showPopup()"):
+    for focus in ("reference_button.setFocus()", "table.setFocus()", "span_box.showPopup()"):
         bench.do(f"window.{focus}")
         bench.do("user.press_space()")
         assert bench.next_call() == "stop"

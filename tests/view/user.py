@@ -12,9 +12,10 @@ import numpy as np
 import pyqtgraph as pg
 from PySide6.QtCore import Qt
 from PySide6.QtTest import QTest
-from PySide6.QtWidgets import QApplication
+from PySide6.QtWidgets import QApplication, QLabel, QPushButton
 
 from rtemg.view.monitor.__main__ import main
+from rtemg.view.monitor.panel import Panel
 
 
 class User:
@@ -40,14 +41,48 @@ class User:
         QTest.keyClick(target or self.window, Qt.Key.Key_Space)
 
     def readings(self):
-        return {name: label.text() for name, label in self.window.readings.items()}
+        return {name: label.text() for name, label in self.window.readings.labels.items()}
 
-    def plot(self, title):
-        """The y label of the plot with this title, and the y values of its curves and dots."""
-        plots = self.window.findChild(pg.GraphicsLayoutWidget).ci.items
-        plot = next(plot for plot in plots if plot.titleLabel.text.startswith(title))
-        drawn = [item for item in plot.items if not isinstance(item, pg.BarGraphItem)]
-        return plot.getAxis("left").labelText, [np.asarray(item.getData()[1]).tolist() for item in drawn]
+    def grey(self):
+        return [
+            name for name, label in self.window.readings.labels.items() if label.property("tone") == "old"
+        ]
+
+    def table(self):
+        table = self.window.table
+        names = [table.horizontalHeaderItem(column).text() for column in range(table.columnCount())]
+        return [
+            {name: table.item(row, column).text() for column, name in enumerate(names)}
+            for row in range(table.rowCount())
+        ]
+
+    def plots(self):
+        """The y values of the curves and dots in each plot that shows, by its title."""
+        return {
+            panel.title.text(): [
+                np.asarray(item.getData()[1]).tolist()
+                for item in panel.item.items
+                if not isinstance(item, pg.BarGraphItem)
+            ]
+            for panel in self.window.findChildren(Panel)
+            if panel.isVisible()
+        }
+
+    def clipped(self):
+        """The texts of the labels and buttons that do not show in full."""
+        return [
+            widget.text()
+            for kind in (QLabel, QPushButton)
+            for widget in self.window.findChildren(kind)
+            if widget.isVisible() and not fits(widget)
+        ]
+
+
+def fits(widget):
+    shown, needed = widget.visibleRegion().boundingRect(), widget.sizeHint()
+    if widget.hasHeightForWidth():
+        return shown.height() >= widget.heightForWidth(shown.width())
+    return shown.width() >= needed.width() and shown.height() >= needed.height()
 
 
 if __name__ == "__main__":

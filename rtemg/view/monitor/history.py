@@ -2,22 +2,24 @@
 
 import math
 import time
-from collections import Counter, deque
+from collections import deque
 from typing import NamedTuple
 
 import numpy as np
 
-from rtemg.results import Bools, Flag, Floats, Pulse
-from rtemg.stream import Health, StreamInfo
+from rtemg.results import Bools, Floats, Pulse
+from rtemg.stream import Health, Note, StreamInfo
 from rtemg.view.bins import Means
 from rtemg.view.monitor.messages import Reference, Signal
+from rtemg.view.muscles import Muscles, Reading, own
 
 SPANS_S = (0.1, 0.25, 1.0, 4.0)
 TRENDS = ("fatigue", "amplitude_mv", "mdf_hz")
 # About one for each pixel of a trend plot.
 TREND_BINS = 512
-# Validity is judged over this many pulses: a few seconds of a usual train.
-RECENT_PULSES = 100
+WAVES_KEPT, ALERTS_KEPT = 5, 20
+# After this long without samples, nothing may pass for live.
+STALE_S = 1.0
 # During a train the trace ends this long after a stimulus, so that it stands still as on an oscilloscope...
 AFTER_STIMULUS_S = 0.025
 # ...and it rolls again when none has come for this long.
@@ -34,17 +36,29 @@ class Trace(NamedTuple):
     stimuli_s: Floats
 
 
+class Wave(NamedTuple):
+    wave_mv: Floats
+    measured: bool
+
+
 class History:
-    """The last seconds of the signal, the last pulses, and the trends of the whole run."""
+    """The last seconds of the signal, each muscle's last pulses, and the trends of the whole run.
+
+    Attributes:
+        alerts: Warnings, and why stimulation has ended, until the user dismisses them.
+    """
 
     def __init__(self, info: StreamInfo) -> None:
         self.info = info
         self.health = Health()
         self.reference_mv = np.empty((0, len(info.labels)))
-        self.pulses: deque[Pulse] = deque(maxlen=RECENT_PULSES)
+        self.waves: list[deque[Wave]] = [deque(maxlen=WAVES_KEPT) for _ in info.labels]
+        self.alerts: deque[Note] = deque(maxlen=ALERTS_KEPT)
         self.trends = Means(TREND_BINS, (len(TRENDS), len(info.labels)))
         self.current_ma = Means(TREND_BINS, ())
         self.samples = 0
+        self._muscles = Muscles(len(info.labels))
+        self._newest_pulse = 0
         self._signals: deque[Signal] = deque()
         self._heard_s = time.monotonic()
 
@@ -53,6 +67,8 @@ class History:
             self._add_signal(message)
         elif isinstance(message, Reference):
             self.reference_mv = message.wave_mv
+        elif isinstance(message, Note):
+            self.alerts.append(message)
         elif isinstance(message, Health):
             self.health = message
             if math.isfinite(message.current_ma):
@@ -67,9 +83,24 @@ class History:
         while self._signals[0].start + len(self._signals[0].raw_mv) < oldest:
             self._signals.popleft()
         for pulse in signal.pulses:
-            self.pulses.append(pulse)
-            figures = np.where(pulse.valid, [getattr(pulse, name) for name in TRENDS], np.nan)
-            self.trends.add(np.array([pulse.sample]), figures[None])
+            self._add_pulse(pulse)
+
+    def _add_pulse(self, pulse: Pulse) -> None:
+        self._muscles.add(pulse)
+        measured = pulse.measured
+        for channel in np.flatnonzero(own(pulse)):
+            self.waves[channel].append(Wave(pulse.wave_mv[:, channel].copy(), measured[channel]))
+        figures = np.where(
+            [pulse.valid, measured, measured], [getattr(pulse, name) for name in TRENDS], np.nan
+        )
+        # Two trains' pulses may be reported out of order, and the bins need rising times.
+        self._newest_pulse = max(self._newest_pulse, pulse.sample)
+        self.trends.add(np.array([self._newest_pulse]), figures[None])
+
+    def reading(self, channel: int) -> Reading:
+        """Its figures go on ageing while no samples come."""
+        silent_s = self.silent_s if self.silent_s > STALE_S else 0
+        return self._muscles.reading(channel, self.samples / self.info.sample_rate_hz + silent_s)
 
     @property
     def silent_s(self) -> float:
@@ -79,7 +110,7 @@ class History:
     def trace(self, channel: int, span_s: float) -> Trace:
         """The last `span_s` seconds; NaN where samples were lost, or dropped on their way here."""
         rate_hz = self.info.sample_rate_hz
-        stop, length = self._trace_end(), round(span_s * rate_hz)
+        stop, length = self._trace_end(channel), round(span_s * rate_hz)
         start = stop - length
         raw_mv, clean_mv = np.full((2, length), np.nan)
         blanked = np.zeros(length, np.bool_)
@@ -95,15 +126,16 @@ class History:
         stimuli = np.array([p.sample for s in self._signals for p in s.pulses if start <= p.sample < stop])
         return Trace(np.arange(-length, 0) / rate_hz, raw_mv, clean_mv, blanked, (stimuli - stop) / rate_hz)
 
-    def _trace_end(self) -> int:
+    def _trace_end(self, channel: int) -> int:
         if not self._signals:
             return 0
         rate_hz = self.info.sample_rate_hz
         end = self._signals[-1].clean_start + len(self._signals[-1].clean_mv)
-        stops = (pulse.sample + round(AFTER_STIMULUS_S * rate_hz) for pulse in reversed(self.pulses))
-        return next((stop for stop in stops if 0 <= end - stop <= HOLD_S * rate_hz), end)
-
-    def validity(self, channel: int) -> tuple[int, Counter[Flag]]:
-        """How many of the recent pulses are valid, and how many carry each flag."""
-        flags = [Flag(int(pulse.flags[channel])) for pulse in self.pulses]
-        return flags.count(Flag(0)), Counter(flag for bits in flags for flag in bits)
+        pulses = (pulse for signal in reversed(self._signals) for pulse in reversed(signal.pulses))
+        for pulse in pulses:
+            stop = pulse.sample + round(AFTER_STIMULUS_S * rate_hz)
+            if end - stop > HOLD_S * rate_hz:
+                break
+            if stop <= end and own(pulse)[channel]:
+                return stop
+        return end

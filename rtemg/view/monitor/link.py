@@ -17,11 +17,12 @@ import numpy as np
 from rtemg._extras import install_hint
 from rtemg.errors import InputError
 from rtemg.results import Floats
-from rtemg.stream import Health, Step, StreamInfo
+from rtemg.stream import Health, Note, Step, StreamInfo
 from rtemg.view.monitor import messages
 
 # About two seconds of live chunks. Beyond that the oldest are dropped, and the window shows a hole.
 QUEUE_STEPS = 2_000
+QUEUE_NOTES = 100
 # As often as the window draws.
 SEND_EVERY_S = 0.04
 # Joining this many steps holds the interpreter for some tens of microseconds.
@@ -77,6 +78,7 @@ class Monitor:
         self._steps: deque[Step] = deque(maxlen=QUEUE_STEPS)
         self._health: deque[Health] = deque(maxlen=1)
         self._reference: deque[messages.Reference] = deque(maxlen=1)
+        self._notes: deque[Note] = deque(maxlen=QUEUE_NOTES)
         self._closing, self._answered, self._ready = threading.Event(), threading.Event(), False
         # Qt's remarks would garble the terminal status; they matter only when the window fails.
         self._log = tempfile.TemporaryFile()  # noqa: SIM115
@@ -110,6 +112,11 @@ class Monitor:
         """Show the reference wave, (samples, channels). Only the newest is kept."""
         self._reference.append(messages.Reference(np.array(reference_mv)))
 
+    def note(self, note: Note) -> None:
+        """Show a warning, or why stimulation has ended. Other notes are passed over."""
+        if note.kind == "warning" or note.values.get("state") in ("stopped", "fault"):
+            self._notes.append(note)
+
     def close(self) -> None:
         """End the window at once. It holds nothing to save, and a frozen one would not hear a request."""
         self._closing.set()
@@ -142,6 +149,8 @@ class Monitor:
         for newest in (self._health, self._reference):
             if newest:
                 yield newest.pop()
+        while self._notes:
+            yield self._notes.popleft()
         batch: list[Step] = []
         for _ in range(len(self._steps)):
             step = self._steps.popleft()

@@ -1,7 +1,7 @@
 """What passes between a run and its window.
 
-The run pickles a `StreamInfo`, then any of `Signal`, `Health` and `Reference`, into the window's standard
-input. The window answers on its standard output, a word to a line. Both pipes are private to the two.
+The run pickles a `StreamInfo`, then any of `Signal`, `Health`, `Reference` and `Note`, into the window's
+standard input. The window answers on its standard output, a word to a line. Both pipes are private.
 """
 
 from collections.abc import Sequence

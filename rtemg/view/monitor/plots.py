@@ -1,86 +1,34 @@
 """The window's plots."""
 
-import itertools
-from typing import Any
-
 import numpy as np
 import pyqtgraph as pg
 from PySide6.QtCore import Qt
-from PySide6.QtWidgets import QWidget
+from PySide6.QtWidgets import QBoxLayout, QHBoxLayout, QVBoxLayout, QWidget
 
-from rtemg.results import Floats
 from rtemg.view import style
-from rtemg.view.monitor.history import TRENDS, History
+from rtemg.view.monitor.history import TRENDS, WAVES_KEPT, History
+from rtemg.view.monitor.panel import Panel, thin
 
-WAVES_SHOWN = 5
-# More points than pixels only cost time.
-MAX_POINTS = 3_000
-# An axis leaves this share of its data's range free on each side, and holds still until the data
-# leave it or shrink below `MIN_FILL` of it.
-MARGIN, MIN_FILL = 0.15, 0.5
+_TREND_TITLES = ("Fatigue", "Amplitude, {unit}", "Median frequency, Hz")
 
 
-class _Panel:
-    """One plot, whose axes the mouse cannot move and noise does not shake."""
-
-    def __init__(self, layout: Any, row: int, column: int, title: str, x_label: str, width: int = 1) -> None:
-        self.item = layout.addPlot(row, column, colspan=width, enableMenu=False)
-        self.item.setMouseEnabled(False, False)
-        self.item.disableAutoRange()
-        self.item.hideButtons()
-        self.item.setTitle(title, justify="left", size="10pt")
-        self.item.getAxis("left").setWidth(54)
-        for side in ("left", "bottom"):
-            self.item.getAxis(side).enableAutoSIPrefix(False)
-            self.item.getAxis(side).setStyle(maxTickLevel=1, maxTextLevel=0)
-        self.item.setLabel("bottom", x_label)
-        self._y_range = (0.0, 0.0)
-        self._y_label = ""
-
-    def curve(self, colour: Any, **pen: Any) -> Any:
-        curve = pg.PlotCurveItem(pen=pg.mkPen(colour, **pen), connect="finite")
-        self.item.addItem(curve)
-        return curve
-
-    def dots(self, colour: str) -> Any:
-        dots = pg.ScatterPlotItem(pen=None, brush=colour, size=4)
-        self.item.addItem(dots)
-        return dots
-
-    def frame(self, x_range: tuple[float, float], values: Floats, y_label: str) -> tuple[float, float]:
-        """Make room for `values`, and return the range of the y axis."""
-        if y_label != self._y_label:
-            self._y_label = y_label
-            self.item.setLabel("left", y_label)
-        self.item.setXRange(*x_range, padding=0)
-        if len(values := values[np.isfinite(values)]):
-            low, high = float(values.min()), float(values.max())
-            margin = MARGIN * (high - low or abs(high) or 1)
-            bottom, top = self._y_range
-            if low <= bottom or high >= top or high - low < MIN_FILL * (top - bottom):
-                self._y_range = (low - margin, high + margin)
-                self.item.setYRange(*self._y_range, padding=0)
-        return self._y_range
-
-
-class Plots:
-    """Traces and waves above, the trends of the whole run below."""
+class Plots(QWidget):
+    """One channel: traces and waves above, the trends of the whole run below. An empty plot is hidden."""
 
     def __init__(self, history: History) -> None:
+        super().__init__()
         pg.setConfigOptions(background="w", foreground="#1c2128", antialias=True)
         self._history = history
-        self.widget: QWidget = (layout := pg.GraphicsLayoutWidget())
-        before = "time before now (s)"
-        self._raw = _Panel(layout, 0, 0, "Raw EMG (▼ stimulus)", before, width=2)
-        self._clean = _Panel(layout, 1, 0, "Clean EMG (shaded: cut out)", before, width=2)
-        self._waves = _Panel(layout, 0, 2, "M waves (dashed: reference)", "ms after the stimulus")
-        self._current = _Panel(layout, 1, 2, "Commanded current", "time (s)")
-        titles = ("Fatigue", "Amplitude", "Median frequency")
-        self._trends = [_Panel(layout, 2, column, title, "time (s)") for column, title in enumerate(titles)]
-        layout.ci.layout.setHorizontalSpacing(24)
-        for column in range(len(titles)):
-            # Equal, and wider than any title; they grow with the window.
-            layout.ci.layout.setColumnPreferredWidth(column, 300)
+        self._raw = Panel("Raw EMG, {unit} (▼ stimulus)", "s")
+        self._clean = Panel("Clean EMG, {unit} (shaded: cut out)", "s")
+        self._waves = Panel("M waves, {unit} (dashed: reference)", "ms")
+        self._trends = [Panel(title, "s") for title in _TREND_TITLES]
+        self._current = Panel("Commanded, mA", "s")
+        self._raw.item.hideAxis("bottom")  # the clean trace below it has the same
+        traces = _box(QVBoxLayout(), (self._raw, 4), (self._clean, 5))
+        self._course = _box(QHBoxLayout(), *((panel, 1) for panel in (*self._trends, self._current)))
+        above = _box(QHBoxLayout(), (traces, 5), (self._waves, 3))
+        _box(QVBoxLayout(), (above, 2), (self._course, 1), parent=self)
 
         self._shades = []
         for panel in (self._raw, self._clean):
@@ -91,7 +39,7 @@ class Plots:
             self._shades.append(shade)
         self._traces = [self._raw.curve(style.RAW), self._clean.curve(style.CLEAN)]
         self._stimuli = self._raw.dots(style.FATIGUE)
-        self._wave_curves = [self._waves.curve(style.CLEAN) for _ in range(WAVES_SHOWN)]
+        self._wave_curves = [self._waves.curve(style.CLEAN) for _ in range(WAVES_KEPT)]
         self._reference = self._waves.curve("k", style=Qt.PenStyle.DashLine)
         self._current_curve = self._current.curve(style.CLEAN, width=2)
         colours = (style.FATIGUE, style.AMPLITUDE, style.FREQUENCY)
@@ -106,7 +54,7 @@ class Plots:
             (self._raw, self._clean), self._traces, self._shades, (trace.raw_mv, trace.clean_mv), strict=True
         ):
             bottom, top = panel.frame((-span_s, 0), values, unit)
-            curve.setData(*_thin(trace.time_s, values))
+            curve.setData(*thin(trace.time_s, values))
             shade.setOpts(x0=edges_s[::2], x1=edges_s[1::2], y0=bottom, y1=top)
             if panel is self._raw:
                 heights = np.full(len(trace.stimuli_s), top - 0.04 * (top - bottom))
@@ -118,10 +66,11 @@ class Plots:
         reference_mv = self._history.reference_mv[:, channel]
         self._reference.setData(np.arange(len(reference_mv)) * sample_ms, reference_mv)
         shown = [reference_mv[np.isfinite(reference_mv)]]
-        newest_first = itertools.islice(reversed(self._history.pulses), WAVES_SHOWN)
-        for age, (curve, pulse) in enumerate(zip(reversed(self._wave_curves), newest_first, strict=False)):
-            wave_mv = pulse.wave_mv[:, channel]
-            colour = pg.mkColor(style.CLEAN if pulse.valid[channel] else style.FLAGGED)
+        waves, old = self._history.waves[channel], self._history.reading(channel).old
+        self._waves.setVisible(bool(waves))
+        for age, curve in enumerate(reversed(self._wave_curves)):
+            wave_mv, measured = waves[-1 - age] if age < len(waves) else (np.empty(0), False)
+            colour = pg.mkColor(style.CLEAN if measured and not old else style.FLAGGED)
             colour.setAlphaF(0.35 if age else 1.0)
             pen = pg.mkPen(colour, width=1 if age else 2)
             curve.setData(np.arange(len(wave_mv)) * sample_ms, wave_mv, pen=pen)
@@ -133,22 +82,27 @@ class Plots:
     def draw_trends(self, channel: int) -> None:
         history, rate_hz = self._history, self._history.info.sample_rate_hz
         run_s = (0, max(5, 1.02 * history.samples / rate_hz))
-        labels = ("1 − 1/stretch", style.unit_text(history.info.units[channel]), "Hz")
+        unit = style.unit_text(history.info.units[channel])
         for index, name in enumerate(TRENDS):
             samples, means, counts = history.trends.read(index, channel)
             self._trend_dots[index].setData(samples[counts > 0] / rate_hz, means[counts > 0])
             in_view = [0, style.MIN_FATIGUE_TOP] if name == "fatigue" else []
-            self._trends[index].frame(run_s, np.append(means, in_view), labels[index])
+            self._trends[index].frame(run_s, np.append(means, in_view), unit)
+            self._trends[index].setVisible(bool(counts.any()))
         samples, current_ma, _ = history.current_ma.read()
         # As steps: a slanting line would show currents that were never commanded.
         self._current_curve.setData(np.repeat(samples / rate_hz, 2)[1:], np.repeat(current_ma, 2)[:-1])
         self._current.frame(run_s, np.append(current_ma, [0, 1]), "mA")
+        self._current.setVisible(len(samples) > 0)
+        self._course.setVisible(not all(panel.isHidden() for panel in (*self._trends, self._current)))
 
 
-def _thin(time_s: Floats, values: Floats) -> tuple[Floats, Floats]:
-    """At most about `MAX_POINTS` points that keep every peak."""
-    if len(values) <= MAX_POINTS:
-        return time_s, values
-    firsts = np.arange(0, len(values), -(-2 * len(values) // MAX_POINTS))
-    extremes = np.column_stack([np.fmin.reduceat(values, firsts), np.fmax.reduceat(values, firsts)])
-    return np.repeat(time_s[firsts], 2), extremes.ravel()
+def _box(layout: QBoxLayout, *parts: tuple[QWidget, int], parent: QWidget | None = None) -> QWidget:
+    """Widgets side by side, each with its share of the room."""
+    widget = parent or QWidget()
+    widget.setLayout(layout)
+    layout.setContentsMargins(0, 0, 0, 0)
+    layout.setSpacing(0)
+    for part, share in parts:
+        layout.addWidget(part, stretch=share)
+    return widget
