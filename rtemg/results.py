@@ -76,6 +76,7 @@ class Pulse:
         flags: `Flag` bits; 0 where the pulse is valid.
         wave_mv: (samples, channels) of clean signal from the onset on.
         train: Which stimulator output it came from, counted from 0 in order of appearance.
+        output, muscle: In a closed loop, the output that gave it, from 1, and its EMG channel's label.
     """
 
     index: int
@@ -89,6 +90,8 @@ class Pulse:
     wave_mv: Floats
     _figures: Floats
     train: int = 0
+    output: int = 0
+    muscle: str = ""
 
     amplitude_mv = _Figure()
     """Peak to peak of the M wave."""

@@ -4,7 +4,7 @@ import codecs
 import difflib
 import os
 import tomllib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -98,6 +98,11 @@ SECTIONS: dict[str, dict[str, Key]] = {
         "rate_hz": Key(NUMBER, "30", "Pulses per second"),
         "channel": Key(WHOLE, "1", "The stimulator's output, from 1"),
         "emg_channel": Key(LABEL_OR_INDEX, "0", "The EMG channel on that muscle: its label, or index from 0"),
+        "on_s": Key(NUMBER, "0.4", "The length of each burst; by default the train has no pauses"),
+        "off_s": Key(NUMBER, "0.6", "The pause after each burst"),
+        "ramp_s": Key(NUMBER, "0.1", "How quickly a burst returns to the dose that has been reached"),
+        "phase_s": Key(NUMBER, "0", "How long the first burst waits"),
+        "bursts": Key(WHOLE, "60", "End after this many; by default never"),
         "max_current_ma": Key(NUMBER, "15", "No policy can exceed this; no default"),
         "max_width_us": Key(NUMBER, "500", "Nor this"),
         "max_rate_hz": Key(NUMBER, "100", "Nor this"),
@@ -108,19 +113,32 @@ SECTIONS: dict[str, dict[str, Key]] = {
         "stale_s": Key(NUMBER, "0.25", "It stops when the newest EMG is this old"),
     },
     "policy": {
-        "name": Key(TEXT, '"constant"', "constant, rest or hold"),
+        "name": Key(TEXT, '"constant"', "constant, rest, hold or staircase"),
         "pause_at": Key(NUMBER, "0.2", "rest: pause at this fatigue"),
         "resume_at": Key(NUMBER, "0.1", "rest: go on once it has fallen to this"),
         "rest_s": Key(NUMBER, "10", "rest: the shortest pause"),
         "test_s": Key(NUMBER, "1.5", "rest: the longest test of recovery"),
-        "blind_s": Key(NUMBER, "5", "rest: also pause after this long without a valid pulse"),
+        "blind_s": Key(NUMBER, "5", "rest: also pause if under half of the pulses were valid in this long"),
         "target_mv": Key(NUMBER, "2.0", "hold: the amplitude to keep; by default that of the first waves"),
         "adjust": Key(TEXT, '"current"', "hold: current or width"),
         "max_factor": Key(NUMBER, "2", "hold: how far the drive may move from its set value"),
         "max_change_pct_s": Key(NUMBER, "20", "hold: and how fast"),
+        "stairs": Key(WHOLE, "20", "staircase: equal steps up to the set current"),
+        "stair_s": Key(NUMBER, "0.3", "staircase: how long each is given"),
+        "between_s": Key(NUMBER, "0.7", "staircase: the pause after each"),
     },
 }
+# Each [[output]] takes these. What it leaves out comes from [stimulator] and [policy].
+OUTPUT_KEYS = {
+    **{name: key for name, key in SECTIONS["stimulator"].items() if name not in ("device", "baud")},
+    **{"policy" if name == "name" else name: key for name, key in SECTIONS["policy"].items()},
+}
+_OUTPUT_EXAMPLE = """
+# For several outputs, write an [[output]] table for each, at the end of the file. It needs channel and
+# emg_channel, and takes any other setting of [stimulator] but device and baud, a policy's name as policy, and
+# that policy's settings. What it leaves out comes from the two sections above."""
 
+_ARMING = ("arm", "armed")
 # A flag that names one kind of source sets aside what the file says about the other.
 _SERIAL_KEYS, _LSL_KEYS = ("serial", "protocol", "baud", "device_channels"), ("lsl", "markers")
 
@@ -134,6 +152,7 @@ class Rig:
     feedback: Mapping[str, Any] = field(default_factory=dict)
     stimulator: Mapping[str, Any] = field(default_factory=dict)
     policy: Mapping[str, Any] = field(default_factory=dict)
+    output: Sequence[Mapping[str, Any]] = ()
 
     def engine_settings(self) -> dict[str, Any]:
         """The keywords of `Config` but the rate and the channel count, which come from the source."""
@@ -148,7 +167,15 @@ class Rig:
         for chosen, others in (("serial", _LSL_KEYS), ("lsl", _SERIAL_KEYS)):
             if chosen in given.get("source", ()):
                 sections["source"] = {k: v for k, v in sections["source"].items() if k not in others}
-        return Rig(**{name: values | given.get(name, {}) for name, values in sections.items()})
+        if self.output and (vague := [name for name in given.get("stimulator", ()) if name in OUTPUT_KEYS]):
+            raise InputError(
+                f"a flag cannot say which [[output]] its {vague[0]} is for; set it in the rig file"
+            )
+        policy = {"policy": given["policy"]["name"]} if "name" in given.get("policy", ()) else {}
+        return Rig(
+            **{name: values | given.get(name, {}) for name, values in sections.items()},
+            output=tuple({**output, **policy} for output in self.output),
+        )
 
 
 def load(path: str | os.PathLike[str] | None) -> Rig:
@@ -178,7 +205,7 @@ def template() -> str:
     for section, keys in SECTIONS.items():
         lines += ["", f"[{section}]"]
         lines += [f"# {f'{name} = {key.example}':<28} # {key.meaning}" for name, key in keys.items()]
-    return "\n".join(lines) + "\n"
+    return "\n".join([*lines, _OUTPUT_EXAMPLE]) + "\n"
 
 
 def _parse(data: bytes) -> dict[str, Any]:
@@ -216,7 +243,10 @@ def _checked(document: dict[str, Any]) -> Rig:
     _check_value("version", version, WHOLE)
     if version != FORMAT_VERSION:
         raise InputError(f"its version is {version!r}, and this rtemg reads version {FORMAT_VERSION}")
+    outputs = _checked_outputs(document.pop("output", []))
     for section, values in document.items():
+        if section.lower() in ("output", "outputs"):
+            raise InputError(f"there is no section [{section}]; write [[output]] above each output")
         if not isinstance(values, dict):
             if section in SECTIONS:
                 raise InputError(f"{section} must be a section, written [{section}]")
@@ -227,7 +257,31 @@ def _checked(document: dict[str, Any]) -> Rig:
             if name not in SECTIONS[section]:
                 raise InputError(_unknown_key(name, section))
             _check_value(f"{name} in [{section}]", value, SECTIONS[section][name].kind)
-    return Rig(**document)
+    return Rig(**document, output=outputs)
+
+
+def _checked_outputs(outputs: object) -> tuple[dict[str, Any], ...]:
+    if not isinstance(outputs, list) or not all(isinstance(output, dict) for output in outputs):
+        raise InputError("write [[output]], in double brackets, above each output")
+    for number, output in enumerate(outputs, 1):
+        where = f"[[output]] number {number}"
+        for name, value in output.items():
+            if name not in OUTPUT_KEYS:
+                raise InputError(_unknown_output_key(name, where))
+            _check_value(f"{name} in {where}", value, OUTPUT_KEYS[name].kind)
+        if missing := [name for name in ("channel", "emg_channel") if name not in output]:
+            raise InputError(
+                f"{where} needs {' and '.join(missing)}, to say which output drives which muscle"
+            )
+    return tuple(outputs)
+
+
+def _unknown_output_key(name: str, where: str) -> str:
+    if name == "name":
+        return f"{where} has no setting 'name'; its policy is set by policy, and its muscle by emg_channel"
+    if name.lower() in _ARMING or any(name in keys for keys in SECTIONS.values()):
+        return _unknown_key(name, None)
+    return f"{where} has no setting {name!r}{_advice(name, list(OUTPUT_KEYS))}"
 
 
 def _check_value(where: str, value: object, kind: Kind) -> None:
@@ -238,7 +292,7 @@ def _check_value(where: str, value: object, kind: Kind) -> None:
 
 
 def _unknown_key(name: str, section: str | None) -> str:
-    if name.lower() in ("arm", "armed"):
+    if name.lower() in _ARMING:
         return "a file cannot arm the stimulator; remove that line, and give --arm each time"
     if homes := [f"[{home}]" for home, keys in SECTIONS.items() if name in keys]:
         return f"{name} belongs under {' or '.join(homes)}"

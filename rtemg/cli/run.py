@@ -87,7 +87,9 @@ def run(
     emg_channel: Annotated[
         str | None, _stim("--emg-channel", "NAME", "Label of the EMG on that muscle (the first).")
     ] = None,
-    policy: Annotated[str | None, _stim("--policy", "NAME", "constant (default), rest or hold.")] = None,
+    policy: Annotated[
+        str | None, _stim("--policy", "NAME", "constant (default), rest, hold or staircase.")
+    ] = None,
     arm: Annotated[bool, _stim("--arm", "", "Let current flow. Without it, only Stop is sent.")] = False,
     engine: o.EngineFlags,
 ) -> None:
@@ -134,4 +136,4 @@ def run(
         print(
             "The stimulator is not armed, so no current will flow. Give --arm to stimulate.", file=sys.stderr
         )
-    wiring.run_in_terminal(session, status, out)
+    wiring.run_in_terminal(session, status, out, arm)

@@ -3,17 +3,18 @@
 import dataclasses
 import sys
 from collections.abc import Callable, Mapping
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
 from rtemg import control
+from rtemg.cli.keys import steering_by_keys
 from rtemg.errors import InputError
 from rtemg.rig import Rig
 from rtemg.session import Session, Stimulator
 from rtemg.session.stimulator import port_beside
 from rtemg.sources import LslSource, SerialSource, Source
-from rtemg.stream import Sink, StreamInfo
+from rtemg.stream import Note, Sink, StreamInfo
 from rtemg.view.status import Status, closing_lines
 
 Output = Callable[[StreamInfo], Sink]
@@ -35,8 +36,10 @@ def source_of(rig: Rig) -> Source:
 def stimulator_of(rig: Rig, arm: bool) -> Stimulator | None:
     settings = dict(rig.stimulator)
     if "device" not in settings:
-        if arm or "current_ma" in settings:
-            raise InputError("--arm and --current-ma need a stimulator: give --stimulator KIND:PORT")
+        if arm or "current_ma" in settings or rig.output:
+            raise InputError(
+                "--arm, --current-ma and [[output]] need a stimulator: give --stimulator KIND:PORT"
+            )
         return None
     kind, _, port = settings.pop("device").partition(":")
     if kind not in control.STIMULATORS or not port:
@@ -44,25 +47,35 @@ def stimulator_of(rig: Rig, arm: bool) -> Stimulator | None:
             f"the stimulator is {rig.stimulator['device']!r}; give KIND:PORT, "
             f"with KIND one of {', '.join(control.STIMULATORS)}"
         )
+    shared = {**settings, **rig.policy, "policy": rig.policy.get("name", "constant")}
+    if not rig.output:
+        return Stimulator(kind, port, *_output_of(shared), arm=arm, baud=settings.get("baud"))
+    outputs = []
+    for number, own in enumerate(rig.output, 1):
+        try:
+            outputs.append(_output_of({**shared, **own}))
+        except InputError as error:
+            raise InputError(f"[[output]] number {number}: {error}") from None
+    stimulations, limits, policies = map(list, zip(*outputs, strict=True))
+    return Stimulator(kind, port, stimulations, limits, policies, arm=arm, baud=settings.get("baud"))
+
+
+def _output_of(settings: Mapping[str, Any]) -> tuple[control.Stimulation, control.Limits, control.Policy]:
     if missing := [name for name in ("current_ma", "max_current_ma") if name not in settings]:
         flags = " and ".join(f"--{name.replace('_', '-')} MA" for name in missing)
-        raise InputError(f"a stimulator needs {flags}; there is no default, as it depends on the person")
-    watched = settings.get("emg_channel")
-    label = settings.pop("emg_channel") if isinstance(watched, str) else None
-    return Stimulator(
-        kind,
-        port,
+        raise InputError(
+            f"a stimulator needs {flags}, or {' and '.join(missing)} in the rig file; there is no default, "
+            "as it depends on the person"
+        )
+    return (
         control.Stimulation(**_fields_of(control.Stimulation, settings)),
         control.Limits(**_fields_of(control.Limits, settings)),
-        _policy_of(rig.policy),
-        arm=arm,
-        baud=settings.get("baud"),
-        emg_label=label,
+        _policy_of(settings),
     )
 
 
 def _policy_of(settings: Mapping[str, Any]) -> control.Policy:
-    name = settings.get("name", "constant")
+    name = settings["policy"]
     if name not in control.POLICIES:
         raise InputError(f"the policy is {name!r}; choose from {', '.join(control.POLICIES)}")
     # A file may hold the settings of several policies, for --policy to choose among.
@@ -104,11 +117,13 @@ def outputs_of(rig: Rig, source: Source, warn: Callable[[str], None]) -> list[Ou
     return outputs
 
 
-def run_in_terminal(session: Session, status: Status, out: Path) -> None:
+def run_in_terminal(session: Session, status: Status, out: Path, armed: bool = False) -> None:
     """Run with a status, and sum up also if the run fails."""
     status.watch(session)
     try:
-        session.run()
+        keys = steering_by_keys(session, lambda text: status.note(Note("state", text, {})))
+        with keys if armed else nullcontext():
+            session.run()
     finally:
         status.close()
         if session.summary:

@@ -3,8 +3,11 @@
 from rtemg.control.controller import Controller
 from rtemg.control.drivers import STIMULATORS, Driver, SharedPort, open_stimulator
 from rtemg.control.feedback import CallbackFeedback, JsonFeedback, LslFeedback, SerialFeedback
-from rtemg.control.policies import POLICIES, Constant, Demand, Hold, Policy, Rest, Situation
+from rtemg.control.output import OutputStatus
+from rtemg.control.plan import POLICIES
+from rtemg.control.policies import Constant, Demand, Hold, Policy, Rest, Situation
 from rtemg.control.settings import Dose, Limits, Stimulation
+from rtemg.control.staircase import Staircase
 from rtemg.control.supervisor import State
 
 __all__ = [
@@ -20,11 +23,13 @@ __all__ = [
     "JsonFeedback",
     "Limits",
     "LslFeedback",
+    "OutputStatus",
     "Policy",
     "Rest",
     "SerialFeedback",
     "SharedPort",
     "Situation",
+    "Staircase",
     "State",
     "Stimulation",
     "open_stimulator",

@@ -1,4 +1,4 @@
-"""Runs a policy, the supervisor and a driver beside the engine."""
+"""Runs the closed loop and a driver beside the engine, in real time."""
 
 import atexit
 import contextlib
@@ -8,21 +8,20 @@ import threading
 import time
 from collections.abc import Callable
 
-import numpy as np
-
 from rtemg._clock import monotonic
 from rtemg.control.drivers.base import Driver, Interrupted
 from rtemg.control.drivers.native import WATCHDOG_MS
-from rtemg.control.policies import Constant, Demand, Policy, Situation
+from rtemg.control.feedback.clock import StampClock
+from rtemg.control.hand import Action
+from rtemg.control.loop import POLICY_TICK_S, Loop, in_words
+from rtemg.control.output import DrivenOutput, OutputStatus
+from rtemg.control.plan import EachLimits, Policies, Stimulations, plans_of
 from rtemg.control.relay import Relay
-from rtemg.control.settings import Dose, Limits, Stimulation
-from rtemg.control.supervisor import IN_LOOP, LATCHED, STIMULATING, State, Supervisor
-from rtemg.errors import InputError, RunError
-from rtemg.results import Flag, Pulse
-from rtemg.stream import Note, Step, StreamInfo
+from rtemg.control.supervisor import IN_LOOP, LATCHED, State
+from rtemg.errors import InputError
+from rtemg.results import Pulse
+from rtemg.stream import Chunk, Note, Step, StreamInfo
 
-# Without pulses the policy is still asked this often, so that it can start and end a rest.
-POLICY_TICK_S = 0.02
 # Well inside every device's watchdog time. It is also how soon a P24's electrode error is learnt.
 KEEP_ALIVE_S = 0.1
 # Pulses that a policy may fall behind by. It would be steering by old waves after that.
@@ -36,104 +35,115 @@ SLEPT_S = WATCHDOG_MS / 1000
 class Controller:
     """Closes the loop. It is a sink: give it every step of the engine, and close it at the end.
 
-    The policy, the device and the log each have a thread, so none can delay the engine, and neither a policy
-    nor a log that hangs can delay Stop.
+    The policies, the device and the log each have a thread, so none can delay the engine, and neither a
+    policy nor a log that hangs can delay Stop.
 
     Args:
         driver: From `open_stimulator`. The controller closes it, also if it refuses the settings.
-        policy: `Constant` by default.
+        stimulation: One output's set train, or a list with one for each output.
+        limits, policy: For every output, or a list of the same length. The policy is `Constant` by default.
         arm: Without it nothing but Stop is ever sent.
         on_note: Told of every command, change of state and warning, in order, on the log's thread.
 
     Raises:
-        InputError: The set train is past a limit or outside the device's range.
+        InputError: A set train is past a limit or outside the device's range.
     """
 
     def __init__(
         self,
         driver: Driver,
         info: StreamInfo,
-        stimulation: Stimulation,
-        limits: Limits,
-        policy: Policy | None = None,
+        stimulation: Stimulations,
+        limits: EachLimits,
+        policy: Policies = None,
         *,
         arm: bool = False,
         on_note: Callable[[Note], None] = lambda note: None,
     ) -> None:
-        self._driver, self._stimulation, self._sample_rate_hz = driver, stimulation, info.sample_rate_hz
-        self._policy = Constant() if policy is None else policy
-        try:
-            _check(info, stimulation, self._policy, arm)
-            self._supervisor = Supervisor(
-                stimulation,
-                limits,
-                driver.capabilities,
-                clock=monotonic,
-                on_note=self._note,
-                needs_pulses=getattr(self._policy, "needs_pulses", True),
-            )
-        except BaseException:
-            driver.close()
-            raise
-        # Held only while the supervisor computes. Re-entrant, as a signal handler may call `stop`.
+        self._driver, self._stamps = driver, StampClock()
+        # Held only while the loop computes. Re-entrant, as a signal handler may call `stop`.
         self._lock = threading.RLock()
-        self._pulses: queue.SimpleQueue[Pulse] = queue.SimpleQueue()
-        self._samples = self._fresh_steps = 0
+        self._pulses: queue.SimpleQueue[tuple[DrivenOutput, Pulse]] = queue.SimpleQueue()
         self._boot_unix_s = math.inf
-        self._sent, self._why = self._supervisor.output, ""
         self._notes = Relay(
             "rtemg-log", on_note, MAX_QUEUED_NOTES, lambda error: self._failed("the log", error)
         )
-        if arm:
-            self._supervisor.arm()
+        try:
+            if not isinstance(arm, bool):
+                raise InputError(f"arm is {arm!r}; give True or False")
+            with self._lock:
+                plans = plans_of(stimulation, limits, policy, info.labels)
+                self._loop = Loop(plans, info, driver, monotonic, self._notes.put)
+                if arm:
+                    self._loop.arm()
+        except BaseException:
+            driver.close()
+            self._notes.close()
+            raise
         self._device_thread = threading.Thread(target=self._run_device, name="rtemg-stimulator", daemon=True)
         self._device_thread.start()
-        threading.Thread(target=self._run_policy, name="rtemg-policy", daemon=True).start()
+        threading.Thread(target=self._run_policies, name="rtemg-policy", daemon=True).start()
         atexit.register(self.close)  # for a program that ends without closing it
 
     @property
     def state(self) -> State:
-        return self._supervisor.state
+        """With several outputs: a fault if there is one, else that of the most active."""
+        return self._loop.state
 
     @property
     def reason(self) -> str:
         """Why it is in that state."""
-        return self._supervisor.reason
+        return self._loop.reason
 
     @property
     def current_ma(self) -> float:
-        """The current last commanded."""
-        return self._sent.current_ma
+        """The current last commanded; with several outputs, the greatest."""
+        return max(output.sent.current_ma for output in self._loop.outputs)
+
+    @property
+    def output_status(self) -> tuple[OutputStatus, ...]:
+        """Where each output stands."""
+        with self._lock:
+            return self._loop.status()
+
+    @property
+    def finished(self) -> bool:
+        """Every output has given its last burst or stair."""
+        return self._loop.finished
+
+    def describe(self) -> list[dict[str, object]]:
+        """Each output's settings and outcome, for summary.json."""
+        with self._lock:
+            return [output.describe() for output in self._loop.outputs]
+
+    def adjust(self, action: Action, output: int | None = None) -> bool:
+        """As `Session.adjust`."""
+        with self._lock:
+            return self._loop.adjust(action, output)
+
+    def step(self, engine_step: Callable[[Chunk], Step], chunk: Chunk) -> Step:
+        """Call `Engine.step` with the commanded dose, and mark each pulse with its output and muscle."""
+        step = engine_step(self._loop.dosed(chunk))
+        if not step.output.pulses:
+            return step
+        with self._lock:
+            return self._loop.labelled(step)
 
     def publish(self, step: Step) -> None:
-        channel = self._stimulation.emg_channel
-        emg_mv = step.chunk.emg_mv
-        count = len(emg_mv)
-        usable = count > 0 and (
-            math.isfinite(emg_mv[-1, channel]) or bool(np.isfinite(emg_mv[:, channel]).any())
-        )
+        taken_s = self._stamps.taken_s(step.chunk)
         with self._lock:
-            self._samples = step.start + count
-            self._fresh_steps += usable
-            self._supervisor.emg(
-                count / self._sample_rate_hz, usable=usable, received_s=step.chunk.received_s
-            )
-            for pulse in step.output.pulses:
-                if int(pulse.flags[channel]) & Flag.OTHER_MUSCLE:  # neither a fault nor a sign of our train
-                    continue
-                self._supervisor.pulse(seen=_shows(pulse, channel), valid=not pulse.flags[channel])
-                if self.state in IN_LOOP:
-                    self._pulses.put(pulse)
+            for item in self._loop.take(step, taken_s):
+                self._pulses.put(item)
 
     def stop(self, reason: str) -> None:
         """End stimulation for good. Any thread may call this; it does not wait for the device."""
         with self._lock:
-            self._supervisor.stop(reason)
+            self._loop.stop(reason)
 
     def fault(self, reason: str) -> None:
         """As `stop`, for something that went wrong."""
         with self._lock:
-            self._supervisor.fault(reason)
+            self._loop.fault(reason)
 
     def wait(self, timeout_s: float | None = None) -> bool:
         """Wait until stimulation has ended for good and the device has been told. False on time-out."""
@@ -155,83 +165,71 @@ class Controller:
             self._failed("the program", error)
         self.close()
 
-    def _note(self, note: Note) -> None:
-        # The log is written later, so each note carries its own time.
-        when = {"sample": self._samples, "monotonic_s": monotonic()}
-        self._notes.put(note._replace(values={**note.values, **when}))
-
     def _failed(self, part: str, error: BaseException) -> None:
-        self.fault(f"{part} raised {type(error).__name__}: {error}")
+        with self._lock:
+            self._loop.fault(in_words(part, error))
 
-    def _run_policy(self) -> None:
+    def _run_policies(self) -> None:
+        outputs = self._loop.outputs
+        asked_s = dict.fromkeys(outputs, monotonic())
         try:
             while self.state not in LATCHED:
-                pulse = None
-                with contextlib.suppress(queue.Empty):
-                    pulse = self._pulses.get(timeout=POLICY_TICK_S)
-                if self._pulses.qsize() > MAX_POLICY_LAG_PULSES:
+                output, pulse = min(outputs, key=asked_s.__getitem__), None
+                if (wait_s := asked_s[output] + POLICY_TICK_S - monotonic()) > 0 or not self._pulses.empty():
+                    with contextlib.suppress(queue.Empty):
+                        output, pulse = self._pulses.get(timeout=max(wait_s, 0))
+                if self._pulses.qsize() > MAX_POLICY_LAG_PULSES * len(outputs):
                     self.fault("the policy cannot keep up with the pulses")
-                if self.state in IN_LOOP:
-                    self._ask_policy(pulse)
+                if output.supervisor.state in IN_LOOP:
+                    self._ask(output, pulse)
+                asked_s[output] = monotonic()
         except BaseException as error:
             self._failed("the policy", error)
 
-    def _ask_policy(self, pulse: Pulse | None) -> None:
-        supervisor, device = self._supervisor, self._driver.capabilities
+    def _ask(self, output: DrivenOutput, pulse: Pulse | None) -> None:
         with self._lock:
-            situation = Situation(
-                time_s=self._samples / self._sample_rate_hz,
-                pulse=pulse,
-                channel=self._stimulation.emg_channel,
-                set_dose=supervisor.set_dose,
-                ceiling=supervisor.ceiling,
-                step=Dose(device.current_ma.step, device.width_us.step),
-                output=supervisor.output,
-                running=supervisor.state is State.RUNNING,
-            )
-        answer = self._policy(situation)
-        current_ma, width_us, why = answer if isinstance(answer, Demand) else Demand(answer)
-        asked = Dose(float(current_ma), float(supervisor.set_dose.width_us if width_us is None else width_us))
-        with self._lock:
-            self._why = why
-            supervisor.demand(asked, why)
+            situation = output.situation(self._loop.time_s, pulse)
+        try:
+            answer = output.policy(situation)
+            with self._lock:
+                output.obey(answer, situation.set_dose)
+        except BaseException as error:
+            with self._lock:
+                output.supervisor.fault(in_words("the policy", error))
 
     def _run_device(self) -> None:
         try:
             self._drive()
-        except RunError as error:
-            self.fault(str(error))
         except BaseException as error:
             self._failed("the stimulator's driver", error)
         try:
-            self._send_stop(self.reason)
+            with self._lock:
+                self._loop.command_stop()
+            self._driver.stop()
         except Exception as error:
             text = f"Stop was not confirmed ({error}); use the stimulator's own stop"
-            self._note(Note("warning", text, {}))
+            self._loop.note(Note("warning", text, {}))
             self.fault(text)
         finally:
             self._driver.close()
 
     def _drive(self) -> None:
-        kept_s, kept_steps = monotonic(), 0
+        loop, kept_s, kept_steps = self._loop, monotonic(), 0
         while True:
             with self._lock:
                 self._check_awake()
-                dose, state, reason = self._supervisor.update(), self.state, self.reason
-                why = "ramping" if state is State.RAMPING else self._why or "the policy asks for it"
                 if self._notes.dropped:
                     self.fault("the log cannot keep up")
-            if state in LATCHED:
-                return
+                trains = loop.update()
+                if self.state in LATCHED:
+                    return
             with contextlib.suppress(Interrupted):
-                if self._sent.current_ma and not dose.current_ma:
-                    self._send_stop(reason)
-                elif dose.current_ma and dose != self._sent:
-                    self._send_dose(dose, why)
+                if trains is not None:
+                    self._driver.stimulate_outputs(trains, self._must_stop)
                 # While current flows, only the engine's progress may feed the device's watchdog.
-                may_feed = self._fresh_steps > kept_steps or not self._sent.current_ma
+                may_feed = loop.fresh_steps > kept_steps or not self.current_ma
                 if may_feed and monotonic() - kept_s >= KEEP_ALIVE_S:
-                    kept_s, kept_steps = monotonic(), self._fresh_steps
+                    kept_s, kept_steps = monotonic(), loop.fresh_steps
                     self._driver.keep_alive(self._must_stop)
             self._driver.listen()
 
@@ -239,8 +237,8 @@ class Controller:
         """Asked while the driver waits for an answer, so that Stop never queues behind another command."""
         with self._lock:
             self._check_awake()
-            self._supervisor.check()
-            return self.state in LATCHED or (self._sent.current_ma > 0 and self.state not in STIMULATING)
+            self._loop.check()
+            return self.state in LATCHED
 
     def _check_awake(self) -> None:
         """The monotonic clock, and with it every deadline, may stand still while the computer sleeps."""
@@ -249,31 +247,3 @@ class Controller:
         if unix_s - after_s - self._boot_unix_s > SLEPT_S and self.state in IN_LOOP:
             self.fault("the computer has slept, or its clock was set forward")
         self._boot_unix_s = unix_s - before_s
-
-    def _send_dose(self, dose: Dose, why: str) -> None:
-        period_ms = self._supervisor.period_ms
-        values = {"command": "stimulate", **dose._asdict(), "rate_hz": 1000 / period_ms}
-        self._note(Note("command", f"{dose.current_ma:g} mA at {dose.width_us:g} µs: {why}", values))
-        self._sent = dose
-        self._driver.stimulate(self._stimulation.channel - 1, dose, period_ms, self._must_stop)
-
-    def _send_stop(self, reason: str) -> None:
-        self._note(Note("command", f"Stop: {reason}", {"command": "stop", "current_ma": 0.0}))
-        self._sent = self._sent._replace(current_ma=0.0)
-        self._driver.stop()
-
-
-def _shows(pulse: Pulse, channel: int) -> bool:
-    """`Pulse.seen` is true for an artifact on any channel, even if the watched one's electrode is off."""
-    has_wave = not int(pulse.flags[channel]) & (Flag.NO_WAVE | Flag.GAP)
-    return bool(pulse.seen and (has_wave or pulse.blanked_ms[channel] > 0))
-
-
-def _check(info: StreamInfo, stimulation: Stimulation, policy: object, arm: object) -> None:
-    if stimulation.emg_channel >= len(info.labels):
-        choices = ", ".join(f"{index} ({label})" for index, label in enumerate(info.labels))
-        raise InputError(f"emg_channel is {stimulation.emg_channel}; choose from {choices}")
-    if isinstance(policy, type) or not callable(policy):
-        raise InputError(f"policy is {policy!r}; give a function or an instance such as Hold()")
-    if not isinstance(arm, bool):
-        raise InputError(f"arm is {arm!r}; give True or False")

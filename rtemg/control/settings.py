@@ -9,6 +9,9 @@ from rtemg.errors import InputError
 
 # Half the shortest watchdog time of a Hasomed device, so that the host always acts first.
 MAX_STALE_S = 0.6
+BURST_RAMP_S = 0.1
+# A burst with fewer pulses at its full dose gives nothing to judge the muscle or the electrodes by.
+LEAST_BURST_PERIODS = 3
 # Keeps 0.3 / 0.1 from rounding down to 2.
 _ROUNDING_SLACK = 1e-9
 
@@ -25,15 +28,26 @@ class Dose(NamedTuple):
         return self.current_ma * self.width_us / 1000
 
 
+def lesser(one: Dose, other: Dose) -> Dose:
+    """The lesser current with the lesser width."""
+    return Dose(min(one.current_ma, other.current_ma), min(one.width_us, other.width_us))
+
+
 @dataclass(frozen=True)
 class Stimulation:
-    """The set train, which every policy starts from.
+    """The set train of one output, which its policy starts from.
 
     Attributes:
-        current_ma, width_us: The set dose. Only a valid M wave can lead the output past it.
+        current_ma, width_us: The set dose. Only valid M waves can lead the output past it.
         rate_hz: Fixed for the run.
         channel: The stimulator's output, counted from 1 as on its panel.
-        emg_channel: Index of the EMG channel on the stimulated muscle.
+        emg_channel: The EMG channel on the stimulated muscle: its label, or its index from 0.
+        on_s, off_s: The length of each burst, ramp included, and of the pause after it. By default the
+            train has no pauses.
+        ramp_s: After a pause, the current returns in this time to where it was. By default that is 0.1 s
+            with `on_s`. Without either, every start is as slow as the first.
+        phase_s: How long after the start of stimulation this output's first burst begins.
+        bursts: The output ends after this many. By default it does not.
     """
 
     current_ma: float
@@ -41,15 +55,38 @@ class Stimulation:
     width_us: float = 300
     rate_hz: float = 30
     channel: int = 1
-    emg_channel: int = 0
+    emg_channel: int | str = 0
+    on_s: float | None = None
+    off_s: float | None = None
+    ramp_s: float | None = None
+    phase_s: float = 0
+    bursts: int | None = None
 
     def __post_init__(self) -> None:
         for name in ("current_ma", "width_us", "rate_hz"):
             require_positive(name, getattr(self, name))
-        for name, first in (("channel", 1), ("emg_channel", 0)):
-            value = getattr(self, name)
-            if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < first:
-                raise InputError(f"{name} is {value!r}; give a whole number from {first} on")
+        require_whole("channel", self.channel, 1)
+        if not isinstance(self.emg_channel, str):
+            require_whole("emg_channel", self.emg_channel, 0)
+        require_time("phase_s", self.phase_s)
+        if self.ramp_s is not None:
+            require_time("ramp_s", self.ramp_s)
+        if (self.on_s, self.off_s, self.bursts) != (None, None, None):
+            self._check_bursts()
+
+    def _check_bursts(self) -> None:
+        if self.on_s is None or self.off_s is None:
+            raise InputError("bursts need both on_s and off_s")
+        require_positive("on_s", self.on_s)
+        require_positive("off_s", self.off_s)
+        if self.bursts is not None:
+            require_whole("bursts", self.bursts, 1)
+        ramp_s = BURST_RAMP_S if self.ramp_s is None else self.ramp_s
+        if self.on_s < (least_s := ramp_s + LEAST_BURST_PERIODS / self.rate_hz):
+            raise InputError(
+                f"on_s is {self.on_s:g}, but a ramp of {ramp_s:g} s and {LEAST_BURST_PERIODS} pulses at "
+                f"{self.rate_hz:g} Hz take {least_s:.2g} s; give a longer on_s or a shorter ramp_s"
+            )
 
 
 @dataclass(frozen=True)
@@ -135,3 +172,13 @@ def fit(stimulation: Stimulation, limits: Limits, device: Capabilities) -> tuple
 def require_positive(name: str, value: object) -> None:
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
         raise InputError(f"{name} is {value!r}; give a number above 0")
+
+
+def require_time(name: str, value: object) -> None:
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < math.inf:
+        raise InputError(f"{name} is {value!r}; give a number of seconds from 0 on")
+
+
+def require_whole(name: str, value: object, first: int) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < first:
+        raise InputError(f"{name} is {value!r}; give a whole number from {first} on")

@@ -11,7 +11,8 @@ from typing import TYPE_CHECKING, Any
 
 from rtemg._clock import monotonic
 from rtemg.config import Config
-from rtemg.control import CallbackFeedback, Controller, State
+from rtemg.control import CallbackFeedback, Controller, OutputStatus, State
+from rtemg.control.hand import Action
 from rtemg.control.supervisor import LATCHED
 from rtemg.errors import InputError, RunError
 from rtemg.files import refuse_existing
@@ -152,6 +153,27 @@ class Session:
         self._cut_short = True
         self._end(reason)
 
+    @property
+    def output_status(self) -> tuple[OutputStatus, ...]:
+        """Where each of the stimulator's outputs stands, for any thread. Empty until it is connected."""
+        return () if self._controller is None else self._controller.output_status
+
+    def adjust(self, action: Action, output: int | None = None) -> bool:
+        """Change a dose by hand, from any thread. It returns whether anything was changed.
+
+        A step up is refused at the limits, and until the dose before it has been given. Nothing undoes a
+        stop or a fault.
+
+        Args:
+            action: "up" or "down" by one small step, "pause" or "resume".
+            output: Its number on the stimulator. By default all; "up" then needs there to be only one.
+        """
+        if self._stimulator is None:
+            raise InputError("this Session has no stimulator to adjust")
+        if self._controller is None:
+            return False
+        return self._controller.adjust(action, output)
+
     def take_reference(self) -> None:
         """Measure fatigue against the next steady waves, from any thread."""
         self._new_reference = True
@@ -219,10 +241,11 @@ class Session:
         intake, advice = Intake(self._source, self._duration_s, self._note), Advice(engine, self._note)
         first: list[Sink] = [sink for sink in (self._feedback, self._controller) if sink is not None]
         later = [sink for sink in (keeper, self._monitor) if sink is not None]
-        health_s = 0.0
+        controller, health_s = self._controller, 0.0
         while not self._ending:
             if (chunk := intake.read()) is not None:
-                step = engine.step(self._with_requests(chunk))
+                chunk = self._with_requests(chunk)
+                step = engine.step(chunk) if controller is None else controller.step(engine.step, chunk)
                 for sink in first:
                     sink.publish(step)
                 meter.measure(step)
@@ -237,6 +260,8 @@ class Session:
             if monotonic() >= health_s:
                 health_s = monotonic() + HEALTH_S
                 self._renew_health(engine, meter)
+                if controller is not None and controller.finished:
+                    self._end("the protocol is finished")
 
     def _with_requests(self, chunk: Chunk) -> Chunk:
         """What the engine is told travels with a chunk, so that the recording has it at the same sample."""

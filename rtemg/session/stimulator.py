@@ -4,7 +4,8 @@ import dataclasses
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 
-from rtemg.control import Controller, Limits, Policy, SharedPort, Stimulation, open_stimulator
+from rtemg.control import Controller, SharedPort, Stimulation, open_stimulator
+from rtemg.control.plan import EachLimits, Policies, Stimulations, plans_of
 from rtemg.errors import InputError
 from rtemg.sources import SerialSource, Source
 from rtemg.stream import Note
@@ -19,47 +20,45 @@ class Stimulator:
     Attributes:
         kind: "rtemg", "rehastim2", "p24" or "rehamove3".
         port: Its serial port, or "same" for an rtemg device that also sends the EMG.
-        policy: `Constant` by default.
+        stimulation: One output's set train, or a list with one for each output.
+        limits, policy: For every output, or a list of the same length. The policy is `Constant` by default.
         arm: Without it the device is connected, but only ever told to stop.
-        emg_label: Names the watched channel, in place of `stimulation.emg_channel`.
+        emg_label: Names the watched channel, in place of a single `stimulation.emg_channel`.
     """
 
     kind: str
     port: str
-    stimulation: Stimulation
-    limits: Limits
-    policy: Policy | None = None
+    stimulation: Stimulations
+    limits: EachLimits
+    policy: Policies = None
     _: KW_ONLY
     arm: bool = False
     baud: int | None = None
     emg_label: str | None = None
 
     def connect(self, source: Source, on_note: Callable[[Note], None]) -> Controller:
-        stimulation, labels = self.stimulation, source.info.labels
+        stimulation = self.stimulation
         if self.emg_label is not None:
-            if self.emg_label not in labels:
-                raise InputError(
-                    f"there is no EMG channel {self.emg_label!r}; choose from {', '.join(labels)}"
-                )
-            stimulation = dataclasses.replace(stimulation, emg_channel=labels.index(self.emg_label))
+            if not isinstance(stimulation, Stimulation):
+                raise InputError("emg_label is for one output; give each Stimulation its emg_channel")
+            stimulation = dataclasses.replace(stimulation, emg_channel=self.emg_label)
+        plans_of(stimulation, self.limits, self.policy, source.info.labels)  # refuses before a port is opened
         driver = open_stimulator(self.kind, port_beside(source, self.port), self.baud)
         return Controller(
             driver, source.info, stimulation, self.limits, self.policy, arm=self.arm, on_note=on_note
         )
 
     def describe(self, controller: Controller) -> dict[str, object]:
-        """For summary.json."""
-        policy = self.policy
-        named = getattr(policy, "__name__", None) or repr(policy)
+        """For summary.json. The keys beside `outputs` are the first output's, and the whole run's state."""
+        outputs = controller.describe()
         return {
             "kind": self.kind,
             "port": self.port,
             "armed": self.arm,
-            "stimulation": self.stimulation,
-            "limits": self.limits,
-            "policy": "Constant()" if policy is None else named,
+            **{name: outputs[0][name] for name in ("stimulation", "limits", "policy")},
             "state": str(controller.state),
             "reason": controller.reason,
+            "outputs": outputs,
         }
 
 

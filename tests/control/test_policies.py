@@ -62,6 +62,12 @@ def test_rest_does_not_work_blind():
     assert "no valid pulse" in demands[5.5].reason
 
 
+def test_rest_is_not_satisfied_by_a_valid_pulse_now_and_then():
+    demands = play(Rest(), 6, lambda time_s, dose: {"flags": Flag.POOR_FIT * bool(round(time_s * 30) % 5)})
+    assert switches(demands) == pytest.approx([5], abs=0.1)
+    assert "blind, with only 20% valid pulses" in demands[5.5].reason
+
+
 @pytest.mark.parametrize("adjust", ["current", "width"])
 @pytest.mark.parametrize("steepness", [1, 3, 8])
 @pytest.mark.parametrize("rate_hz", [10, 30, 100])
@@ -86,7 +92,7 @@ def test_hold_does_not_drop_a_whole_step_for_a_tiny_error():
 
 def test_hold_is_rate_limited_and_bounded_and_does_not_wind_up():
     demands = play(
-        Hold(2), 12, lambda time_s, dose: {"amplitude_mv": 0.1 if time_s < 10 else 4}, ceiling_ma=30
+        Hold(2), 12, lambda time_s, dose: {"amplitude_mv": 1.4 if time_s < 10 else 4}, ceiling_ma=30
     )
     assert max(demand.current_ma for demand in demands.values()) == 30
     assert demands[1].current_ma / demands[0.5].current_ma == pytest.approx(1.105, abs=0.01)

@@ -59,7 +59,8 @@ def test_the_ramp_needs_no_figures_but_ends_at_the_set_dose():
     bench = Bench()
     assert 7 <= bench.run(0.5, (40, 500), valid=False).current_ma <= 10
     assert bench.run(3, (40, 500), valid=False) == (20, 300)
-    assert [note.values["state"] for note in bench.notes] == ["waiting", "resting", "ramping", "running"]
+    states = [note.values["state"] for note in bench.notes if note.kind == "state"]
+    assert states == ["waiting", "resting", "ramping", "running"]
     assert bench.run(3, (40, 500)) == (40, 500)
 
 
@@ -74,7 +75,23 @@ def test_invalid_figures_can_lower_the_output_but_never_raise_it():
 def test_a_valid_pulse_permits_a_rise_only_briefly():
     bench = Bench(needs_pulses=False)
     bench.run(2)
-    assert 20 < bench.run(2, (40, 300), seen=None).current_ma <= 24
+    assert 20 < bench.run(0.9, (40, 300), seen=None).current_ma <= 24
+
+
+@pytest.mark.parametrize(("valid_in_ten", "kept_s", "fallen_s"), [(0, 0.95, 1.05), (2, 1.4, 1.8)])
+def test_without_enough_valid_waves_the_output_returns_to_the_set_dose(valid_in_ten, kept_s, fallen_s):
+    bench = Bench(Stimulation(20, rate_hz=100))
+    assert bench.run(4, (30, 400)) == (30, 400)
+
+    def run(seconds):
+        for tick in range(round(seconds / TICK_S)):
+            bench.run(TICK_S, (30, 400), valid=tick % 10 < valid_in_ten)
+        return bench.supervisor.output
+
+    assert run(kept_s) == (30, 400)
+    assert run(fallen_s - kept_s) == (20, 300)
+    assert "keeps to the set dose, as too few M waves are valid" in bench.warnings[-1]
+    assert bench.run(4, (30, 400)) == (30, 400)
 
 
 def test_a_rest_is_followed_by_a_new_ramp_from_zero():
@@ -90,7 +107,7 @@ def test_a_rest_is_followed_by_a_new_ramp_from_zero():
     [
         ({"signal_s": None}, 0.24, 0.26, "engine has stalled"),
         ({"usable": False}, 0.24, 0.26, "only gaps"),
-        ({"signal_s": TICK_S / 2}, 0.5, 0.55, "come late"),
+        ({"signal_s": TICK_S / 2}, 0.49, 0.52, "come late"),
         ({"dose": None}, 0.99, 1.01, "policy has not answered"),
         ({"seen": False}, 0.49, 0.51, "do not show"),
         ({"seen": None}, 0.49, 0.51, "do not show"),
@@ -127,6 +144,21 @@ def test_emg_that_waited_in_a_queue_is_not_fresh():
 
 def test_a_slow_sample_clock_is_not_a_backlog():
     assert Bench().run(60, signal_s=0.99 * TICK_S).current_ma == 20
+
+
+def test_a_sender_that_falls_behind_by_4_percent_is_stale_in_seconds():
+    bench = Bench()
+    assert bench.run(7.9, signal_s=0.96 * TICK_S).current_ma == 20
+    assert bench.run(0.5, signal_s=0.96 * TICK_S).current_ma == 0
+    assert "more slowly than the sample rate says" in bench.supervisor.reason
+
+
+@pytest.mark.parametrize(("share", "current_ma"), [(0.995, 20), (0.9999, 30), (1.01, 30)])
+def test_a_lag_that_may_be_a_slow_clock_or_a_backlog_is_not_steered_by(share, current_ma):
+    bench = Bench()
+    assert bench.run(40, (30, 300), signal_s=share * TICK_S).current_ma == 30
+    assert bench.run(20, (30, 300), signal_s=share * TICK_S).current_ma == current_ma
+    assert any("may be old" in text for text in bench.warnings) == (current_ma == 20)
 
 
 def test_unseen_pulses_give_one_warning_where_the_policy_does_not_need_them():
@@ -169,10 +201,26 @@ def test_unseen_pulses_add_up_over_short_bursts(seen, state):
 
 def test_figures_that_stay_invalid_give_a_warning():
     bench = Bench()
-    bench.run(5.5, valid=False)
+    bench.run(2.9, valid=False)
     assert not bench.warnings
     bench.run(9, valid=False)
-    assert ["no valid M wave" in text for text in bench.warnings] == [True]
+    assert ["no valid M wave yet" in text for text in bench.warnings] == [True]
+    bench.run(TICK_S)
+    assert "the reference wave came late, after 11." in bench.warnings[1]
+
+
+def test_one_valid_pulse_now_and_then_is_still_blindness():
+    bench = Bench()
+    for _ in range(4):
+        bench.run(TICK_S)
+        bench.run(1, valid=False)
+    assert "too few M waves are valid, so the policy is blind" in bench.warnings[0]
+
+
+def test_a_demand_that_reaches_a_limit_is_told():
+    bench = Bench(limits=Limits(24))
+    bench.run(3, (24, 300))
+    assert bench.warnings == ["the limits allow no more than 24 mA at 300 µs"]
 
 
 def test_the_run_time_limit_counts_rests_and_is_no_fault():
@@ -189,7 +237,8 @@ def test_limits_hold_after_the_devices_rounding():
     assert (bench.supervisor.set_dose, bench.supervisor.period_ms) == ((20, 300), 33.5)
     assert bench.run(3, (99, 300)) == (24, 300)
     assert bench.run(3, (99, 999)) == (18, 500)
-    assert len(bench.warnings) == 1
+    assert ["cut to the limits" in text for text in bench.warnings] == [True, False]
+    assert "more slowly than the policy asks, as max_rise_us_s is 200" in bench.warnings[1]
     assert bench.run(TICK_S, (20, 5)).current_ma == 0  # the device would make it 20 µs
 
 
@@ -206,6 +255,12 @@ def test_limits_hold_after_the_devices_rounding():
         (lambda: (Stimulation(20), Limits(math.inf)), "max_current_ma is inf"),
         (lambda: (Stimulation(math.nan), Limits(40)), "current_ma is nan"),
         (lambda: (Stimulation(20), Limits(40, stale_s=5)), "at most 0.6"),
+        (lambda: (Stimulation(20, on_s=1), Limits(40)), "need both on_s and off_s"),
+        (lambda: (Stimulation(20, bursts=3), Limits(40)), "need both on_s and off_s"),
+        (lambda: (Stimulation(20, on_s=1, off_s=0), Limits(40)), "off_s is 0"),
+        (lambda: (Stimulation(20, on_s=1, off_s=1, bursts=2.5), Limits(40)), "bursts is 2.5"),
+        (lambda: (Stimulation(20, on_s=0.15, off_s=1), Limits(40)), "take 0.2 s; give a longer on_s"),
+        (lambda: (Stimulation(20, phase_s=-1), Limits(40)), "phase_s is -1"),
     ],
 )
 def test_a_set_train_that_cannot_be_given_is_refused(build, words):

@@ -12,6 +12,7 @@ import pytest
 from hil_sim.stimulators import KINDS, Emulator
 from rtemg import Flag, InputError
 from rtemg.control import Constant, Controller, Hold, Limits, Rest, State, Stimulation, open_stimulator
+from rtemg.control.listening import LISTEN_S
 from tests.control.parts import INFO, RATE_HZ, pulse, step
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs pseudo-terminals")
@@ -46,7 +47,7 @@ class Rig(contextlib.ExitStack):
         self.enter_context(self.controller)
 
     def publish(self):
-        began_s, start = time.monotonic(), 0
+        began_s, start = time.monotonic() - LISTEN_S, 0  # as if it had been listening already
         while not self.done.wait(0.02):
             samples = round((time.monotonic() - began_s) * RATE_HZ) - start
             pulses = [pulse(0, start, seen=self.seen)] if self.device.output.current_ma else []
@@ -90,7 +91,7 @@ def test_a_run_ramps_from_zero_and_ends_with_stop_and_all_of_it_is_logged(kind):
             after["monotonic_s"] - before["monotonic_s"] + 0.05
         )
     assert commands[-1].text == "Stop: the run has ended"
-    states = [note.values["state"] for note in rig.notes if note.kind == "state"]
+    states = [note.values["state"] for note in rig.notes if "state" in note.values]
     assert states == ["waiting", "resting", "ramping", "running", "stopped"]
 
 
@@ -148,7 +149,9 @@ def test_pulses_for_another_muscle_neither_block_a_rise_nor_pass_for_our_train()
 
 def test_pulses_that_do_not_show_give_constant_a_warning():
     warned = threading.Event()
-    with Rig(policy=Constant(), on_note=lambda note: note.kind == "warning" and warned.set()) as rig:
+    with Rig(
+        policy=Constant(), on_note=lambda note: note.values.get("cause") == "unseen" and warned.set()
+    ) as rig:
         rig.running()
         rig.seen = False
         assert warned.wait(30)

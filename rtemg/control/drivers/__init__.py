@@ -1,7 +1,7 @@
 """Stimulator drivers. They have met only emulators."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 from firmware_bridge import sciencemode2, sciencemode4
 from rtemg.control.drivers.base import Driver, Link
@@ -34,6 +34,17 @@ _KINDS = {
 STIMULATORS = tuple(_KINDS)
 
 
+def _spec(kind: str) -> _Kind:
+    if kind not in _KINDS:
+        raise InputError(f"the stimulator is {kind!r}; choose from {', '.join(STIMULATORS)}")
+    return _KINDS[kind]
+
+
+def unconnected(kind: str) -> Driver:
+    """A driver without a port, which can only say what its device could give."""
+    return _spec(kind).driver(cast(Link, None))
+
+
 def open_stimulator(kind: str, port: str | SharedPort, baud: int | None = None) -> Driver:
     """Connect to a stimulator and leave it stopped, ready for a `Controller`.
 
@@ -44,9 +55,7 @@ def open_stimulator(kind: str, port: str | SharedPort, baud: int | None = None) 
     Raises:
         InputError: The port cannot be opened, or no such stimulator answers on it.
     """
-    if kind not in _KINDS:
-        raise InputError(f"the stimulator is {kind!r}; choose from {', '.join(STIMULATORS)}")
-    spec = _KINDS[kind]
+    spec = _spec(kind)
     link: Link
     if isinstance(port, str):
         link = Port(port, baud or spec.baud, parity=spec.parity, stopbits=spec.stopbits, rtscts=spec.rtscts)

@@ -4,10 +4,12 @@ import math
 
 from rtemg._clock import monotonic
 from rtemg.config import CLOCK_TOLERANCE
-from rtemg.stream import Step
+from rtemg.stream import Chunk, Step
 
 # Samples that stay later than this were not delayed: time is missing from the stream.
 MAX_LATENESS_S = 1.0
+# LSL keeps no more than this, so an older first stamp is on some other clock.
+MAX_STAMP_AGE_S = 60.0
 
 
 class SampleClock:
@@ -28,6 +30,31 @@ class SampleClock:
 
     def taken_s(self, sample: int) -> float:
         return self._taken_s + (sample - self._sample) * self._period_s
+
+
+class StampClock:
+    """Dates a chunk by its LSL stamp, which unlike its arrival shows a sender that has fallen behind."""
+
+    def __init__(self) -> None:
+        self._from_lsl_s: float | None = None
+
+    def taken_s(self, chunk: Chunk) -> float:
+        """When its last sample was taken, by `monotonic`; NaN if the chunk does not say."""
+        if math.isnan(chunk.stamp_s):
+            return chunk.received_s
+        if self._from_lsl_s is None:
+            self._from_lsl_s = -lsl_lead_s()
+            if not abs(monotonic() - chunk.stamp_s - self._from_lsl_s) < MAX_STAMP_AGE_S:
+                self._from_lsl_s = monotonic() - chunk.stamp_s  # its stamps can still show a lag that grows
+        stamp_s = chunk.stamp_s + self._from_lsl_s
+        return chunk.received_s if chunk.received_s < stamp_s else stamp_s
+
+
+def lsl_lead_s() -> float:
+    """LSL's clock less `monotonic`. They differ only in origin, which the least delayed read gives best."""
+    import pylsl
+
+    return min(-monotonic() + float(pylsl.local_clock()) for _ in range(9))
 
 
 def age_ms(taken_s: float) -> float:

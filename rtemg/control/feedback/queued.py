@@ -87,6 +87,8 @@ class JsonFeedback(CallbackFeedback):
             "current_ma": _number(pulse.current_ma),
             "width_us": _number(pulse.width_us),
             "train": int(pulse.train),
+            "output": pulse.output or None,
+            "muscle": pulse.muscle or None,
             "channel": self._labels,
             "valid": pulse.valid.tolist(),
             "measured": pulse.measured.tolist(),

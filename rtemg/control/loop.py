@@ -1,0 +1,264 @@
+"""The closed loop over all outputs. It has no threads and no I/O, so it also runs on a virtual clock."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from rtemg.control.alerts import Alerts
+from rtemg.control.drivers.base import Driver, Trains
+from rtemg.control.hand import ACTIONS, Action
+from rtemg.control.listening import Listening
+from rtemg.control.output import DrivenOutput, OutputStatus
+from rtemg.control.plan import Plan
+from rtemg.control.staircase import Staircase
+from rtemg.control.supervisor import IN_LOOP, REPORTED_S, State
+from rtemg.errors import InputError, RunError
+from rtemg.results import Flag, Floats, Pulse
+from rtemg.stream import Chunk, Note, Step, StreamInfo, with_dose
+
+# Without pulses a policy is still asked this often, so that it can start and end a rest.
+POLICY_TICK_S = 0.02
+# An armed run that has heard this much signal and has not started says why.
+START_S = 3.0
+# Of `stale_s`: the oldest EMG to start on. It is under each supervisor's own half, so that all of them agree.
+START_SHARE = 0.45
+# The loop as a whole is in the first of these states that any output is in.
+_PRECEDENCE = (
+    State.FAULT, State.RAMPING, State.RUNNING, State.RESTING, State.WAITING, State.DISARMED, State.STOPPED,
+)  # fmt: skip
+_NO_DOSE = math.nan, math.nan
+
+
+class Loop:
+    """Takes the engine's steps and the policies' answers, and says what each output is to give.
+
+    Args:
+        driver: Only asked what the device can give.
+
+    Attributes:
+        samples: Taken in so far.
+        fresh_steps: Steps in which a watched channel had a sample.
+    """
+
+    def __init__(
+        self,
+        plans: Sequence[Plan],
+        info: StreamInfo,
+        driver: Driver,
+        clock: Callable[[], float],
+        on_note: Callable[[Note], None],
+    ) -> None:
+        self.samples = self.fresh_steps = 0
+        self._rate_hz, self._clock, self._on_note = info.sample_rate_hz, clock, on_note
+        self.outputs: list[DrivenOutput] = []
+        for plan in plans:
+            try:
+                self.outputs.append(DrivenOutput(plan, info, driver.capabilities, clock, self._note_of))
+            except InputError as error:
+                raise InputError(
+                    f"output {plan.stimulation.channel}: " * (len(plans) > 1) + str(error)
+                ) from None
+        driver.check_outputs(
+            {out.number - 1: (out.supervisor.most, out.supervisor.period_ms) for out in self.outputs}
+        )
+        self._listening = Listening(info, [plan.channel for plan in plans])
+        self._alerts, self._fault = Alerts(clock, self.note), ""
+        self._dose = self._told = _NO_DOSE
+        self._flowed_s = -math.inf
+        for output in self.outputs:
+            output.announce()
+        self._take_turns()
+
+    @property
+    def time_s(self) -> float:
+        return self.samples / self._rate_hz
+
+    @property
+    def state(self) -> State:
+        return self._foremost().supervisor.state
+
+    @property
+    def reason(self) -> str:
+        return self._fault or self._foremost().supervisor.reason
+
+    @property
+    def finished(self) -> bool:
+        """Every output has given its last burst or stair."""
+        return all(output.finished for output in self.outputs)
+
+    def status(self) -> tuple[OutputStatus, ...]:
+        return tuple(output.status(self.time_s) for output in self.outputs)
+
+    def arm(self) -> None:
+        for output in self.outputs:
+            output.supervisor.arm()
+
+    def stop(self, reason: str) -> None:
+        for output in self.outputs:
+            output.supervisor.stop(reason)
+
+    def fault(self, reason: str) -> None:
+        self._fault = self._fault or reason
+        for output in self.outputs:
+            output.supervisor.fault(reason)
+
+    def check(self) -> None:
+        """Act on every deadline that has passed."""
+        for output in self.outputs:
+            output.supervisor.check()
+
+    def adjust(self, action: Action, number: int | None) -> bool:
+        """Whether it was done on any output. Raises `InputError`."""
+        numbers = [output.number for output in self.outputs]
+        check_adjustment(action, number, numbers)
+        self.check()
+        done = [output.adjust(action) for output in self.outputs if number in (None, output.number)]
+        return any(done)
+
+    def dosed(self, chunk: Chunk) -> Chunk:
+        """The chunk with any change of the commanded dose, for the engine."""
+        dose = self._dose
+        if dose is self._told:
+            return chunk
+        self._told = dose
+        return with_dose(chunk, dose)
+
+    def labelled(self, step: Step) -> Step:
+        """The step with the output and the muscle of each pulse."""
+        if not step.output.pulses:
+            return step
+        pulses = tuple(map(self._labelled, step.output.pulses))
+        return step._replace(output=step.output._replace(pulses=pulses))
+
+    def take(self, step: Step, taken_s: float) -> list[tuple[DrivenOutput, Pulse]]:
+        """Take in a step whose last sample is from `taken_s`. Returns the pulses for the policies."""
+        emg_mv, outputs = step.chunk.emg_mv, self.outputs
+        self.samples = step.start + len(emg_mv)
+        usable = [_has_samples(emg_mv, output.channel) for output in outputs]
+        self.fresh_steps += any(usable)
+        if outputs[0].supervisor.state is State.WAITING:
+            usable = [self._may_start(step, taken_s) and all(usable)] * len(outputs)
+        for output, has_samples in zip(outputs, usable, strict=True):
+            output.supervisor.emg(len(emg_mv) / self._rate_hz, usable=has_samples, received_s=taken_s)
+        return [(output, pulse) for pulse in step.output.pulses for output in self._share_out(pulse)]
+
+    def update(self) -> Trains | None:
+        """What to command now, already logged; None if nothing changes."""
+        time_s = self.time_s
+        self._take_turns()
+        doses = [output.update(time_s) for output in self.outputs]
+        if self.state not in IN_LOOP:
+            return None
+        changed = any(dose != output.sent for dose, output in zip(doses, self.outputs, strict=True))
+        for dose, output in zip(doses, self.outputs, strict=True):
+            output.command(dose)
+        self._renew_dose()
+        trains = {output.number - 1: (output.sent, output.supervisor.period_ms) for output in self.outputs}
+        return trains if changed else None
+
+    def command_stop(self) -> None:
+        """Log the last Stop, which is about to be sent."""
+        self.note(Note("command", f"Stop: {self.reason}", {"command": "stop", "current_ma": 0.0}))
+        for output in self.outputs:
+            output.sent = output.sent._replace(current_ma=0.0)
+
+    def note(self, note: Note) -> None:
+        # The log is written later, so each note carries its own time.
+        self._on_note(
+            note._replace(values={**note.values, "sample": self.samples, "monotonic_s": self._clock()})
+        )
+
+    def _note_of(self, output: DrivenOutput, note: Note) -> None:
+        text, named = note.text, len(self.outputs) > 1 and "policy" not in note.values
+        is_fault = note.values.get("state") == State.FAULT
+        if named and not (is_fault and self._fault):
+            text = f"output {output.number} ({output.muscle}): {text}"
+        self.note(Note(note.kind, text, {**note.values, "output": output.number, "muscle": output.muscle}))
+        if is_fault and not self._fault:
+            self.fault(text)
+
+    def _foremost(self) -> DrivenOutput:
+        return min(self.outputs, key=lambda output: _PRECEDENCE.index(output.supervisor.state))
+
+    def _may_start(self, step: Step, taken_s: float) -> bool:
+        """All outputs start together, so that their bursts keep their phases."""
+        if not self._listening.done:
+            self._listen(step.chunk.emg_mv)
+        age_s = self._clock() - taken_s
+        old = age_s >= START_SHARE * min(output.plan.limits.stale_s for output in self.outputs)
+        if self.time_s >= START_S and (old or not self._listening.done):
+            why = (
+                f"the EMG is {age_s:.2f} s old when it arrives; see stale_s"
+                if old
+                else "a watched channel has only gaps"
+            )
+            self._alerts.warn("not_started", f"stimulation has not started, as {why}")
+        return self._listening.done and not old
+
+    def _listen(self, emg_mv: Floats) -> None:
+        self._listening.hear(emg_mv)
+        if self._listening.done:
+            for output in self.outputs:
+                for cause, text in self._listening.findings(output.channel):
+                    output.supervisor.alerts.warn(cause, text)
+
+    def _share_out(self, pulse: Pulse) -> list[DrivenOutput]:
+        """Give a pulse to the outputs that it may have come from."""
+        flowing = [output for output in self.outputs if output.gave(pulse)]
+        for output in flowing:
+            output.look_elsewhere(pulse, [other.channel for other in flowing if other is not output])
+        # A lone output's policy also sees the pulses that come in its rests.
+        owners = [
+            output for output in (self.outputs if len(self.outputs) == 1 else flowing) if output.evokes(pulse)
+        ]
+        for output in owners:
+            output.take(pulse)
+        return [output for output in owners if output.supervisor.state in IN_LOOP]
+
+    def _labelled(self, pulse: Pulse) -> Pulse:
+        owners = [output for output in self.outputs if output.gave(pulse) and output.evokes(pulse)]
+        if len(owners) > 1:
+            owners = [output for output in owners if not int(pulse.flags[output.channel]) & Flag.NO_WAVE]
+        if len(owners) != 1:
+            return pulse
+        return dataclasses.replace(pulse, output=owners[0].number, muscle=owners[0].muscle)
+
+    def _take_turns(self) -> None:
+        """Staircases run one after another, so that each wave has only one cause."""
+        climbing = [out for out in self.outputs if isinstance(out.policy, Staircase) and not out.finished]
+        for output in climbing:
+            output.waits = output is not climbing[0] and climbing[0].supervisor.state is not State.STOPPED
+
+    def _renew_dose(self) -> None:
+        """The engine takes one dose for all trains, so it is told none while outputs differ."""
+        doses, now_s = {output.sent for output in self.outputs if output.sent.current_ma}, self._clock()
+        if doses:
+            self._flowed_s = now_s
+        elif now_s - self._flowed_s < REPORTED_S:  # the last pulses are still on their way
+            return
+        dose = tuple(doses.pop()) if len(doses) == 1 else _NO_DOSE
+        if dose != self._dose:
+            self._dose = dose[0], dose[1]
+
+
+def in_words(part: str, error: BaseException) -> str:
+    """A `RunError` is a sentence already. Anything else is a bug, and is named as one."""
+    return str(error) if isinstance(error, RunError) else f"{part} raised {type(error).__name__}: {error}"
+
+
+def check_adjustment(action: object, number: object, numbers: Sequence[int]) -> None:
+    if action not in ACTIONS:
+        raise InputError(f"the action is {action!r}; choose from {', '.join(map(repr, ACTIONS))}")
+    choices = ", ".join(map(str, numbers))
+    if number is not None and (isinstance(number, bool) or number not in numbers):
+        raise InputError(f"there is no output {number!r}; choose from {choices}")
+    if number is None and action == "up" and len(numbers) > 1:
+        raise InputError(f"a step up needs its output; choose from {choices}")
+
+
+def _has_samples(emg_mv: Floats, channel: int) -> bool:
+    return len(emg_mv) > 0 and (
+        math.isfinite(emg_mv[-1, channel]) or bool(np.isfinite(emg_mv[:, channel]).any())
+    )

@@ -1,0 +1,98 @@
+"""The settings of each output, checked against each other and against the source."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+from rtemg.control.policies import Constant, Hold, Policy, Rest
+from rtemg.control.settings import Limits, Stimulation
+from rtemg.control.staircase import Staircase
+from rtemg.errors import InputError
+
+POLICIES: dict[str, Callable[..., Policy]] = {
+    "constant": Constant, "rest": Rest, "hold": Hold, "staircase": Staircase,
+}  # fmt: skip
+"""By the names that `--policy` takes. Each is a dataclass whose fields are its settings."""
+
+Stimulations = Stimulation | Sequence[Stimulation]
+EachLimits = Limits | Sequence[Limits]
+Policies = Policy | Sequence[Policy | None] | None
+
+
+class Plan(NamedTuple):
+    """One output. `channel` is the index of its EMG channel."""
+
+    stimulation: Stimulation
+    limits: Limits
+    policy: Policy
+    channel: int
+
+
+def plans_of(
+    stimulation: Stimulations, limits: EachLimits, policy: Policies, labels: Sequence[str]
+) -> list[Plan]:
+    """Raises `InputError`."""
+    trains: list[Any] = list(stimulation) if isinstance(stimulation, list | tuple) else [stimulation]
+    if not trains or not all(isinstance(train, Stimulation) for train in trains):
+        raise InputError(
+            f"stimulation is {stimulation!r}; give a Stimulation, or a list with one for each output"
+        )
+    plans = [
+        _plan(train, most, Constant() if rule is None else rule, labels)
+        for train, most, rule in zip(
+            trains, _each("limits", limits, len(trains)), _each("policy", policy, len(trains)), strict=True
+        )
+    ]
+    for index, plan in enumerate(plans):
+        for earlier in plans[:index]:
+            _check_apart(earlier, plan, labels)
+    return plans
+
+
+def describe(policy: Policy) -> str:
+    return getattr(policy, "__name__", None) or repr(policy)
+
+
+def _each(name: str, given: object, count: int) -> list[Any]:
+    each = list(given) if isinstance(given, list | tuple) else [given] * count
+    if len(each) != count:
+        raise InputError(
+            f"{name} has {len(each)} items, but stimulation has {count}; give one for each output"
+        )
+    return each
+
+
+def _plan(stimulation: Stimulation, limits: Limits, policy: Policy, labels: Sequence[str]) -> Plan:
+    if not isinstance(limits, Limits):
+        raise InputError(f"limits is {limits!r}; give Limits(max_current_ma)")
+    if isinstance(policy, type) or not callable(policy):
+        raise InputError(f"policy is {policy!r}; give a function or an instance such as Hold()")
+    watched = stimulation.emg_channel
+    if isinstance(watched, str):
+        if watched not in labels:
+            raise InputError(f"there is no EMG channel {watched!r}; choose from {', '.join(labels)}")
+        watched = labels.index(watched)
+    elif watched >= len(labels):
+        choices = ", ".join(f"{index} ({label})" for index, label in enumerate(labels))
+        raise InputError(f"emg_channel is {watched}; choose from {choices}")
+    if isinstance(policy, Staircase):  # it has a timetable of its own
+        policy.check_rate(stimulation.rate_hz)
+        stimulation = dataclasses.replace(
+            stimulation, on_s=None, off_s=None, ramp_s=0, phase_s=0, bursts=None
+        )
+    return Plan(stimulation, limits, policy, int(watched))
+
+
+def _check_apart(one: Plan, other: Plan, labels: Sequence[str]) -> None:
+    first, second = one.stimulation.channel, other.stimulation.channel
+    if first == second:
+        raise InputError(f"two outputs have channel {first}; give each its own channel of the stimulator")
+    if one.channel == other.channel:
+        raise InputError(
+            f"outputs {first} and {second} both watch {labels[one.channel]}; give each its own emg_channel"
+        )
+    if one.policy is other.policy and isinstance(one.policy, Rest | Hold | Staircase):
+        raise InputError(
+            f"outputs {first} and {second} share one {type(one.policy).__name__}, which remembers its "
+            "muscle; give a list with a new one for each output"
+        )
