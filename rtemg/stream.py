@@ -5,6 +5,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
+import numpy as np
+
 from rtemg.results import Bools, Floats, Output
 
 
@@ -30,12 +32,16 @@ class StreamInfo:
         name: The port, stream or file, for people to read.
         labels: One per EMG channel.
         units: Of each channel's values in a `Chunk`: "mV", or "unknown" where they are not calibrated.
+        other_labels, other_units: Of force, angle and other channels that come with the EMG. Their units
+            are the source's own, and may be empty.
     """
 
     name: str
     sample_rate_hz: float
     labels: tuple[str, ...]
     units: tuple[str, ...]
+    other_labels: tuple[str, ...] = ()
+    other_units: tuple[str, ...] = ()
 
 
 class Chunk(NamedTuple):
@@ -58,32 +64,54 @@ class Chunk(NamedTuple):
     stamp_s: float = math.nan
 
 
-class DosedChunk(Chunk):
-    """A chunk at whose first sample the commanded dose changes. It unpacks as any other.
+class _LadenChunk(Chunk):
+    """A chunk with what has been added since its fields were released. It unpacks as any other."""
 
-    Attributes:
-        dose: The arguments of `Engine.set_dose`.
-    """
+    dose: tuple[float, float] | None = None
+    other: Floats | None = None
 
-    dose: tuple[float, float]
+    def _replace(self, /, **changes: Any) -> Chunk:  # type: ignore[override]
+        return _laden(Chunk(*self)._replace(**changes), self.dose, self.other)
 
-    def _replace(self, /, **changes: Any) -> "DosedChunk":
-        changed = DosedChunk(*Chunk(*self)._replace(**changes))
-        changed.dose = self.dose
-        return changed
+
+def _laden(chunk: Chunk, dose: tuple[float, float] | None, other: Floats | None) -> Chunk:
+    laden = _LadenChunk(*chunk)
+    laden.dose, laden.other = dose, other
+    return laden
 
 
 def with_dose(chunk: Chunk, dose: tuple[float, float] | None) -> Chunk:
-    """`chunk`, carrying a change of dose if there is one."""
-    if dose is None:
-        return chunk
-    dosed = DosedChunk(*chunk)
-    dosed.dose = dose
-    return dosed
+    """`chunk`, carrying the arguments of `Engine.set_dose` if the dose changes at its first sample."""
+    return chunk if dose is None else _laden(chunk, dose, other_of(chunk))
 
 
 def dose_of(chunk: Chunk) -> tuple[float, float] | None:
-    return chunk.dose if isinstance(chunk, DosedChunk) else None
+    return chunk.dose if isinstance(chunk, _LadenChunk) else None
+
+
+def with_other(chunk: Chunk, other: Floats | None) -> Chunk:
+    """`chunk`, carrying the (n, `StreamInfo.other_labels`) values that go with its samples."""
+    return chunk if other is None else _laden(chunk, dose_of(chunk), other)
+
+
+def other_of(chunk: Chunk) -> Floats | None:
+    return chunk.other if isinstance(chunk, _LadenChunk) else None
+
+
+def other_values(chunk: Chunk, info: StreamInfo) -> Floats:
+    """(n, other channels), with NaN for a chunk that has none, such as a gap."""
+    other = other_of(chunk)
+    return np.full((len(chunk.emg_mv), len(info.other_labels)), np.nan) if other is None else other
+
+
+def part_of(chunk: Chunk, start: int, stop: int) -> Chunk:
+    """These rows of `chunk`, without its stimuli. What happens at its first sample stays with that."""
+    rows, other = slice(start, stop), other_of(chunk)
+    trigger = None if chunk.trigger is None else chunk.trigger[rows]
+    part = Chunk(chunk.emg_mv[rows], trigger, (), chunk.new_reference and not start, *chunk[4:])
+    return with_dose(
+        with_other(part, None if other is None else other[rows]), None if start else dose_of(chunk)
+    )
 
 
 class Step(NamedTuple):

@@ -2,6 +2,7 @@
 
 import _thread
 import gc
+import io
 import os
 import sys
 import threading
@@ -91,6 +92,9 @@ def _interrupt_again(error: "sys.UnraisableHookArgs") -> None:
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run a command, then exit with 0 (done), 1 (the run failed) or 2 (wrong usage or unusable input)."""
     arguments = sys.argv[1:] if arguments is None else list(arguments)
+    for stream in (sys.stdout, sys.stderr):  # A Windows console may have no way to show a channel's name.
+        if isinstance(stream, io.TextIOWrapper) and stream.errors in ("strict", "surrogateescape"):
+            stream.reconfigure(errors="backslashreplace")
     # Nothing here gains from a pool of BLAS threads, which is slow to start and spins beside a live run.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # Imports make many objects and no garbage; collecting as they come takes a tenth of the start.

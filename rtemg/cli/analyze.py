@@ -43,6 +43,7 @@ def analyze(
 ) -> None:
     """Remove the artifacts from a recording, measure its M waves and fatigue, and write a report."""
     from rtemg.files.reading import open_contents, select
+    from rtemg.files.wishes import Wishes
 
     settings, contents = rig.load(config), open_contents(file)
     if contents.replay:  # The rig's channels, trigger and unit were applied when this was recorded.
@@ -53,7 +54,7 @@ def analyze(
     )
     source, rate_hz = settings.source, settings.engine.get("sample_rate_hz")
     recording = select(
-        file, contents, source.get("channels"), source.get("trigger"), rate_hz, source.get("unit")
+        file, contents, Wishes(source.get("channels"), source.get("trigger"), source.get("unit"), rate_hz)
     )
     engine_config = recording.config(**settings.engine_settings())
 

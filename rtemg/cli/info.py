@@ -33,8 +33,9 @@ def info(
 ) -> None:
     """Show a file's signals, rate and units, and which of them would be analysed."""
     from rtemg.files.survey import survey
+    from rtemg.files.wishes import Wishes
 
-    found = survey(file, channels=channels, trigger=trigger, sample_rate_hz=sample_rate_hz, unit=unit)
+    found = survey(file, Wishes(channels, trigger, unit, sample_rate_hz))
     print_table(found.facts)
     print()
     print_table([("Signal", "Rate", "Unit", "Used as"), *found.signals])

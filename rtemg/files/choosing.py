@@ -1,46 +1,27 @@
-"""Decides which of a file's signals are the EMG, its clock and its trigger."""
+"""Decides which of a file's signals are the EMG, its trigger, its dose and the other channels."""
 
 import difflib
-import enum
-import math
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
-from rtemg.config import CLOCK_TOLERANCE
+from rtemg.config import CLOCK_TOLERANCE, MIN_SAMPLE_RATE_HZ
 from rtemg.errors import InputError
-from rtemg.files import naming, timebase
+from rtemg.files import naming
+from rtemg.files.clocks import find_clocks
 from rtemg.files.contents import Contents, Signal
+from rtemg.files.looks import Look
+from rtemg.files.roles import Role, Verdict, is_marked_emg, judge
+from rtemg.files.timebase import Clock
+from rtemg.files.wishes import Wishes, is_none, names_in
 
 MAX_LABEL_CHARACTERS = 200
-# A higher rate comes from a damaged header.
-MAX_STATED_RATE_HZ = 1e6
+# Each gets a column in the tables and a chart in the report.
+MAX_OTHER_CHANNELS = 16
 # A longer list of names would bury the message around it.
 _MAX_LISTED = 48
-
-
-class Role(enum.StrEnum):
-    TIME = "time"
-    COUNTER = "counter"
-    TRIGGER = "trigger"
-    EMG = "EMG"
-    OTHER = "other"
-
-
-class Clock(NamedTuple):
-    """A column of time stamps or counts.
-
-    Attributes:
-        step: One sample, in the column's unit.
-        unit_s: That unit; NaN if unknown.
-    """
-
-    signal: int
-    step: float
-    unit_s: float
 
 
 @dataclass(frozen=True)
@@ -49,48 +30,54 @@ class Choice:
 
     Attributes:
         trigger: The index of a signal or the name of an event channel.
+        other: Kept beside the EMG, and never searched for stimuli.
+        current, width: The signals that hold the stimulator's settings.
     """
 
     emg: tuple[int, ...]
     trigger: int | str | None
-    clock: Clock | None
+    clocks: tuple[Clock, ...]
     rate_hz: float
+    other: tuple[int, ...]
+    current: int | None
+    width: int | None
+    verdicts: Sequence[Verdict]
 
 
-def choose(
-    contents: Contents, channels: Sequence[str | int] | None, trigger: str | None, rate_hz: float | None
-) -> Choice:
+def choose(contents: Contents, wishes: Wishes) -> Choice:
     """Follow the user's wishes, decide the rest, and add what was decided to the notes."""
     signals = contents.signals
     _make_labels_unique(signals)
-    roles = [_role(signal, first=index == 0 and len(signals) > 1) for index, signal in enumerate(signals)]
-    if contents.replay:  # What was analysed live is analysed again, whatever its name.
-        roles = [Role.EMG] * len(signals)
-    named = None if trigger is None else _named_trigger(contents, trigger)
-    if isinstance(named, int):
-        roles[named] = Role.TRIGGER
-    if channels is None:
-        emg = _usual_channels(contents, roles)
+    verdicts = judge(contents)
+    trigger = None if wishes.trigger is None else _named_trigger(contents, wishes.trigger)
+    other = _named(signals, () if is_none(wishes.other) else wishes.other or (), "other channel")
+    dose = wishes.dose if isinstance(wishes.dose, str) and not is_none(wishes.dose) else None
+    current = None if dose is None else _find(signals, dose, "dose column", ["none"])
+    for index in (*other, *([] if current is None else [current])):
+        verdicts[index].role, verdicts[index].by_values = Role.OTHER, False
+    if isinstance(trigger, int):
+        verdicts[trigger].role, verdicts[trigger].by_values = Role.TRIGGER, False
+    if wishes.channels is None:
+        emg = _usual_channels(contents, verdicts)
     else:
-        emg = [_find(signals, name, "channel") for name in channels]
+        emg = _named(signals, wishes.channels, "channel")
         _check_channels(signals, emg)
     events = contents.events_for(signals[emg[0]]) if contents.events_for else contents.events
     contents.events = {printable(name): times_s for name, times_s in events.items()}
-    clock, stated_hz = None, signals[emg[0]].rate_hz
-    if (index := _clock(signals, roles, emg)) is not None:
-        clock, stated_hz = _timing(contents, index, roles[index], stated_hz, asked=rate_hz is not None)
-    rate_hz = _rate(contents, stated_hz, rate_hz)
-    if trigger is None:
-        named = _usual_trigger(contents, roles, emg)
-    if channels is None:
-        rest = [
-            signal.label
-            for index, signal in enumerate(signals)
-            if roles[index] not in (Role.TIME, Role.COUNTER) and index not in emg and index != named
-        ]
-        if rest:
-            contents.notes.append(f"Not analysed: {listed(rest)}. Give --channels to choose.")
-    return Choice(tuple(emg), named, clock if clock and clock.step > 0 else None, rate_hz)
+    clocks, rate_hz = find_clocks(contents, verdicts, emg, wishes.sample_rate_hz)
+    if wishes.trigger is None:
+        trigger = _usual_trigger(contents, verdicts, emg)
+    if wishes.other is None:
+        other = _usual_others(signals, verdicts, emg)
+    elif len(other) > MAX_OTHER_CHANNELS:
+        raise InputError(f"--other names {len(other)} channels; give at most {MAX_OTHER_CHANNELS}")
+    width = None
+    if not is_none(wishes.dose) and not contents.replay:
+        current, width = _dose_columns(contents, emg, current)
+    choice = Choice(tuple(emg), trigger, clocks, rate_hz, tuple(other), current, width, verdicts)
+    if wishes.channels is None and not contents.replay:
+        _note_what_is_left_out(contents, choice)
+    return choice
 
 
 def listed(names: Sequence[str]) -> str:
@@ -114,58 +101,94 @@ def _make_labels_unique(signals: Sequence[Signal]) -> None:
         signal.label, signal.unit = label, printable(signal.unit)
 
 
-def _role(signal: Signal, first: bool) -> Role:
-    label, head = signal.label, signal.head
-    timed = naming.seconds_per(signal.unit) or not naming.is_other(label)
-    if signal.named and naming.is_time(label, signal.unit) and timed:
-        return Role.TIME
-    voltage = naming.says_emg(label) or naming.millivolts_per(signal.unit)
-    if (not signal.named or (first and not voltage)) and head is not None and timebase.looks_like_time(head):
-        whole = np.array_equal(head, np.round(head), equal_nan=True)
-        return Role.COUNTER if whole and not naming.seconds_per(signal.unit) else Role.TIME
-    if naming.is_counter(label) if signal.named else _wraps_around(signal):
-        return Role.COUNTER
-    if naming.is_other_quantity(signal.unit):
-        return Role.OTHER
-    if signal.named and naming.says_emg(label) and not naming.is_trigger(label):
-        return Role.EMG
-    if naming.is_trigger(f"{label} {signal.kind}"):
-        two_names = naming.says_emg(label) and not _two_levels(signal)
-        return Role.EMG if two_names else Role.TRIGGER
-    if naming.is_other(f"{label} {signal.kind}"):
-        return Role.OTHER
-    if head is not None and np.isnan(head).all():
-        return Role.OTHER
-    if not first and _two_levels(signal):  # With another name, it may be any switch.
-        return Role.OTHER if signal.named else Role.TRIGGER
-    return Role.EMG
-
-
-def _wraps_around(signal: Signal) -> bool:
-    """A packet counter of four bits or more."""
-    with np.errstate(all="ignore"):
-        return signal.head is not None and len(signal.head) > 32 and np.mean(np.diff(signal.head) == 1) > 0.9
-
-
-def _two_levels(signal: Signal) -> bool:
-    return signal.head is not None and len(np.unique(signal.head[np.isfinite(signal.head)])) == 2
-
-
-def _usual_channels(contents: Contents, roles: Sequence[Role]) -> list[int]:
+def _usual_channels(contents: Contents, verdicts: Sequence[Verdict]) -> list[int]:
     signals = contents.signals
-    found = [index for index, role in enumerate(roles) if role is Role.EMG]
-    if not found:
-        found = [index for index, role in enumerate(roles) if role is Role.OTHER]
-        found = [index for index in found if not naming.is_other_quantity(signals[index].unit)]
-        if not found:
-            names = listed([signal.label for signal in signals])
-            raise InputError(f"no signal looks like EMG; give --channels with some of: {names}")
-        contents.notes.append("No signal is marked as EMG, so others were taken. Give --channels to choose.")
+    found = [index for index, verdict in enumerate(verdicts) if verdict.role is Role.EMG]
+    found = found or _next_best(contents, verdicts)
     if marked := [i for i in found if naming.says_emg(f"{signals[i].label} {signals[i].kind}")]:
         found = [index for index in found if index in marked or naming.names_muscle(signals[index].label)]
-    # Of several rates or lengths, the fastest and longest is the likeliest to be the EMG.
-    best = max((signals[index] for index in found), key=lambda s: (np.nan_to_num(s.rate_hz), s.samples))
+
+    def likelihood(signal: Signal) -> tuple[bool, bool, bool, float, int]:
+        fast = not signal.rate_hz < MIN_SAMPLE_RATE_HZ * (1 - CLOCK_TOLERANCE)
+        volts = naming.millivolts_per(signal.unit) is not None
+        return fast, is_marked_emg(signal), volts, np.nan_to_num(signal.rate_hz), signal.samples
+
+    best = max((signals[index] for index in found), key=likelihood)
     return [index for index in found if signals[index].group == best.group]
+
+
+def _next_best(contents: Contents, verdicts: Sequence[Verdict]) -> list[int]:
+    """Where nothing passes for EMG: the signals that fail by the least."""
+    signals = contents.signals
+    volts = [i for i, signal in enumerate(signals) if not naming.is_other_quantity(signal.unit)]
+    waves = [i for i in volts if verdicts[i].look in (None, Look.LIVELY, Look.SLOW, Look.ENVELOPE)]
+    nameless = [i for i in volts if not signals[i].named and verdicts[i].role in (Role.TIME, Role.COUNTER)]
+    doubted = [i for i in volts if verdicts[i].by_values and verdicts[i].look is not Look.EMPTY]
+    for found in (
+        [index for index in waves if verdicts[index].by_values],
+        [index for index in doubted if is_marked_emg(signals[index])],
+        [index for index in waves if verdicts[index].role in (Role.OTHER, Role.SPARE)],
+        doubted or nameless,
+    ):
+        if found:
+            contents.notes.append(
+                "No signal looks like EMG, so others were taken. Give --channels to choose."
+            )
+            return found
+    names = listed([signal.label for signal in signals])
+    raise InputError(f"no signal looks like EMG; give --channels with some of: {names}")
+
+
+def _usual_others(signals: Sequence[Signal], verdicts: Sequence[Verdict], emg: Sequence[int]) -> list[int]:
+    """What was measured beside the EMG, on its clock or at a known rate. Force and movement go first."""
+    found = [
+        index
+        for index, (signal, verdict) in enumerate(zip(signals, verdicts, strict=True))
+        if verdict.role is Role.OTHER and verdict.look is not Look.EMPTY and index not in emg
+        if signal.group == signals[emg[0]].group or signal.rate_hz > 0
+        if not naming.is_dose(f"{signal.label} {signal.kind}", signal.unit) or verdict.look is None
+    ]
+    found.sort(key=lambda index: not naming.is_mechanical(signals[index].label, signals[index].unit))
+    return sorted(found[:MAX_OTHER_CHANNELS])
+
+
+def _dose_columns(
+    contents: Contents, emg: Sequence[int], current: int | None
+) -> tuple[int | None, int | None]:
+    """The current and the pulse width, where only one signal can be each."""
+    signals = contents.signals
+    beside = [
+        i for i, s in enumerate(signals) if s.named and s.group == signals[emg[0]].group and i not in emg
+    ]
+    currents = [
+        i for i in beside if naming.is_current(f"{signals[i].label} {signals[i].kind}", signals[i].unit)
+    ]
+    widths = [i for i in beside if naming.is_width(signals[i].label, signals[i].unit)]
+    if current is None and len(currents) > 1:
+        names = listed([signals[index].label for index in currents])
+        contents.notes.append(f"To take the dose from one of {names}, give --dose.")
+    elif current is None and currents:
+        current = currents[0]
+    return current, widths[0] if len(widths) == 1 and widths[0] != current else None
+
+
+def _note_what_is_left_out(contents: Contents, choice: Choice) -> None:
+    used = {*choice.emg, choice.trigger, choice.current, choice.width}
+    group, by_reason = contents.signals[choice.emg[0]].group, defaultdict(list)
+    for index, (signal, verdict) in enumerate(zip(contents.signals, choice.verdicts, strict=True)):
+        timing = verdict.role in (Role.TIME, Role.COUNTER) and not verdict.by_values
+        if index not in used and not timing and signal.kind != "comment":
+            unmarked = "not named as EMG" if signal.group == group else "another rate or length"
+            by_reason[verdict.why or ("as asked" if verdict.role is Role.OTHER else unmarked)].append(
+                signal.label
+            )
+    if by_reason:
+        parts = "; ".join(f"{listed(labels)} ({why})" for why, labels in by_reason.items())
+        contents.notes.append(f"Not analysed: {parts}. Give --channels to choose.")
+
+
+def _named(signals: Sequence[Signal], given: str | Sequence[str | int], what: str) -> list[int]:
+    return [_find(signals, name, what) for name in names_in(given, [signal.label for signal in signals])]
 
 
 def _check_channels(signals: Sequence[Signal], emg: Sequence[int]) -> None:
@@ -211,75 +234,23 @@ def _named_trigger(contents: Contents, name: str) -> int | str | None:
     return _find(contents.signals, name, "trigger", [*map(printable, contents.events), "none"])
 
 
-def _usual_trigger(contents: Contents, roles: Sequence[Role], emg: Sequence[int]) -> int | str | None:
+def _usual_trigger(contents: Contents, verdicts: Sequence[Verdict], emg: Sequence[int]) -> int | str | None:
     if contents.replay:
         return next(iter(contents.events), None)
     signals = contents.signals
-    found: dict[str, int | str] = {
-        signal.label: index
-        for index, signal in enumerate(signals)
-        if roles[index] is Role.TRIGGER and index not in emg and signal.group == signals[emg[0]].group
-    }
+    beside = [i for i, signal in enumerate(signals) if i not in emg and signal.group == signals[emg[0]].group]
+    found: dict[str, int | str] = {signals[i].label: i for i in beside if verdicts[i].role is Role.TRIGGER}
+    answered = [signals[i].label for i in beside if verdicts[i].role is Role.TRIGGER and verdicts[i].answered]
     events = [name for name, times_s in contents.events.items() if len(times_s)]
-    found |= {name: name for name in events if naming.is_trigger(name)}
+    found |= {name: name for name in events if naming.is_trigger(name) or naming.names_response(name)}
     # A name that says "trigger" beats "stim" or "sync", which may also mark a whole train or trial.
-    for names in ([name for name in found if "trig" in name.lower()], list(found)):
+    named = [name for name in found if naming.is_trigger(name)]
+    for names in ([name for name in found if "trig" in name.lower()], named, answered, list(found)):
         if len(names) == 1:
             return found[names[0]]
-    if unused := list(dict.fromkeys([*found, *events])):
+    marks = [signals[i].label for i in beside if verdicts[i].look in (Look.PULSES, Look.SPARSE)]
+    if (unused := list(dict.fromkeys([*found, *events, *marks]))) and not contents.sweeps:
         contents.notes.append(
             f"Stimuli are found in the EMG. To take them from one of {listed(unused)}, give --trigger."
         )
     return None
-
-
-def _clock(signals: Sequence[Signal], roles: Sequence[Role], emg: Sequence[int]) -> int | None:
-    """The nearest time column to the left, as some exports have one per signal; else any, or a counter."""
-    order: list[int] = [*range(emg[0] - 1, -1, -1), *range(emg[0] + 1, len(signals))]
-    usable = [index for index in order if signals[index].group == signals[emg[0]].group and index not in emg]
-    for index in (index for index in usable if roles[index] is Role.TIME):
-        head = signals[index].head
-        if head is None or timebase.step_of(head) > 0 or signals[index].rate_hz > 0:
-            return index
-    for index in (index for index in usable if roles[index] is Role.COUNTER):
-        head = signals[index].head
-        if head is not None and timebase.looks_like_time(head) and (np.diff(head) != 0).all():
-            return index
-    return None
-
-
-def _timing(contents: Contents, index: int, role: Role, rate_hz: float, asked: bool) -> tuple[Clock, float]:
-    """The clock, and the rate: `rate_hz` if the file states it, else the clock's. NaN where unknown."""
-    time = contents.signals[index]
-    step = math.nan if time.head is None else timebase.step_of(time.head)
-    unit_s = naming.time_unit(time.label, time.unit)
-    if unit_s is None and rate_hz > 0:
-        unit_s = 1 / (step * rate_hz)
-    elif unit_s is None and role is Role.TIME:
-        unit_s = timebase.guess_unit(step)
-        if unit_s not in (None, 1) and not asked:
-            name = "ms" if unit_s == 1e-3 else "µs"
-            contents.notes.append(
-                f"{time.label} has no unit; {name} was assumed. If wrong, give --sample-rate."
-            )
-    if time.head is not None:
-        measured_hz = timebase.rate_of(time.head, unit_s or math.nan)
-        if abs(measured_hz / rate_hz - 1) > CLOCK_TOLERANCE if rate_hz > 0 else False:
-            contents.notes.append(
-                f"The file states {rate_hz:g} Hz, but its time stamps give {measured_hz:.5g} Hz."
-            )
-        rate_hz = rate_hz if rate_hz > 0 else measured_hz
-        timebase.refuse_sweeps(time.head, np.nan_to_num(rate_hz))
-    if math.isnan(step) and unit_s and rate_hz > 0:
-        step = 1 / (rate_hz * unit_s)
-    return Clock(index, step, unit_s or math.nan), rate_hz
-
-
-def _rate(contents: Contents, stated_hz: float, given_hz: float | None) -> float:
-    if given_hz is None:
-        if not 0 < stated_hz < MAX_STATED_RATE_HZ:
-            raise InputError("it does not give a usable sample rate; give --sample-rate HZ")
-        return float(stated_hz)
-    if abs(stated_hz / given_hz - 1) > 1e-3:
-        contents.notes.append(f"The file gives {stated_hz:g} Hz; {given_hz:g} Hz was used, as asked.")
-    return float(given_hz)

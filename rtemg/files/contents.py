@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,7 +22,7 @@ MAX_SIGNALS = 2048
 Loader = Callable[[Sequence[int]], Iterator[Floats]]
 
 
-@dataclass
+@dataclass(eq=False)
 class Signal:
     """One column, variable or channel, as the file describes it.
 
@@ -33,6 +33,7 @@ class Signal:
         group: Signals can be loaded together only if they share this.
         named: False if we made up the label.
         start_s: Time of the first sample on the clock of the file's events.
+        offset_s: Added to the stamps of its time column, gives a time that all groups share.
         head: The first values, for formats that do not say what a signal is.
     """
 
@@ -45,6 +46,22 @@ class Signal:
     named: bool = True
     start_s: float = 0.0
     head: Floats | None = None
+    offset_s: float = 0.0
+
+
+class Sweeps(NamedTuple):
+    """Says that a file's rows are separate sweeps, one after another.
+
+    Attributes:
+        lengths: Of each sweep, in rows.
+        onset: The row of the stimulus in each; None if the file does not say.
+        doses, dose_unit: Each sweep's intensity, where no signal holds it.
+    """
+
+    lengths: Sequence[int]
+    onset: int | None = None
+    doses: Sequence[float] = ()
+    dose_unit: str = ""
 
 
 @dataclass
@@ -55,9 +72,11 @@ class Contents:
         load: Yields (n, signals) blocks of the signals with these indices.
         events: Times in seconds, by the name of the event channel.
         notes: What the user should know about this reading. `load` may add to them.
+        lists: Short arrays that are named like a dose, and may hold one for each sweep.
         jitter_s: Jumps in the time stamps up to this size are no proof of lost samples.
         events_for: Where signals have clocks of their own, gives `events` on the clock of one.
-        settings, replay: In our own recordings, the engine's settings and the chunks as it got them.
+        settings, replay, reference: In our own recordings, the engine's settings, the chunks as it got
+            them, and the reference waves that it started with.
     """
 
     format: str
@@ -69,6 +88,9 @@ class Contents:
     events_for: Callable[[Signal], Mapping[str, Floats]] | None = None
     settings: Mapping[str, Any] = field(default_factory=dict)
     replay: Callable[[], Iterator[Chunk]] | None = None
+    sweeps: Sweeps | None = None
+    reference: Floats | None = None
+    lists: Mapping[str, Floats] = field(default_factory=dict)
 
 
 def note_once(notes: list[str], text: str) -> None:

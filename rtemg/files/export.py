@@ -2,6 +2,7 @@
 
 import math
 import unicodedata
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -63,11 +64,14 @@ class _Whole:
         self._clean: list[Floats] = [np.empty((0, len(info.labels)))]
         self._blanked: list[Bools] = [np.empty((0, len(info.labels)), bool)]
         self._onsets_s: list[float] = []
+        self._start_s = 0.0
 
     def publish(self, step: Step) -> None:
+        if len(self._clean) == 1:  # These formats have no time axis, so theirs starts at the first sample.
+            self._start_s = step.clean_start / self._info.sample_rate_hz
         self._clean.append(step.output.clean_mv)
         self._blanked.append(step.output.blanked)
-        self._onsets_s += [pulse.time_s for pulse in step.output.pulses]
+        self._onsets_s += [pulse.time_s - self._start_s for pulse in step.output.pulses]
 
     def close(self) -> None:
         if self._clean:
@@ -106,12 +110,12 @@ class _Whole:
             edfio.EdfSignal(
                 np.pad(np.nan_to_num(values), (0, padding)),
                 per_record / record_s,
-                label=_ascii(label)[:16],
+                label=label,
                 transducer_type="EMG",
                 physical_dimension="mV" if unit == "mV" else "",
                 physical_range=_edf_range(values),
             )
-            for values, label, unit in zip(clean_mv.T, info.labels, info.units, strict=True)
+            for values, label, unit in zip(clean_mv.T, _edf_labels(info.labels), info.units, strict=True)
         ]
         annotations = [
             edfio.EdfAnnotation(round(at, 7), span and round(span, 7), text) for at, span, text in notes
@@ -122,8 +126,15 @@ class _Whole:
             raise RunError(f"EDF cannot hold this signal ({error}); use --export csv or mat") from error
 
 
-def _ascii(text: str) -> str:
-    return unicodedata.normalize("NFKD", text).encode("ascii", "ignore").decode()
+def _edf_labels(labels: Sequence[str]) -> list[str]:
+    """Up to 16 ASCII characters. A label that would be empty or lose its identity gets its number."""
+    short = [
+        unicodedata.normalize("NFKD", text).encode("ascii", "ignore").decode()[:16].strip() for text in labels
+    ]
+    return [
+        text if any(map(str.isalnum, text)) and short.count(text) == 1 else f"ch{number} {text}"[:16].strip()
+        for number, text in enumerate(short, 1)
+    ]
 
 
 def _edf_range(values: Floats) -> tuple[float, float]:

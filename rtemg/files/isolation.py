@@ -15,7 +15,7 @@ from pathlib import Path
 import numpy as np
 
 from rtemg.errors import InputError
-from rtemg.files.contents import HEAD_SAMPLES, Contents, Signal, check_signal_count, from_memory
+from rtemg.files.contents import HEAD_SAMPLES, Contents, Signal, Sweeps, check_signal_count, from_memory
 from rtemg.files.recording import describe_failure
 
 # Many times what a sound file needs on a slow machine.
@@ -55,8 +55,14 @@ def open_apart(module: str, path: Path) -> Contents:
         Signal(**fields | {"head": column[:HEAD_SAMPLES] if fields["head"] else None})
         for fields, column in zip(found["signals"], columns, strict=True)
     ]
-    events = {name: np.array(times_s, dtype=np.float64) for name, times_s in found["events"].items()}
-    return Contents(found["format"], signals, from_memory(columns), events, found["notes"])
+    events, lists = (
+        {name: np.array(values, dtype=np.float64) for name, values in found[key].items()}
+        for key in ("events", "lists")
+    )
+    sweeps = found["sweeps"] and Sweeps(*found["sweeps"])
+    return Contents(
+        found["format"], signals, from_memory(columns), events, found["notes"], sweeps=sweeps, lists=lists
+    )
 
 
 def _child(module: str, path: Path, folder: Path) -> None:
@@ -80,7 +86,9 @@ def _child(module: str, path: Path, folder: Path) -> None:
                 vars(s) | {"group": str(s.group), "head": s.head is not None} for s in contents.signals
             ],
             "events": {str(name): times_s.tolist() for name, times_s in contents.events.items()},
+            "lists": {name: values.tolist() for name, values in contents.lists.items()},
             "notes": contents.notes,
+            "sweeps": contents.sweeps,
         }
         text = json.dumps(found)
     except Exception as error:

@@ -9,29 +9,59 @@ _SPELLINGS = {"milli": "m", "micro": "u", "mikro": "u", "nano": "n", "μ": "u"}
 _BRACKETS = str.maketrans("\uff08\uff09\uff3b\uff3d", "()[]")  # As East Asian keyboards type them.
 _NO_UNIT = {
     "", "*", "-", "?", "unknown", "none", "n/a", "na", "au", "a.u.", "arb", "raw", "adc", "adu", "lsb", "bit",
-    "bits", "count", "counts", "unit", "units",
+    "bits", "count", "counts", "unit", "units", "a.u", "boolean",
 }  # fmt: skip
 # Units of other quantities that may end a name, as in "angle_deg". Single letters are left out: in
 # "bic_g" or "ta_m" they name a side or a muscle's head.
 _SUFFIXES = {"ma", "deg", "rad", "nm", "kg", "mm", "cm", "hz", "pct", "bpm", "rpm", "kpa", "mmhg"}
-_OTHER_UNITS = _SUFFIXES | {"a", "g", "n", "m", "w", "%", "°", "°c", "degc", "n.m", "nmm", "n.mm", "cmh2o"}
+_OTHER_UNITS = _SUFFIXES | {
+    "a",
+    "g",
+    "n",
+    "m",
+    "w",
+    "%",
+    "°",
+    "°c",
+    "degc",
+    "n.m",
+    "nmm",
+    "n.mm",
+    "cmh2o",
+    "mvc",
+    "%mvc",
+    "ua",
+}
 
 _TIME = re.compile(
     r"\b(times?|timestamps?|stamps?|datetime|zeit|temps|tiempo|tempo|tijd|millis|micros|elapsed)\b"
-    r"|^(t|ts|tt|tvec|sec|secs|seconds?|ms|msec|millisec|milliseconds?)$"
+    r"|^(x value( \d+)?|t|ts|tt|tvec|sec|secs|seconds?|ms|msec|millisec|milliseconds?)$"
 )
 _COUNTER = re.compile(
-    r"^(sub )?(frames?|sample|index|idx|counter|count|n|no|nr|id|row|packet|unnamed( \d+)?)"
+    r"^(sub |n )?(frames?|samples?|index|idx|counter|count|n|no|nr|id|row|packet|package|seq|sequence"
+    r"|unnamed( \d+)?)"
     r"( (index|idx|number|num|no|nr|count|counter|id))?$"
 )
 _TRIGGER = re.compile(r"\b(trig\w*(?<!trigno)|trg|ttl|sync\w*|stims?|stimul(us|i|ation|ator)|pulses?)\b")
 _SETTING = re.compile(r"\b(current|width|intensity|level|amp|amplitude|freq\w*|rate|duration|enabled?)\b")
-_OTHER = re.compile(
-    r"\b(e[cek]g|eog|eda|gsr|ppg|spo|imu|acc(el\w*|[xyz])?|gyr\w*|mag(net\w*|[xyz])?|[fm][xyz]|force|kraft|"
-    r"torque|moment|load|dynamo\w*|angle|winkel|gonio\w*|pos|position|velocity|speed|cadence|power|pressure|"
-    r"flow|volume|temp|temperature|resp|respiration|battery|status|markers?|events?|labels?|comments?|"
-    r"annotations?|keyboard|current|width|intensity|trial|sweep|date|blanked|truth)\b"
+_MECHANICAL = re.compile(
+    r"\b([fm][xyz]|force|kraft|torque|moment|load|loadcell|dynamo\w*|mvc|ang|angle|winkel|gonio\w*|pos|position|"
+    r"velocity|speed|cadence|power)\b"
 )
+_OTHER = re.compile(
+    r"\b(e[cek]g(bit\w*)?|eog|eda(bit\w*)?|gsr|ppg|spo|imu|acc(el\w*|[xyz])?|gyr\w*|mag(net\w*|[xyz])?|pressure|"
+    r"flow|volume|temp|temperature|resp|respiration|current|width|intensity)\b"
+)
+_CODE = re.compile(r"\b(status|markers?|events?|codes?|sti|digital|din|dio)\b")
+_BOOKKEEPING = re.compile(
+    r"\b(battery|labels?|comments?|annotations?|keyboard|trial|sweep|date|blanked|truth|audio|mic|microphone|"
+    r"sound|gaze|rssi|checksum|crc)\b|^other( \d+)?$"
+)
+_DERIVED = re.compile(r"\b(rms|arv|mav|env|envelope|rectified|smoothed|integral|integrated)\b")
+_DECOMPOSITION = re.compile(
+    r"\b(decomp\w*|firings?|discharges?|(spike|pulse) trains?|motor units?|ipts?)\b|^mu \d+$"
+)
+_CURRENT = re.compile(r"\b(currents?|intensit(y|ies)|doses?)\b|\bstim\w* (amp|amplitude|level|strength)\b")
 _MUSCLE = re.compile(
     r"\b(bic|tric|delt|trap|pec|tib|sol|gastr|vast|rect|quad|hamstr|glut|flex|ext[e]|brach|thenar|peron)\w*"
     r"|\b(ta|mg|lg|vl|vm|rf|bf|fdi|apb|adm|fcr|fcu|ecr|edc|fds)\b"
@@ -47,6 +77,11 @@ def words(label: str) -> str:
 def millivolts_per(unit: str) -> float | None:
     """None unless `unit` is a voltage."""
     return _TO_MV.get(_symbol(unit))
+
+
+def milliamperes_per(unit: str) -> float | None:
+    """None unless `unit` is a current."""
+    return {"a": 1e3, "ma": 1.0, "ua": 1e-3}.get(_symbol(unit))
 
 
 def seconds_per(unit: str) -> float | None:
@@ -71,6 +106,10 @@ def split_unit(name: str) -> tuple[str, str]:
     found = re.fullmatch(r"(.+?) ?[(\[] ?([^()\[\]]+?) ?[)\]]", name)
     if found and is_unit(found[2]):
         return found[1], found[2]
+    if (found := re.fullmatch(r"(.+?) ?\[ ?([^\[\]]+?) ?\]", name)) and is_unit(
+        re.sub(r"[() ]", "", found[2])
+    ):
+        return found[1], re.sub(r"[() ]", "", found[2])
     found = re.fullmatch(r".+?(?:[ _.,/-]+|(?<=[a-z])(?=Ms$))([^ _.,/-]+)", name)
     symbol = _symbol(found[1]) if found else ""
     if found and (symbol in _TO_MV or symbol in _SUFFIXES or symbol in _TO_S):
@@ -105,7 +144,59 @@ def is_trigger(label: str) -> bool:
 def is_other(label: str) -> bool:
     """The name is that of another measurement or of a stimulator setting."""
     text = words(label)
-    return bool(_OTHER.search(text) or (_TRIGGER.search(text) and _SETTING.search(text)))
+    setting = _TRIGGER.search(text) and _SETTING.search(text)
+    return bool(_MECHANICAL.search(text) or _OTHER.search(text) or setting)
+
+
+def is_mechanical(label: str, unit: str) -> bool:
+    """A force, a torque or a movement."""
+    return bool(_MECHANICAL.search(words(label))) or _symbol(unit) in (
+        "n",
+        "nm",
+        "n.m",
+        "kg",
+        "deg",
+        "rad",
+        "°",
+    )
+
+
+def is_code(label: str) -> bool:
+    """A channel of event codes, in which any value but the resting one is an event."""
+    return bool(_CODE.search(words(label)))
+
+
+def is_bookkeeping(label: str) -> bool:
+    """The name is that of something stored with a recording, but no measurement of the body."""
+    return is_code(label) or bool(_BOOKKEEPING.search(words(label)))
+
+
+def is_derived(label: str) -> bool:
+    return bool(_DERIVED.search(words(label)))
+
+
+def is_decomposition(label: str) -> bool:
+    return bool(_DECOMPOSITION.search(words(label))) and "stim" not in words(label)
+
+
+def is_current(label: str, unit: str) -> bool:
+    """The stimulator's current, or whatever else sets its strength."""
+    return bool(_CURRENT.search(words(label))) or milliamperes_per(unit) == 1
+
+
+def is_width(label: str, unit: str) -> bool:
+    return bool(re.search(r"\b(pulse ?width|pw)\b", words(label))) or (
+        "width" in words(label) and seconds_per(unit) is not None
+    )
+
+
+def is_dose(label: str, unit: str) -> bool:
+    return is_current(label, unit) or is_width(label, unit)
+
+
+def names_response(label: str) -> bool:
+    """An event channel that is named after what its stimuli evoke."""
+    return bool(re.search(r"\b([hm] ?(reflex|wave|max)|cmap)", words(label)))
 
 
 def says_emg(text: str) -> bool:

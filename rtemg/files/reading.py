@@ -1,27 +1,47 @@
 """Opens a file of any known format."""
 
-import math
 import os
 from collections.abc import Sequence
 from importlib import import_module
-from numbers import Real
 from pathlib import Path
 
 from rtemg.errors import InputError
-from rtemg.files import naming
+from rtemg.files import stacking
 from rtemg.files.choosing import choose
 from rtemg.files.contents import Contents, check_signal_count
 from rtemg.files.recording import Recording, reading
+from rtemg.files.wishes import Wishes
 
-KNOWN = "delimited text, WAV, NPY, NPZ, MAT, XDF, EDF, BDF, C3D and AcqKnowledge"
+KNOWN = "delimited text, WAV, NPY, NPZ, MAT, XDF, EDF, BDF, C3D, AcqKnowledge, Spike2 and BrainVision"
 # First bytes decide, and the name's ending where there are none to go by. Anything else is text.
 _BY_START = {
     b"XDF:": "xdf", b"RIFF": "wav", b"RF64": "wav", b"\x93NUMPY": "npy", b"MATLAB 5.0 MAT": "mat",
-    b"MATLAB 7.3 MAT": "mat", b"\xffBIOSEMI": "edf",
+    b"MATLAB 7.3 MAT": "mat", b"\xffBIOSEMI": "edf", b"Brain Vision": "brainvision",
+    b"BrainVision": "brainvision",
 }  # fmt: skip
 _BY_ENDING = {
     ".xdf": "xdf", ".wav": "wav", ".npy": "npy", ".npz": "npy", ".mat": "mat", ".edf": "edf", ".bdf": "edf",
-    ".rec": "edf", ".c3d": "c3d", ".acq": "acq",
+    ".rec": "edf", ".c3d": "c3d", ".acq": "acq", ".smr": "spike2", ".vhdr": "brainvision",
+    ".vmrk": "brainvision", ".eeg": "brainvision",
+}  # fmt: skip
+# What is often found beside recordings, and would otherwise be searched for numbers.
+_NO_RECORDING = {
+    b"%PDF": "a PDF document", b"%!PS": "a PostScript picture", b"\x89PNG": "a picture",
+    b"\xff\xd8\xff": "a picture", b"GIF8": "a picture", b"II*\0": "a picture", b"{\\rtf": "a document",
+    b"<?xml": "an XML document", b"<svg": "a picture", b"<!DOCTYPE": "a web page", b"<html": "a web page",
+    b"#!/": "a script", b"pulse,time_s,chan": "a table of rtemg's results",
+    b"file,channel,": "a table of rtemg's results", b"burst,train,": "a table of rtemg's results",
+    b"channel,dose,": "a table of rtemg's results", b"pulse,train,time_": "a table of rtemg's results",
+}  # fmt: skip
+_NO_RECORDING_ENDINGS = {
+    ".fig": "a MATLAB figure", ".m": "a script", ".py": "a script", ".ino": "a sketch",
+    ".ipynb": "a notebook", ".json": "a JSON document", ".jsonl": "a JSON document",
+    ".toml": "a file of settings", ".md": "a document", ".ini": "a file of settings",
+    ".s2rx": "a file of Spike2's settings", ".hea": "a WFDB header",
+}  # fmt: skip
+_EXPORT_FIRST = {
+    ".smrx": "Spike2's 64-bit files", ".cfs": "CED Signal's own files", ".adicht": "LabChart's own files",
+    ".tdms": "TDMS", ".hpf": "Delsys' own files", ".otb+": "OT Bioelettronica's own files",
 }  # fmt: skip
 
 
@@ -32,8 +52,11 @@ def read(
     trigger: str | None = None,
     sample_rate_hz: float | None = None,
     unit: str | None = None,
+    other: str | Sequence[str | int] | None = None,
+    dose: str | Sequence[float] | None = None,
+    sweep_onset_ms: float | None = None,
 ) -> Recording:
-    """Open a recording: delimited text, WAV, NPY, NPZ, MAT, XDF, EDF, BDF, C3D or AcqKnowledge.
+    """Open a continuous recording or a set of sweeps, in any format that `rtemg info --help` lists.
 
     Args:
         channels: Names, as a list or as "A,B", or indices among the file's signals. By default, the EMG.
@@ -41,34 +64,33 @@ def read(
             name says so.
         sample_rate_hz: Needed if the file gives no rate; replaces the file's otherwise.
         unit: "V", "mV" or "uV". Replaces the file's. If neither gives one, values stay as they are stored.
+        other: Force, angle and other channels to keep beside the EMG, or "none". By default, those that
+            look so.
+        dose: The signal that holds the stimulator's current, "none", or the mA of each sweep.
+        sweep_onset_ms: From the start of each sweep to its stimulus. It also says that columns are sweeps.
 
     Raises:
         InputError: The file cannot be read, or leaves open something that an argument must settle.
     """
     file = Path(path).expanduser()
-    return select(file, open_contents(file), channels, trigger, sample_rate_hz, unit)
+    wishes = Wishes(channels, trigger, unit, sample_rate_hz, other, dose, sweep_onset_ms)
+    return select(file, open_contents(file), wishes)
 
 
-def select(
-    file: Path,
-    contents: Contents,
-    channels: str | Sequence[str | int] | None,
-    trigger: str | None,
-    sample_rate_hz: float | None,
-    unit: str | None,
-) -> Recording:
+def select(file: Path, contents: Contents, wishes: Wishes) -> Recording:
     """The recording that the user means, among the `contents` of `file`."""
-    if unit is not None and naming.millivolts_per(unit) is None:
-        raise InputError(f"the unit is {unit!r}; choose from V, mV, uV")
-    if sample_rate_hz is not None and not (
-        isinstance(sample_rate_hz, Real) and 0 < sample_rate_hz < math.inf
-    ):
-        raise InputError(f"the sample rate is {sample_rate_hz!r}; give a number of Hz above 0")
-    if isinstance(channels, str):
-        whole = any(signal.label == channels for signal in contents.signals)
-        channels = [channels] if whole else [name for name in channels.split(",") if name.strip()]
+    wishes.checked()
     with reading(file):
-        return Recording(file, contents, choose(contents, channels, trigger, sample_rate_hz), unit)
+        contents = stacking.recognise(contents, wishes)
+        return Recording(file, contents, choose(contents, wishes), wishes.unit)
+
+
+def what_else(path: Path) -> str:
+    """What the file is, if its name or its first bytes show that it is no recording; else empty."""
+    with path.open("rb") as file:
+        start = file.read(24)
+    kinds = (kind for magic, kind in _NO_RECORDING.items() if start.startswith(magic))
+    return next(kinds, _NO_RECORDING_ENDINGS.get(path.suffix.lower(), ""))
 
 
 def open_contents(path: Path) -> Contents:
@@ -82,6 +104,12 @@ def open_contents(path: Path) -> Contents:
             start = file.read(16)
         if not start:
             raise InputError("the file is empty")
+        if other := what_else(path):
+            raise InputError(f"this is {other}, not a recording; rtemg reads {KNOWN}")
+        if path.suffix.lower() in _EXPORT_FIRST:
+            raise InputError(
+                f"rtemg cannot read {_EXPORT_FIRST[path.suffix.lower()]}; export it as text or MAT"
+            )
         kinds = (kind for magic, kind in _BY_START.items() if start.startswith(magic))
         kind = next(kinds, _BY_ENDING.get(path.suffix.lower(), "text"))
         contents: Contents = import_module(f"rtemg.files.formats.{kind}").open_file(path)

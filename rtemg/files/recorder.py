@@ -24,7 +24,7 @@ from rtemg.files.summary import plain
 from rtemg.files.tables import FIRST_FIGURES
 from rtemg.files.xdf import Tag
 from rtemg.results import FIGURES, Floats
-from rtemg.stream import Note, Step, StreamInfo, dose_of
+from rtemg.stream import Note, Step, StreamInfo, dose_of, other_values
 
 # Raised when a stream or an event changes its meaning. Every earlier version must stay readable.
 FORMAT_VERSION = 1
@@ -43,6 +43,7 @@ class Stream(enum.IntEnum):
     TRIGGER = 2
     EVENTS = 3
     PULSES = 4
+    OTHER = 5
 
 
 class Recorder:
@@ -156,6 +157,7 @@ class _Encoder:
         self._in_gap = False
         self._next_mark = 0.0
         self._events: list[tuple[float, bytes]] = []
+        self._streams = [stream for stream in Stream if stream is not Stream.OTHER or info.other_labels]
         self._totals: dict[Stream, tuple[float, float, int]] = {}
 
     def headers(self) -> bytes:
@@ -163,6 +165,10 @@ class _Encoder:
         emg = [
             {"label": label, "type": "EMG", "unit": "millivolts" if unit == "mV" else unit}
             for label, unit in zip(info.labels, info.units, strict=True)
+        ]
+        other = [
+            {"label": label, "type": "Other", "unit": unit}
+            for label, unit in zip(info.other_labels, info.other_units, strict=True)
         ]
         pulses = ["pulse", "current_ma", "width_us"]
         pulses += [f"{label}:{name}" for name in ("flags", *FIGURES[:FIRST_FIGURES]) for label in info.labels]
@@ -182,6 +188,7 @@ class _Encoder:
                 self._header(Stream.TRIGGER, "Trigger", "int8", [{"label": "trigger"}]),
                 self._header(Stream.EVENTS, "Markers", "string", [{"label": "json"}]),
                 self._header(Stream.PULSES, "Pulses", "double64", [{"label": name} for name in pulses]),
+                self._header(Stream.OTHER, "Other", "double64", other) if other else b"",
             )
         )
 
@@ -209,7 +216,13 @@ class _Encoder:
             emg = np.concatenate([step.chunk.emg_mv for step in steps], dtype=np.float64)
             emg = emg.reshape(len(emg), -1)
             self._find_gaps(first, emg)
-            parts = [self._marks(steps[-1]), *self._triggers(steps), self._regular(Stream.EMG, first, emg)]
+            parts = [self._marks(steps[-1]), *self._triggers(steps)]
+            if self._info.other_labels:
+                other = np.concatenate(
+                    [other_values(step.chunk, self._info) for step in steps], dtype=np.float64
+                )
+                parts.append(self._regular(Stream.OTHER, first, other))
+            parts.append(self._regular(Stream.EMG, first, emg))
         events, self._events = self._events, []
         return b"".join((self._stamped(Stream.EVENTS, events), self._stamped(Stream.PULSES, pulses), *parts))
 
@@ -219,7 +232,7 @@ class _Encoder:
             xdf.encode_xml(
                 Tag.STREAM_FOOTER, dict(zip(names, self._totals.get(stream, (0, 0, 0)), strict=True)), stream
             )
-            for stream in Stream
+            for stream in self._streams
         )
 
     def _header(
@@ -229,7 +242,7 @@ class _Encoder:
             "name": f"rtemg-{stream.name.lower()}",
             "type": kind,
             "channel_count": len(channels),
-            "nominal_srate": float(self._rate_hz) if stream in (Stream.EMG, Stream.TRIGGER) else 0,
+            "nominal_srate": 0 if stream in (Stream.EVENTS, Stream.PULSES) else float(self._rate_hz),
             "channel_format": form,
             # Without can_drop_samples, pyxdf would refit the time stamps.
             "desc": {"channels": {"channel": channels}, "synchronization": {"can_drop_samples": "true"}}
@@ -255,7 +268,9 @@ class _Encoder:
         self._next_mark = now_s + MARK_EVERY_S
         if math.isfinite(last.chunk.stamp_s):
             self._event("clock", self.samples - 1, lsl_s=float(last.chunk.stamp_s))
-        offsets = (xdf.encode(Tag.CLOCK_OFFSET, struct.pack("<dd", now_s, 0), stream) for stream in Stream)
+        offsets = (
+            xdf.encode(Tag.CLOCK_OFFSET, struct.pack("<dd", now_s, 0), stream) for stream in self._streams
+        )
         return xdf.encode(Tag.BOUNDARY, xdf.BOUNDARY_MARK) + b"".join(offsets)
 
     def _triggers(self, steps: Sequence[Step]) -> Iterator[bytes]:

@@ -12,14 +12,12 @@ import numpy as np
 
 from rtemg.config import MAX_CHANNELS, Config
 from rtemg.errors import InputError
-from rtemg.files import naming, timebase
+from rtemg.files import naming
 from rtemg.files.choosing import Choice, printable
-from rtemg.files.contents import BLOCK_SAMPLES, Contents, note_once
+from rtemg.files.contents import Contents, note_once
+from rtemg.files.sampling import Sampler
 from rtemg.results import Bools, Floats
-from rtemg.stream import Chunk, Stimulus, StreamInfo
-
-# No amplifier gives this much in any unit. Such a value is damage or a code for "missing".
-MAX_VALUE = 1e15
+from rtemg.stream import Chunk, Stimulus, StreamInfo, other_of, other_values, with_other
 
 
 @contextlib.contextmanager
@@ -54,6 +52,7 @@ class Recording:
         expected_samples: For progress bars. Text files and gaps make it an estimate.
         notes: What was assumed, left out or dropped. Reading the samples may add to them.
         settings: The engine's settings, if rtemg recorded this file.
+        dose_unit: Of the stimuli's `current_ma`: "mA", or the file's own unit where that is no current.
     """
 
     def __init__(self, path: Path, contents: Contents, choice: Choice, unit: str | None) -> None:
@@ -69,7 +68,10 @@ class Recording:
             sample_rate_hz=choice.rate_hz,
             labels=tuple(signal.label for signal in signals),
             units=tuple("mV" if factor else "unknown" for factor in factors),
+            other_labels=tuple(contents.signals[index].label for index in choice.other),
+            other_units=tuple(contents.signals[index].unit for index in choice.other),
         )
+        self.dose_unit = _dose_unit(contents, choice)
         self.format, self.notes, self.expected_samples = contents.format, contents.notes, signals[0].samples
         trigger = choice.trigger
         self.trigger_name = contents.signals[trigger].label if isinstance(trigger, int) else trigger
@@ -112,13 +114,27 @@ class Recording:
 
     def chunks(self) -> Iterator[Chunk]:
         """The whole recording, from its start, in pieces of bounded size. Lost samples are NaN."""
-        source = self._sampled() if self._contents.replay is None else self._replayed(self._contents.replay())
+        replay, fired = self._contents.replay, False
+        with reading(self.path):
+            source = (
+                self._replayed(replay())
+                if replay
+                else Sampler(self._contents, self._choice, self._to_mv).chunks()
+            )
         while True:
             with reading(self.path):
                 chunk = next(source, None)
             if chunk is None:
-                return
+                break
+            fired = fired or bool(chunk.stimuli) or (chunk.trigger is not None and bool(chunk.trigger.any()))
             yield chunk
+        if self.trigger_name and not fired and not replay:
+            note_once(self.notes, f"{self.trigger_name} marks no stimulus. Give --trigger none to ignore it.")
+
+    @property
+    def other(self) -> Floats:
+        """(samples, `info.other_labels`): force, angle and the like, at the rate of the EMG."""
+        return other_values(self._whole, self.info)
 
     @property
     def emg_mv(self) -> Floats:
@@ -139,88 +155,29 @@ class Recording:
     def _whole(self) -> Chunk:
         chunks = [Chunk(np.empty((0, len(self.info.labels)))), *self.chunks()]
         levels = [np.zeros(len(c.emg_mv), bool) if c.trigger is None else c.trigger for c in chunks]
-        return Chunk(
+        whole = Chunk(
             np.concatenate([chunk.emg_mv for chunk in chunks]),
             np.concatenate(levels) if any(chunk.trigger is not None for chunk in chunks) else None,
             tuple(stimulus for chunk in chunks for stimulus in chunk.stimuli),
         )
+        return with_other(whole, np.concatenate([other_values(chunk, self.info) for chunk in chunks]))
 
     def _replayed(self, chunks: Iterator[Chunk]) -> Iterator[Chunk]:
+        """Our own recordings have the other channels after the EMG, and either may be chosen as either."""
         for chunk in chunks:
-            chunk = chunk._replace(emg_mv=chunk.emg_mv.take(self._choice.emg, axis=1) * self._to_mv)
+            other = other_of(chunk)
+            values = chunk.emg_mv if other is None else np.hstack((chunk.emg_mv, other))
+            if not len(values):
+                values = np.empty((0, len(self._contents.signals)))
+            chunk = chunk._replace(emg_mv=values.take(self._choice.emg, axis=1) * self._to_mv)
+            if other is not None:
+                chunk = with_other(chunk, values.take(np.array(self._choice.other, np.intp), axis=1))
             yield chunk if self.trigger_name else chunk._replace(trigger=None, stimuli=())
 
-    def _sampled(self) -> Iterator[Chunk]:
-        contents, choice = self._contents, self._choice
-        first, trigger = contents.signals[choice.emg[0]], choice.trigger
-        columns = [*([] if choice.clock is None else [choice.clock.signal]), *choice.emg]
-        emg = slice(len(columns) - len(choice.emg), len(columns))
-        detector = None
-        if isinstance(trigger, int) and contents.signals[trigger].group == first.group:
-            columns.append(trigger)
-            detector = _detector(choice.rate_hz)
-        events = _Events(self._event_times_s() if detector is None else np.empty(0))
-        blocks = contents.load(columns)
-        if choice.clock is not None:
-            blocks = timebase.fill_gaps(
-                blocks, choice.clock.step, choice.rate_hz, contents.jitter_s, self.notes
-            )
-        # Events are on the file's own clock, whatever rate the user gives.
-        rate_hz = first.rate_hz if first.rate_hz > 0 else choice.rate_hz
-        start, fired = 0, False
-        for rows in (b[at : at + BLOCK_SAMPLES] for b in blocks for at in range(0, len(b), BLOCK_SAMPLES)):
-            emg_mv = np.multiply(rows[:, emg], self._to_mv, order="C")
-            emg_mv[np.abs(emg_mv) > MAX_VALUE] = np.nan
-            levels = None if detector is None else detector.process(np.ascontiguousarray(rows[:, -1]))
-            if choice.clock is None or np.isnan(choice.clock.unit_s):
-                times_s = first.start_s + np.arange(start, start + len(rows)) / rate_hz
-            else:
-                times_s = rows[:, 0] * choice.clock.unit_s
-            stimuli = events.among(times_s, start, 0.5 / rate_hz)
-            fired = fired or bool(stimuli) or (levels is not None and bool(levels.any()))
-            yield Chunk(emg_mv, levels, stimuli)
-            start += len(rows)
-        if self.trigger_name and not fired:
-            note_once(self.notes, f"{self.trigger_name} marks no stimulus. Give --trigger none to ignore it.")
 
-    def _event_times_s(self) -> Floats:
-        """The stimuli of an event channel, or of a trigger signal with another rate than the EMG."""
-        trigger = self._choice.trigger
-        if not isinstance(trigger, int):
-            return np.empty(0) if trigger is None else self._contents.events[trigger]
-        signal = self._contents.signals[trigger]
-        if not signal.rate_hz > 0:
-            raise InputError(
-                f"{signal.label} has another length than the EMG and no rate; give another --trigger"
-            )
-        detector, start, high, edges = _detector(signal.rate_hz), 0, False, [np.empty(0, np.int64)]
-        for block in self._contents.load([trigger]):
-            levels = detector.process(np.ascontiguousarray(block[:, 0]))
-            edges.append(start + np.flatnonzero(np.diff(levels, prepend=high) & levels))
-            start, high = start + len(levels), bool(levels[-1])
-        return signal.start_s + np.concatenate(edges) / signal.rate_hz
-
-
-def _detector(rate_hz: float) -> Any:
-    from rtemg.trigger import TriggerDetector
-
-    return TriggerDetector(rate_hz)
-
-
-class _Events:
-    """Hands out each event once, with the sample nearest to it."""
-
-    def __init__(self, times_s: Floats) -> None:
-        self._times_s = np.sort(times_s[np.isfinite(times_s)])
-        self._waiting = np.ones(len(self._times_s), bool)
-
-    def among(self, times_s: Floats, start: int, half_step_s: float) -> tuple[Stimulus, ...]:
-        if not len(self._times_s) or np.isnan(times_s[0]):
-            return ()
-        # The margin catches events that rounding or jitter puts between two blocks.
-        margin_s = 2 * half_step_s + 1e-3
-        low, high = np.searchsorted(self._times_s, (times_s[0] - margin_s, times_s[-1] + half_step_s))
-        found = self._times_s[low:high][self._waiting[low:high]]
-        self._waiting[low:high] = False
-        rows = np.searchsorted(np.maximum.accumulate(times_s), found - half_step_s)
-        return tuple(Stimulus(start + row) for row in np.unique(np.minimum(rows, len(times_s) - 1)).tolist())
+def _dose_unit(contents: Contents, choice: Choice) -> str:
+    if contents.sweeps and len(contents.sweeps.doses):
+        unit = contents.sweeps.dose_unit
+    else:
+        unit = "mA" if choice.current is None else contents.signals[choice.current].unit
+    return "mA" if naming.milliamperes_per(unit) else printable(unit) or "unknown"

@@ -1,7 +1,7 @@
 """A file described for people: what it holds, and how it would be analysed."""
 
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from rtemg.files.choosing import Choice, printable
 from rtemg.files.contents import Contents
 from rtemg.files.reading import open_contents, select
 from rtemg.files.recording import Recording
+from rtemg.files.wishes import Wishes
 
 
 class Survey(NamedTuple):
@@ -27,12 +28,12 @@ class Survey(NamedTuple):
     problem: str = ""
 
 
-def survey(path: Path, **wishes: Any) -> Survey:
-    """Read the file through. `wishes` are the keywords of `read`."""
+def survey(path: Path, wishes: Wishes) -> Survey:
+    """Read the file through."""
     contents = open_contents(path)
     facts: list[tuple[str, ...]] = [("File", str(path)), ("Format", contents.format)]
     try:
-        recording = select(path, contents, **wishes)
+        recording = select(path, contents, wishes)
     except InputError as error:  # The list of signals is what the user needs to settle it.
         return Survey(facts, _signals(contents, None), contents.notes, str(error))
     facts += _measure(recording)
@@ -44,7 +45,7 @@ def survey(path: Path, **wishes: Any) -> Survey:
         recording.notes.append(
             "Values of unknown unit stay as they are stored. Give --unit to have them in mV."
         )
-    return Survey(facts, _signals(contents, recording._choice), recording.notes)
+    return Survey(facts, _signals(recording._contents, recording._choice), recording.notes)
 
 
 def _measure(recording: Recording) -> list[tuple[str, ...]]:
@@ -58,20 +59,23 @@ def _measure(recording: Recording) -> list[tuple[str, ...]]:
             stimuli += int((np.diff(chunk.trigger, prepend=high) & chunk.trigger).sum())
             high = bool(chunk.trigger[-1])
     rate_hz, trigger = recording.info.sample_rate_hz, recording.trigger_name
+    unmarked = f"{stimuli} sweeps" if recording._contents.sweeps else "none: stimuli are found in the EMG"
     return [
         ("Sample rate", f"{rate_hz:.8g} Hz"),
         ("Length", f"{samples / rate_hz:.3f} s, {samples} samples" + (f", {lost} in gaps" if lost else "")),
         ("EMG channels", str(len(recording.info.labels))),
-        ("Trigger", f"{trigger}, {stimuli} marks" if trigger else "none: stimuli are found in the EMG"),
+        ("Trigger", f"{trigger}, {stimuli} marks" if trigger else unmarked),
     ]
 
 
 def _signals(contents: Contents, choice: Choice | None) -> list[tuple[str, ...]]:
     uses: dict[object, str] = {}
     if choice:
-        uses = {choice.clock and choice.clock.signal: "time", choice.trigger: "trigger"} | dict.fromkeys(
-            choice.emg, "EMG"
+        uses = {clock.signal: "time" for clock in choice.clocks} | dict.fromkeys(
+            choice.other, "other channel"
         )
+        uses |= {choice.current: "dose", choice.width: "pulse width", choice.trigger: "trigger"}
+        uses |= dict.fromkeys(choice.emg, "EMG")
     rows: list[tuple[str, ...]] = []
     for index, signal in enumerate(contents.signals):
         rate_hz = signal.rate_hz

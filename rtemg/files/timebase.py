@@ -1,14 +1,14 @@
 """Sample rates and gaps from time stamps, which may be rounded, jittered or restarted."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from rtemg.config import CLOCK_TOLERANCE, MAX_SAMPLE_RATE_HZ, MIN_SAMPLE_RATE_HZ
-from rtemg.errors import InputError
 from rtemg.files.contents import BLOCK_SAMPLES, note_once
 from rtemg.results import Floats
 
@@ -18,10 +18,28 @@ MIN_WINDOW, MAX_WINDOW = 64, 2048
 JOINT_S = 0.1
 # Gaps may add this much plus ten times the samples read; a damaged stamp could otherwise add years.
 GAP_ALLOWANCE_S, GAP_ALLOWANCE_RATIO = 600.0, 10
-SWEEPS = (
-    "it holds separate sweeps ({}), not a continuous recording. Join them into one signal with a "
-    "trigger column, or pass each sweep to rtemg.Engine"
-)
+# Counters wrap at these widths, and the time of day and a sketch's clocks after these times.
+_WRAPPING_BITS = (8, 15, 16, 24, 31, 32)
+_WRAPPING_S = (86_400.0, 2**32 / 1e6, 2**16 / 1e3)
+# A wrap is told from a restart by landing within this share of its modulus.
+_WRAP_SLACK = 0.01
+# Among the samples of this long, one has come without delay.
+_PROMPT_S = 0.25
+
+
+class Clock(NamedTuple):
+    """A column of time stamps or counts.
+
+    Attributes:
+        step: One sample, in the column's unit.
+        unit_s: That unit; NaN if unknown.
+        modulus: Where a counter wraps; NaN unless it has been seen to.
+    """
+
+    signal: int
+    step: float
+    unit_s: float
+    modulus: float = math.nan
 
 
 def looks_like_time(values: Floats) -> bool:
@@ -92,24 +110,96 @@ def guess_unit(step: float) -> float | None:
     return 1.0 if step < 0.02 else None
 
 
-def refuse_sweeps(times: Floats, rate_hz: float) -> None:
-    """Raise `InputError` if time starts again at least every second."""
-    times = times[np.isfinite(times)]
+def is_exact(times: Floats) -> bool:
+    """Every stamp lies a whole number of samples after the one before, so each lost row shows."""
     with np.errstate(all="ignore"):
-        restarts = np.flatnonzero(np.diff(times) < -0.5 * np.ptp(times)) if len(times) else np.empty(0)
-    if len(restarts) >= 2 and (length := float(np.median(np.diff(restarts)))) <= max(rate_hz, 1000):
-        raise InputError(SWEEPS.format(f"time starts again every {length:.0f} samples"))
+        steps = np.diff(times[np.isfinite(times)]) / step_of(times)
+        return bool(len(steps) and np.mean(np.abs(steps - np.maximum(np.round(steps), 1)) > 0.1) < 0.02)
+
+
+def unwrapped(times: Floats, unit_s: float | None, modulus: float = math.nan) -> Floats:
+    """`times`, running on where a counter overflowed or midnight passed."""
+    rows = np.flatnonzero(np.isfinite(times))
+    with np.errstate(all="ignore"):
+        steps = np.diff(times[rows])
+    if not (steps < 0).any():
+        return times
+    added = np.zeros(len(times))
+    if modulus > 0:
+        added[rows[1:][steps < 0]] = modulus
+    else:
+        whole = np.array_equal(times[rows], np.round(times[rows]))
+        moduli = [2.0**bits for bits in _WRAPPING_BITS if whole]
+        for candidate in (*moduli, *(length_s / (unit_s or 1.0) for length_s in _WRAPPING_S)):
+            landed = (steps + candidate >= 0) & (steps + candidate <= _WRAP_SLACK * candidate)
+            added[rows[1:][landed]] = candidate
+    return times + np.cumsum(added)
+
+
+def debunched(blocks: Iterable[Floats], step_s: float) -> Iterator[Floats]:
+    """Move stamps in column 0 that were made on arrival back to when their samples were taken.
+
+    A sample can only arrive late, so the true times are the lower envelope of the stamps that follow.
+    """
+    from scipy.ndimage import minimum_filter1d
+
+    window = int(np.clip(_PROMPT_S / step_s, 2, MAX_WINDOW))
+    for rows, first, last in overlapping(blocks):
+        even_s = np.arange(len(rows)) * step_s
+        late_s = rows[:, 0] - even_s
+        restarts = np.flatnonzero(np.diff(late_s) < -2 * _PROMPT_S) + 1
+        parts = np.split(late_s, restarts)
+        least_s = [minimum_filter1d(part, window, mode="nearest", origin=-(window // 2)) for part in parts]
+        yield np.column_stack((np.concatenate(least_s) + even_s, rows[:, 1:]))[first:last]
 
 
 def fill_gaps(
-    blocks: Iterable[Floats], step: float, rate_hz: float, jitter_s: float, notes: list[str]
-) -> Iterator[Floats]:
-    """Put rows of NaN where the time in column 0 jumps. `step` is one sample in the unit of that column."""
+    blocks: Iterable[Floats], clocks: Sequence[Clock], rate_hz: float, jitter_s: float, notes: list[str]
+) -> Iterable[Floats]:
+    """Put in rows without signal where the `clocks`, which are the first columns, jump.
+
+    A counter that wraps measures a loss only up to its modulus, so a later clock adds whole turns of it.
+    """
+    turn = 1.0
+    for column, clock in enumerate(clocks):
+        ruler = _Ruler(column, clock.step, jitter_s * rate_hz, turn, keeps=column + 1 < len(clocks))
+        blocks = _filled(_running_on(blocks, column, clock), ruler, rate_hz, notes)
+        turn = clock.modulus / clock.step if clock.modulus > 0 else 1.0
+    return blocks
+
+
+class _Ruler(NamedTuple):
+    """How one clock measures losses. `jitter` and `turn` are in samples."""
+
+    column: int
+    step: float
+    jitter: float
+    turn: float
+    keeps: bool  # another clock follows
+
+
+def _running_on(blocks: Iterable[Floats], column: int, clock: Clock) -> Iterator[Floats]:
+    last = shown = math.nan  # the latest stamp, as stored and as passed on
+    for rows in blocks:
+        known = np.flatnonzero(np.isfinite(rows[:, column]))
+        if len(known):
+            unit_s = clock.unit_s if clock.unit_s > 0 else None
+            times = unwrapped(np.append(last, rows[:, column]), unit_s, clock.modulus)[1:]
+            times += np.nan_to_num(shown - last)
+            last, shown = rows[known[-1], column], times[known[-1]]
+            rows[:, column] = times
+        elif column:  # A gap that the clock before this one has found.
+            rows[:, column] = shown + clock.step * np.arange(1, len(rows) + 1)
+        yield _timed(rows, column, clock.step)
+
+
+def _filled(blocks: Iterable[Floats], ruler: _Ruler, rate_hz: float, notes: list[str]) -> Iterator[Floats]:
     read = added = 0
-    for rows, first, last in _overlapping(_timed(block, step) for block in blocks):
+    for rows, first, last in overlapping(blocks):
         with np.errstate(all="ignore"):
-            found = _breaks(rows[:, 0], step, jitter_s * rate_hz)
-        breaks = {row: lost for row, lost in found if first <= row < last}
+            found = _breaks(rows[:, ruler.column], ruler.step, ruler.jitter)
+            found = [(row, ruler.turn * float(np.round(lost / ruler.turn))) for row, lost in found]
+        breaks = {row: lost for row, lost in found if first <= row < last and lost}
         for start, stop in pairwise(sorted({first, *breaks, last})):
             if start in breaks:
                 lost, allowed = breaks[start], GAP_ALLOWANCE_S * rate_hz + GAP_ALLOWANCE_RATIO * read - added
@@ -122,25 +212,28 @@ def fill_gaps(
                     )
                 added += round(lost)
                 for left in range(round(lost), 0, -BLOCK_SAMPLES):
-                    yield np.full((min(left, BLOCK_SAMPLES), rows.shape[1]), np.nan)
+                    gap = np.full((min(left, BLOCK_SAMPLES), rows.shape[1]), np.nan)
+                    if ruler.keeps:
+                        gap[:, 0] = 0  # or the next clock would drop these rows as empty
+                    yield gap
             read += stop - start
             yield rows[start:stop]
 
 
-def _timed(rows: Floats, step: float) -> Floats:
+def _timed(rows: Floats, column: int, step: float) -> Floats:
     """Rows that lack only their time get it from the last that has one. Wholly empty rows go."""
-    if np.isfinite(rows[:, 0]).all():
+    if np.isfinite(rows[:, column]).all():
         return rows
     rows = rows[np.isfinite(rows).any(axis=1)]
-    timed, order = np.isfinite(rows[:, 0]), np.arange(len(rows))
+    timed, order = np.isfinite(rows[:, column]), np.arange(len(rows))
     if not timed.any():
-        return rows[:0]
+        return rows if column else rows[:0]
     known = np.maximum.accumulate(np.where(timed, order, timed.argmax()))
-    rows[:, 0] = rows[known, 0] + (order - known) * step
+    rows[:, column] = rows[known, column] + (order - known) * step
     return rows
 
 
-def _overlapping(blocks: Iterable[Floats]) -> Iterator[tuple[Floats, int, int]]:
+def overlapping(blocks: Iterable[Floats]) -> Iterator[tuple[Floats, int, int]]:
     """The rows in larger blocks, as (rows, first, last): `first:last` are new, the rest is their context."""
     held: list[Floats] = []
     first = count = 0
@@ -169,7 +262,8 @@ def _breaks(times: Floats, step: float, jitter: float) -> list[tuple[int, float]
     if not len(rows):
         return []
     window = max(_window(times), min(MAX_WINDOW, round(10 * jitter)))
-    exact = not jitter and np.mean(np.abs(jumps - np.maximum(np.round(jumps), 0)) > 0.1) < 0.02
+    uneven = np.abs(jumps - np.maximum(np.round(jumps), 0)) > 0.1
+    exact = not uneven.any() if jitter else np.mean(uneven) < 0.02
     if exact:
         window = 3  # Only a stray stamp or two has to be told from a jump.
     windows = sliding_window_view(np.pad(ahead, window, mode="reflect"), window)

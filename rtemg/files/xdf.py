@@ -7,7 +7,7 @@ import enum
 import struct
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, BinaryIO, NamedTuple
 from xml.etree import ElementTree
 
 import numpy as np
@@ -39,6 +39,13 @@ class Piece(NamedTuple):
     stream: int
     content: bytes
     end: int
+
+
+class Span(NamedTuple):
+    """File positions between which there are whole chunks."""
+
+    start: int
+    stop: int
 
 
 def encode(tag: Tag, content: bytes, stream: int | None = None) -> bytes:
@@ -83,20 +90,27 @@ def encode_string(text: str) -> bytes:
     return _varint(len(data)) + data
 
 
-def pieces(path: Path) -> Iterator[Piece]:
-    """The chunks of a file, up to the first that is not whole."""
-    size = path.stat().st_size
+def pieces(path: Path, spans: Sequence[Span]) -> Iterator[Piece]:
+    """The chunks in these parts of a file."""
     with path.open("rb") as file:
-        file.seek(len(MAGIC))
-        while (width := file.read(1)) in (b"\x01", b"\x04", b"\x08"):
-            length = int.from_bytes(file.read(width[0]), "little")
-            if not 2 <= length <= min(size - file.tell(), MAX_CHUNK_BYTES):
-                return
-            tag = int.from_bytes(file.read(2), "little")
-            if tag in (Tag.FILE_HEADER, Tag.BOUNDARY) or length < 6:
-                yield Piece(tag, -1, file.read(length - 2), file.tell())
-            else:
-                yield Piece(tag, int.from_bytes(file.read(4), "little"), file.read(length - 6), file.tell())
+        for at, stop in spans:
+            while piece := piece_at(file, at, stop):
+                yield piece
+                at = piece.end
+
+
+def piece_at(file: BinaryIO, at: int, stop: int) -> Piece | None:
+    """The chunk that starts at this position; None unless it ends by `stop`."""
+    file.seek(at)
+    if (width := file.read(1)) not in (b"\x01", b"\x04", b"\x08"):
+        return None
+    length = int.from_bytes(file.read(width[0]), "little")
+    if not 2 <= length <= min(stop - file.tell(), MAX_CHUNK_BYTES):
+        return None
+    tag = int.from_bytes(file.read(2), "little")
+    if tag in (Tag.FILE_HEADER, Tag.BOUNDARY) or length < 6:
+        return Piece(tag, -1, file.read(length - 2), file.tell())
+    return Piece(tag, int.from_bytes(file.read(4), "little"), file.read(length - 6), file.tell())
 
 
 def decode_xml(content: bytes) -> ElementTree.Element:
@@ -129,7 +143,9 @@ def decode_numbers(content: bytes, dtype: str, channels: int) -> tuple[Floats, N
         for row in range(count):
             starts[row] = at
             at += 1 + width + (8 if content[at] else 0)
-    has_stamp = data[starts] != 0
+    has_stamp = data[starts] == _STAMPED
+    if has_stamp.sum() != stamped or data[starts[~has_stamp]].any():
+        raise ValueError("the samples of a chunk are out of step")
     windows = np.lib.stride_tricks.sliding_window_view
     times_s = np.full(count, np.nan)
     if stamped:

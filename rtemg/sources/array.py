@@ -14,7 +14,7 @@ from rtemg.files.contents import Signal
 from rtemg.results import Floats
 from rtemg.sources.base import POLL_S, RECONNECT_S, WAIT_S, Source
 from rtemg.sources.layout import Layout, Wishes
-from rtemg.stream import Chunk, Stimulus, StreamInfo
+from rtemg.stream import Stimulus, StreamInfo
 
 # What may wait for the engine: this much signal, or 64 MB of it.
 MAX_WAITING_S, MAX_WAITING_VALUES = 10.0, 8_000_000
@@ -48,6 +48,7 @@ class ArraySource(Source):
         blocks: Iterated on a thread of its own once the run opens. The run ends with it, and fails with it.
         unit: "V", "mV" or "uV". Without it, amplitudes have an unknown unit.
         channels, trigger: The EMG columns and the trigger column, by label. By default, found as in a file.
+        other: Force, angle and other columns to keep beside the EMG. By default those named so.
         wait_s, reconnect_s: How long to wait for the first block, and for the next one after a silence.
     """
 
@@ -60,6 +61,7 @@ class ArraySource(Source):
         unit: str | None = None,
         channels: Sequence[str | int] | None = None,
         trigger: str | None = None,
+        other: Sequence[str | int] | None = None,
         name: str = "the amplifier",
         wait_s: float = WAIT_S,
         reconnect_s: float = RECONNECT_S,
@@ -74,7 +76,7 @@ class ArraySource(Source):
             )
         if sample_rate_hz is None:
             raise InputError("sample_rate_hz is None; give the amplifier's rate")
-        self._wishes = Wishes(channels, trigger, unit, sample_rate_hz).checked()
+        self._wishes = Wishes(channels, trigger, unit, sample_rate_hz, other).checked()
         self._name, self._rate_hz, self._labels = name, sample_rate_hz, tuple(labels)
         self._capacity = min(MAX_WAITING_S * sample_rate_hz, MAX_WAITING_VALUES / len(labels))
         self._changed = threading.Condition()
@@ -219,7 +221,7 @@ class ArraySource(Source):
             return
         values = np.concatenate([block.values for block in blocks if block.values is not None])
         stimuli = tuple(one for block in blocks for one in block.stimuli if not self._wishes.ignores_sync)
-        self._deliver(Chunk(*self._layout.split(values), stimuli, received_s=last.received_s))
+        self._deliver(self._layout.chunk(values)._replace(stimuli=stimuli, received_s=last.received_s))
 
 
 def _as_block(samples: ArrayLike, columns: int) -> Floats:

@@ -1,45 +1,44 @@
 """Which of a device's columns are the EMG and the trigger, by the same rules as for a file."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+import dataclasses
+from typing import Self
 
 import numpy as np
 
 from rtemg.config import MAX_CHANNELS, Config
 from rtemg.errors import InputError
-from rtemg.files import naming
+from rtemg.files import naming, wishes
 from rtemg.files.choosing import choose
-from rtemg.files.contents import Contents, Signal, from_memory
-from rtemg.files.recording import MAX_VALUE
-from rtemg.results import Bools, Floats
-from rtemg.stream import StreamInfo
+from rtemg.files.contents import Contents, Signal
+from rtemg.files.marks import level_reader
+from rtemg.files.roles import is_in_doubt
+from rtemg.files.sampling import MAX_VALUE
+from rtemg.results import Floats
+from rtemg.stream import Chunk, StreamInfo, with_other
+
+# How much of a device's signal is looked at, where names do not say which columns are EMG.
+LOOK_S = 0.5
 
 
-class Wishes(NamedTuple):
+class Wishes(wishes.Wishes):
     """What the user says about a device's columns; None leaves it to the device."""
 
-    channels: Sequence[str | int] | None = None
-    trigger: str | None = None
-    unit: str | None = None
-    sample_rate_hz: float | None = None
-
-    def checked(self) -> "Wishes":
-        """With "A,B" split. Raises `InputError` for what is wrong whatever the device."""
-        if self.unit is not None and naming.millivolts_per(self.unit) is None:
-            raise InputError(f"the unit is {self.unit!r}; choose from V, mV, uV")
+    def checked(self) -> Self:
         if self.sample_rate_hz is not None:
             Config(self.sample_rate_hz)
-        if isinstance(self.channels, str):
-            return self._replace(channels=[name for name in self.channels.split(",") if name.strip()])
-        return self
+        return super().checked()
 
     @property
     def ignores_sync(self) -> bool:
-        return self.trigger is not None and self.trigger.casefold() == "none"
+        return wishes.is_none(self.trigger)
+
+    def need_a_look(self, signals: list[Signal]) -> bool:
+        """Whether the first `LOOK_S` of values should be put into `Signal.head` before a `Layout` is made."""
+        return self.channels is None and len(signals) > 1 and any(map(is_in_doubt, signals))
 
 
 class Layout:
-    """Turns a device's columns into EMG in mV and a trigger.
+    """Turns a device's columns into EMG in mV, a trigger and other channels.
 
     Args:
         bounded: The values come from whole counts, so none can be too large to be a signal.
@@ -50,9 +49,12 @@ class Layout:
 
     def __init__(self, name: str, signals: list[Signal], wishes: Wishes, *, bounded: bool = False) -> None:
         self._bounded = bounded
-        contents = Contents("live", signals, from_memory([]))
+        for signal in signals:  # Only a stated scale makes counts a voltage, but "grip (N)" is no EMG.
+            if naming.is_other_quantity(unit := naming.split_unit(signal.label)[1]):
+                signal.unit = signal.unit or unit
+        contents = Contents("live", signals, lambda indices: iter(()))
         try:
-            choice = choose(contents, wishes.channels, wishes.trigger, wishes.sample_rate_hz)
+            choice = choose(contents, dataclasses.replace(wishes, dose="none"))
             if len(choice.emg) > MAX_CHANNELS:
                 raise InputError(
                     f"it has {len(choice.emg)} channels; give --channels with at most {MAX_CHANNELS}"
@@ -66,26 +68,27 @@ class Layout:
             choice.rate_hz,
             tuple(signals[index].label for index in choice.emg),
             tuple("mV" if factor else "unknown" for factor in factors),
+            tuple(signals[index].label for index in choice.other),
+            tuple(signals[index].unit for index in choice.other),
         )
         self.notes = [note.replace("The file", name) for note in contents.notes]
         self.has_trigger = isinstance(choice.trigger, int)
         self._trigger = choice.trigger if isinstance(choice.trigger, int) else 0
-        self._detector = None
         if self.has_trigger:
-            from rtemg.trigger import TriggerDetector  # a stimulator's port needs this package, but no numba
-
-            self._detector = TriggerDetector(choice.rate_hz)
+            self._levels_of = level_reader(
+                signals[self._trigger], choice.verdicts[self._trigger], choice.rate_hz
+            )
+        self._other = np.array(choice.other) if choice.other else None
         self._emg = None if choice.emg == tuple(range(len(signals))) else np.array(choice.emg)
         self._to_mv = np.array([f or 1.0 for f in factors]) if set(factors) - {None, 1.0} else None
 
-    def split(self, values: Floats) -> tuple[Floats, Bools | None]:
-        """(n, columns), which may be changed in place, as (n, channels) and (n,)."""
+    def chunk(self, values: Floats) -> Chunk:
+        """(n, columns), which may be changed in place, as a chunk."""
         if not self._bounded:
             values[np.abs(values) > MAX_VALUE] = np.nan
-        trigger = None
-        if self._detector is not None:
-            trigger = self._detector.process(np.ascontiguousarray(values[:, self._trigger]))
+        trigger = self._levels_of(values[:, self._trigger]) if self.has_trigger else None
+        other = None if self._other is None else values.take(self._other, axis=1)
         emg_mv = values if self._emg is None else values.take(self._emg, axis=1)
         if self._to_mv is not None:
             emg_mv *= self._to_mv
-        return emg_mv, trigger
+        return with_other(Chunk(emg_mv, trigger), other)

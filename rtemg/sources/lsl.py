@@ -1,5 +1,6 @@
 """EMG, and optionally stimulus markers, from the Lab Streaming Layer."""
 
+import copy
 import json
 import math
 from collections import deque
@@ -13,11 +14,12 @@ from rtemg._clock import monotonic
 from rtemg.config import CLOCK_TOLERANCE
 from rtemg.errors import InputError
 from rtemg.files.contents import Signal
+from rtemg.results import Floats
 from rtemg.sources.base import MAX_SKIP_S, NO_DATA_S, POLL_S, RECONNECT_S, WAIT_S, Source
 from rtemg.sources.inlet import BUFFER_S, ROUND_S, Inlet
-from rtemg.sources.layout import Layout, Wishes
+from rtemg.sources.layout import LOOK_S, Layout, Wishes
 from rtemg.sources.stamps import GapFinder, Run
-from rtemg.stream import Chunk, Stimulus, StreamInfo
+from rtemg.stream import Stimulus, StreamInfo
 
 # A sender that stamps its samples as it pushes them is often late by less than this.
 MIN_UNEVEN_GAP_S = 0.05
@@ -38,6 +40,7 @@ class LslSource(Source):
             `current_ma` and `width_us`.
         channels: Labels or indices of the EMG. By default all that are not a clock, trigger or other sensor.
         trigger: Label of a trigger channel, or "none" to ignore it.
+        other: Force, angle and other channels to keep beside the EMG, or "none". By default those named so.
         unit: "V", "mV" or "uV"; overrides the stream's metadata.
         sample_rate_hz: Overrides the stream's nominal rate.
         wait_s: How long the streams get to appear.
@@ -51,6 +54,7 @@ class LslSource(Source):
         *,
         channels: Sequence[str | int] | None = None,
         trigger: str | None = None,
+        other: Sequence[str | int] | None = None,
         unit: str | None = None,
         sample_rate_hz: float | None = None,
         wait_s: float = WAIT_S,
@@ -58,12 +62,13 @@ class LslSource(Source):
     ) -> None:
         super().__init__(wait_s, reconnect_s)
         self._name, self._marker_name = name, markers
-        self._wishes = Wishes(channels, trigger, unit, sample_rate_hz).checked()
+        self._wishes = Wishes(channels, trigger, unit, sample_rate_hz, other).checked()
         self._emg: Inlet | None = None
         self._markers: Inlet | None = None
         self._pending: deque[tuple[float, float, float]] = deque(maxlen=MAX_WAITING_MARKERS)
         self._marker_heard_s = self._pulled_s = self._arrived_s = self._confirmed_s = math.nan
         self._full = self._waited = False
+        self._early: deque[tuple[Floats, Floats]] = deque()
 
     def prepare(self) -> None:
         if self._emg is None:
@@ -76,13 +81,14 @@ class LslSource(Source):
         assert emg is not None
         emg.connect(lambda: self._still_waiting(deadline_s))
         signals = _signals(self._name, emg.description.as_xml())
-        self._layout = self._adopt(Layout(self._name, signals, self._wishes))
+        # Names alone show most mistakes, before anything is waited for.
+        layout = Layout(self._name, copy.deepcopy(signals), self._wishes)
         # Stamps count back at the nominal rate, whatever the user knows about the true one.
-        self._stamp_rate_hz = emg.description.nominal_srate() or self.info.sample_rate_hz
+        self._stamp_rate_hz = emg.description.nominal_srate() or layout.info.sample_rate_hz
         self._finder = GapFinder(self._stamp_rate_hz, MIN_UNEVEN_GAP_S)
         if self._markers is not None:
             self._markers.connect(lambda: self._still_waiting(deadline_s))
-            if self._markers.description.nominal_srate():
+            if self._markers.description.nominal_srate() and not _has_markers(self._markers):
                 raise InputError(
                     f"{self._marker_name!r} has a regular rate, so it is no marker stream; "
                     "for a trigger channel of the EMG stream, give --trigger"
@@ -90,7 +96,21 @@ class LslSource(Source):
             self._markers.start()  # first, so that no sample comes without its marker
         emg.start()
         self._marker_heard_s = self._pulled_s = self._arrived_s = self._confirmed_s = monotonic()
+        if self._wishes.need_a_look(signals) and self._look(emg, signals):
+            layout = Layout(self._name, signals, self._wishes)
+        self._layout = self._adopt(layout)
         return self.info
+
+    def _look(self, emg: Inlet, signals: Sequence[Signal]) -> bool:
+        """Put the first samples into `signals`, to tell a counter or a digital line from the EMG."""
+        deadline_s, wanted = monotonic() + 2 * LOOK_S, LOOK_S * self._stamp_rate_hz
+        while sum(len(stamps_s) for _, stamps_s in self._early) < wanted and self._still_waiting(deadline_s):
+            values, stamps_s = emg.pull(POLL_S, PULL_SAMPLES)
+            if len(stamps_s):
+                self._early.append((values.astype(np.float64), stamps_s.copy()))
+        for column, signal in enumerate(signals if self._early else ()):
+            signal.head = np.concatenate([values[:, column] for values, _ in self._early])
+        return bool(self._early)
 
     def close(self) -> None:
         for inlet in (self._emg, self._markers):
@@ -104,7 +124,7 @@ class LslSource(Source):
     def _poll(self) -> None:
         assert self._emg is not None
         away_s = monotonic() - self._pulled_s
-        values, stamps_s = self._emg.pull(POLL_S, PULL_SAMPLES)
+        values, stamps_s = self._early.popleft() if self._early else self._emg.pull(POLL_S, PULL_SAMPLES)
         now_s = self._pulled_s = monotonic()
         if self._markers is not None:
             self._pull_markers(self._markers, now_s)
@@ -130,7 +150,7 @@ class LslSource(Source):
         if count == PULL_SAMPLES:
             now_s -= self.backlog_s()
         waited = self._waited or away_s > POLL_S
-        self._waited = waited and count == PULL_SAMPLES
+        self._waited = waited and (count == PULL_SAMPLES or bool(self._early))
         self._arrived_s = min(now_s, due_s) if waited else now_s
 
     def _check_clock(self, first_stamp_s: float, arrived: int, now_s: float) -> None:
@@ -151,8 +171,8 @@ class LslSource(Source):
             # With the gaps filled, any sample's time can be counted back from the newest.
             stamp_s = run.stamp_s + self._emg.offset_s
             stimuli = self._stimuli(self._samples + len(run.values) - 1, stamp_s) if self._pending else ()
-            emg_mv, trigger = self._layout.split(run.values)
-            self._deliver(Chunk(emg_mv, trigger, stimuli, received_s=self._arrived_s, stamp_s=stamp_s))
+            chunk = self._layout.chunk(run.values)
+            self._deliver(chunk._replace(stimuli=stimuli, received_s=self._arrived_s, stamp_s=stamp_s))
 
     def _pull_markers(self, markers: Inlet, now_s: float) -> None:
         while True:
@@ -181,6 +201,14 @@ class LslSource(Source):
             elif sample >= 0:
                 stimuli.append(Stimulus(sample, current_ma, width_us))
         return tuple(stimuli)
+
+
+def _has_markers(inlet: Inlet) -> bool:
+    """Some programs give their marker stream a rate. Text, or its type, shows what it is."""
+    return (
+        "<channel_format>string<" in inlet.description.as_xml()
+        or "marker" in inlet.description.type().lower()
+    )
 
 
 def _signals(name: str, xml: str) -> list[Signal]:

@@ -8,7 +8,7 @@ from rtemg._clock import monotonic
 from rtemg.errors import InputError
 from rtemg.files import Recording
 from rtemg.sources.base import POLL_S, Source
-from rtemg.stream import Chunk, StreamInfo, dose_of, with_dose
+from rtemg.stream import Chunk, StreamInfo, part_of
 
 # As an amplifier on USB delivers.
 CHUNK_S = 0.001
@@ -50,13 +50,8 @@ class ReplaySource(Source):
             for at in range(0, max(length, 1), size):
                 # Each stimulus goes with its own samples, as a device would send it.
                 end = start + at + size if at + size < length else math.inf
-                piece = Chunk(
-                    whole.emg_mv[at : at + size],
-                    None if whole.trigger is None else whole.trigger[at : at + size],
-                    tuple(stimulus for stimulus in stimuli if stimulus.sample < end),
-                    whole.new_reference and not at,
-                )
-                yield with_dose(piece, None if at else dose_of(whole))
+                due = tuple(stimulus for stimulus in stimuli if stimulus.sample < end)
+                yield part_of(whole, at, at + size)._replace(stimuli=due)
                 stimuli = tuple(stimulus for stimulus in stimuli if stimulus.sample >= end)
             start += length
 

@@ -1,5 +1,6 @@
 """EMG from a serial port, in any of three protocols."""
 
+import contextlib
 import time
 from collections import deque
 from collections.abc import Callable, Sequence
@@ -11,15 +12,16 @@ from firmware_bridge import ProtocolError, lines, native, spikerbox
 from firmware_bridge import events as ev
 from rtemg._clock import monotonic
 from rtemg.errors import InputError, RunError
+from rtemg.files import naming
 from rtemg.files.choosing import printable
 from rtemg.files.contents import Signal
-from rtemg.files.recording import MAX_VALUE
+from rtemg.files.sampling import MAX_VALUE
 from rtemg.results import Floats
 from rtemg.sources.base import MAX_SKIP_S, POLL_S, RECONNECT_S, WAIT_S, Source
-from rtemg.sources.layout import Layout, Wishes
+from rtemg.sources.layout import LOOK_S, Layout, Wishes
 from rtemg.sources.port import PORT_ERRORS, Port
 from rtemg.sources.stamps import GapFinder, Run
-from rtemg.stream import Chunk, Stimulus, StreamInfo
+from rtemg.stream import Stimulus, StreamInfo
 
 DEFAULT_BAUD = {"rtemg": 1_000_000, "spikerbox": 230_400, "lines": 115_200}
 # How long a SpikerBox that is already sending gets to name itself, and text lines to show their rate.
@@ -42,6 +44,7 @@ class SerialSource(Source):
         baud: By default 1,000,000, 230,400 and 115,200 for those.
         channels: Labels or indices of the EMG. By default all that are not a clock, trigger or other sensor.
         trigger: Label of a trigger channel, or "none" to ignore it and the device's sync events.
+        other: Force, angle and other channels to keep beside the EMG, or "none". By default those named so.
         unit: "V", "mV" or "uV", for a device that does not say.
         sample_rate_hz: Needed for "lines"; overrides what other devices say.
         device_channels: How many channels the device sends. A SpikerShield is set to it.
@@ -57,6 +60,7 @@ class SerialSource(Source):
         baud: int | None = None,
         channels: Sequence[str | int] | None = None,
         trigger: str | None = None,
+        other: Sequence[str | int] | None = None,
         unit: str | None = None,
         sample_rate_hz: float | None = None,
         device_channels: int | None = None,
@@ -70,7 +74,7 @@ class SerialSource(Source):
             raise InputError(f"baud is {baud}; give a positive number, such as {DEFAULT_BAUD[protocol]}")
         self.port, self.protocol, self.baud = port, protocol, baud or DEFAULT_BAUD[protocol]
         self._taps: list[Callable[[bytes], None]] = []
-        self._wishes = Wishes(channels, trigger, unit, sample_rate_hz).checked()
+        self._wishes = Wishes(channels, trigger, unit, sample_rate_hz, other).checked()
         self._device_channels = device_channels
         self._decoder = self._new_decoder()
         self._port: Port | None = None
@@ -84,17 +88,17 @@ class SerialSource(Source):
         self._connect()
         try:
             description, early = self._handshake()
+            self._description = description
+            rate_hz = (
+                description.sample_rate_hz or self._wishes.sample_rate_hz or self._assumed_rate_hz(early)
+            )
+            signals = self._signals(rate_hz)
+            if self.protocol == "lines" and self._wishes.need_a_look(signals):
+                self._look(signals, early)
         except ProtocolError as error:
             raise InputError(f"{self.port}: {error}") from None
         except PORT_ERRORS as error:
             raise InputError(f"{self.port} closed before it had sent EMG: {error}") from None
-        self._description = description
-        rate_hz = description.sample_rate_hz or self._wishes.sample_rate_hz or self._assumed_rate_hz(early)
-        numbered = description.labels == ev.numbered_labels(description.channels)
-        signals = [
-            Signal(label, "mV" if scale else "", rate_hz, named=not numbered)
-            for label, scale in zip(description.labels, description.mv_per_count, strict=True)
-        ]
         self._to_mv, bounded = _converter(description, self.protocol)
         self._layout = self._adopt(Layout(self.port, signals, self._wishes, bounded=bounded))
         self._finder = self._new_finder()
@@ -196,6 +200,31 @@ class SerialSource(Source):
         if self._decoder.description is None:
             raise InputError(self._why_no_samples())
         return self._decoder.description, early
+
+    def _signals(self, rate_hz: float) -> list[Signal]:
+        description, signals = self._description, []
+        numbered = description.labels == ev.numbered_labels(description.channels)
+        written = (
+            self._decoder.units if isinstance(self._decoder, lines.Decoder) else ("",) * description.channels
+        )
+        for label, scale, unit in zip(description.labels, description.mv_per_count, written, strict=True):
+            unit = (
+                "mV" if scale else unit or (naming.split_unit(label)[1] if self.protocol == "lines" else "")
+            )
+            signals.append(Signal(label, unit, rate_hz, named=not numbered))
+        return signals
+
+    def _look(self, signals: Sequence[Signal], early: list[tuple[list[ev.Event], float]]) -> None:
+        """Wait for enough rows to tell a clock or a digital line from the EMG. They go into `early`."""
+        assert self._port is not None
+        deadline_s, wanted = monotonic() + 2 * LOOK_S, LOOK_S * signals[0].rate_hz
+        with contextlib.suppress(*PORT_ERRORS):  # What has come is still delivered.
+            while sum(_length(events) for events, _ in early) < wanted and self._still_waiting(deadline_s):
+                early.append(self._receive(self._port))
+        blocks = [event.counts for events, _ in early for event in events if isinstance(event, ev.Samples)]
+        head = np.concatenate([block for block in blocks if block.shape[1] == len(signals)])
+        for signal, values in zip(signals, head.T, strict=True):
+            signal.head = values
 
     def _why_no_samples(self) -> str:
         if not self._bytes:
@@ -304,7 +333,7 @@ class SerialSource(Source):
                 self._syncs.append(sync)
             elif sync.sample + shift >= 0:
                 stimuli.append(Stimulus(sync.sample + shift, sync.current_ma, sync.width_us))
-        self._deliver(Chunk(*self._layout.split(values), tuple(stimuli), received_s=received_s))
+        self._deliver(self._layout.chunk(values)._replace(stimuli=tuple(stimuli), received_s=received_s))
 
     def _restart(self, reason: str) -> None:
         self._settle()

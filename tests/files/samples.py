@@ -13,6 +13,31 @@ EMG_MV = np.random.default_rng(0).uniform(-1, 1, (2000, 2))
 INFO = StreamInfo("bench", RATE_HZ, ("ta", "µ <force>"), ("mV", "unknown"))
 
 
+def evoked(samples=4000, onsets=range(150, 3900, 100), sizes=None, seed=0):
+    """Noise, and at each onset an artifact and an M wave of 2 mV times its size."""
+    emg_mv, time_ms = np.random.default_rng(seed).normal(0, 0.01, samples), np.arange(60) / 2
+    for number, onset in enumerate(onsets):
+        wave = -2.33 * (time_ms - 12) / 4 * np.exp(-(((time_ms - 12) / 4) ** 2))
+        emg_mv[onset : onset + 60] += wave * (1 if sizes is None else sizes[number])
+        emg_mv[onset : onset + 2] += (4, -3)
+    return emg_mv
+
+
+def table(path, columns, header=None, above=""):
+    """A CSV file of the `columns`, by name. NaN is an empty cell."""
+    rows = np.column_stack(list(columns.values())).tolist()
+    lines = [",".join(f"{value:.15g}" for value in row).replace("nan", "") for row in rows]
+    path.write_text(above + "\n".join([",".join(columns) if header is None else header, *lines]).lstrip("\n"))
+    return path
+
+
+def marks(recording):
+    """The samples of its stimuli, from a trigger signal or from events."""
+    if recording.trigger is None:
+        return [stimulus.sample for stimulus in recording.stimuli]
+    return np.flatnonzero(np.diff(recording.trigger.astype(int), prepend=0) > 0).tolist()
+
+
 def text(path):
     rows = np.column_stack([np.arange(200) / RATE_HZ, EMG_MV[:200]])
     np.savetxt(path, rows, "%.4f", ",", header="time_s,a_mV,b_mV")

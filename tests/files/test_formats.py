@@ -63,7 +63,7 @@ def test_npy_may_have_any_layout(tmp_path, array):
 
 
 @pytest.mark.parametrize(
-    "array", [np.zeros((5, 6, 700)), np.zeros((0, 2)), np.zeros(50, complex), np.array(["a"])]
+    "array", [np.zeros((4, 5, 6, 70)), np.zeros((0, 2)), np.zeros(50, complex), np.array(["a"])]
 )
 def test_an_array_of_the_wrong_shape_or_type_is_refused(tmp_path, array):
     np.save(tmp_path / "a.npy", array)
@@ -232,10 +232,84 @@ def test_one_trial_as_c3d_and_as_vicon_text_agrees(recordings):
     np.testing.assert_allclose(text.emg_mv, binary.emg_mv, rtol=0.01, atol=1e-5)
 
 
-@pytest.mark.parametrize("name", ["monstim/Example_Data_3.csv", "ncan-hreflex/example-waveforms.csv"])
-def test_public_sweeps_are_not_taken_for_continuous_recordings(recordings, name):
-    with pytest.raises(InputError, match="separate sweeps"):
-        read(recordings / name)
+def test_spike2_gives_the_emg_its_stimuli_and_the_slow_channels(recordings):
+    recording = read(recordings / "heroux-spike2/physiology.smr")
+    assert (recording.info.labels, recording.info.other_labels) == (("FDI", "soleus"), ("RC", "abdo", "HR"))
+    assert (recording.trigger_name, len(recording.stimuli), onsets(recording)[0]) == ("Hreflex", 20, 26642)
+
+
+def test_brainvision_is_read_from_its_header(tmp_path):
+    (tmp_path / "a.vhdr").write_text(
+        "Brain Vision Data Exchange Header File Version 1.0\n[Common Infos]\nCodepage=UTF-8\nDataFile=a.eeg\n"
+        "MarkerFile=a.vmrk\nDataFormat=BINARY\nDataOrientation=MULTIPLEXED\nNumberOfChannels=2\n"
+        "SamplingInterval=500\n[Binary Infos]\nBinaryFormat=INT_16\n[Channel Infos]\n"
+        "Ch1=TA,,0.1,µV\nCh2=SOL,,0.1,µV\n",
+        encoding="utf-8",
+    )
+    with pytest.raises(InputError, match=r"BrainVision header.*not beside it: a\.eeg"):
+        read(tmp_path / "a.vhdr")
+    (EMG_MV * 1e4).round().astype("<i2").tofile(tmp_path / "a.eeg")
+    (tmp_path / "a.vmrk").write_text(
+        "Brain Vision Data Exchange Marker File, Version 1.0\n[Marker Infos]\nMk1=New Segment,,1,1,0\n"
+        "Mk4=Response,R  1,900,1,0\nMk2=Stimulus,S  1,501,1,0\nMk3=Stimulus,S  1,1501,1,0\n"
+    )
+    recording = read(tmp_path / "a.vhdr")
+    np.testing.assert_allclose(recording.emg_mv, EMG_MV, atol=1e-4)
+    assert (recording.info.labels, onsets(recording)) == (("TA", "SOL"), [500, 1500])
+    with pytest.raises(InputError, match=r"give its header, a\.vhdr"):
+        read(tmp_path / "a.eeg")
+
+
+def test_biosemis_status_marks_stimuli_by_its_low_bits_whatever_their_code(tmp_path):
+    import edfio
+
+    status = np.where(np.arange(2000) < 300, 0x110000, 0x100000) + 0xFF00
+    status[500:510] += 128
+    status[1500:1510] += 1
+    whole = {"physical_range": (-(2**23), 2**23 - 1), "physical_dimension": "Boolean"}
+    signals = [edfio.BdfSignal(EMG_MV[:, 0], RATE_HZ, label="EXG1", physical_dimension="mV")]
+    edfio.Bdf([*signals, edfio.BdfSignal(status * 1.0, RATE_HZ, label="Status", **whole)]).write(
+        tmp_path / "a.bdf"
+    )
+    assert samples.marks(read(tmp_path / "a.bdf", trigger="status")) == [500, 1500]
+
+
+def test_a_slower_channel_is_kept_at_the_rate_of_the_emg(tmp_path):
+    samples.edf(tmp_path / "a.edf")
+    recording = read(tmp_path / "a.edf")
+    assert (recording.info.other_labels, recording.info.other_units) == (("knee",), ("deg",))
+    np.testing.assert_allclose(recording.other[:1980, 0], np.arange(1980) / 20, atol=0.01)
+
+
+def test_labcharts_comments_in_a_mat_export_are_events(tmp_path):
+    comments = {
+        "com": [[-1, 1, 500, 1, 1], [-1, 1, 900, 1, 2], [-1, 1, 1500, 1, 1]],
+        "comtext": ["stim", "rest"],
+    }
+    savemat(tmp_path / "a.mat", EXPORTS["LabChart MAT"] | comments | {"tickrate": 2000})
+    assert onsets(read(tmp_path / "a.mat")) == [500, 1500]
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "message"),
+    [
+        ("a.dat", b"%PDF-1.4\n" + b"1 2 3\n" * 99, "a PDF document"),
+        ("a.json", b"[\n" + b"1.5,\n" * 99 + b"2]", "a JSON document"),
+        ("pulses.csv", b"pulse,time_s,channel\n" + b"1,2,3\n" * 99, "rtemg's results"),
+        ("a.txt", b"gains\n1,2\n3,4\n5,6\n", "3 rows of numbers"),
+        ("a.smrx", b"\0\1", "export it as text or MAT"),
+    ],
+)
+def test_what_is_no_recording_is_refused_as_what_it_is(tmp_path, name, content, message):
+    (tmp_path / name).write_bytes(content)
+    with pytest.raises(InputError, match=message):
+        read(tmp_path / name, sample_rate_hz=RATE_HZ)
+
+
+def test_a_matlab_figure_is_refused_under_any_name(tmp_path):
+    savemat(tmp_path / "a.mat", {"hgS_070000": {"properties": {"Colormap": EMG_MV}}})
+    with pytest.raises(InputError, match="MATLAB figure"):
+        read(tmp_path / "a.mat", sample_rate_hz=RATE_HZ)
 
 
 @pytest.mark.parametrize("ending", ["csv", "npy", "wav", "edf", "xdf"])

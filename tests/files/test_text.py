@@ -7,6 +7,7 @@ import pytest
 
 from rtemg import InputError
 from rtemg.files import read
+from tests.files.samples import marks
 
 EMG_MV = np.random.default_rng(0).normal(0, 0.5, (300, 2)).round(4)
 ROWS = [f"{row / 2000:.4f},{a:.4f},{b:.4f}" for row, (a, b) in enumerate(EMG_MV)]
@@ -62,6 +63,23 @@ SAME = {
     "bracketed unit row": table("time,Biceps,Triceps\n[s],[mV],[mV]"),
     "placeholder unit row": table(HEADER + "\ns,-,-"),
     "unit remark": "Unit: mV\n" + table("time,Biceps,Triceps"),
+    "units above the names": "s,mV,mV\n" + table("time,Biceps,Triceps"),
+    "a keyed row of units": "Units,mV,mV\nGain,1000,1000\n" + table("time,Biceps,Triceps"),
+    "a keyed row below the names": table("time,Biceps,Triceps\nType,surface,surface\nUnit,mV,mV"),
+    "a list of channels": "Channel 1: Biceps (mV)\nChannel 2: Triceps (mV)\n" + table("time,Biceps,Triceps"),
+    "keys over values": '"type","frequency","count","units"\n"record",2000,300,"mV"\n\n'
+    + table('"time","Biceps","Triceps"'),
+    "a name for a column that is never filled": table(HEADER + ",Comment"),
+    "names for the first columns only": table(rows=[row + ",0,0" for row in ROWS]),
+    "LabVIEW": "LabVIEW Measurement,\nY_Unit_Label,mV,mV,\nDelta_X,0.0005,0.0005,\n***End_of_Header***,,,\n"
+    + table("X_Value,Biceps,Triceps,Comment", [row[6:] for row in ROWS]),
+    "serial plotter": table(
+        "Ready",
+        [f"t:{n * 500}us,Biceps:{a} mV,Triceps:{b} mV".replace("us", "") for n, (a, b) in enumerate(EMG_MV)],
+    ),
+    "serial monitor": table(
+        "", [f"12:00:00.000 -> {HEADER}", *(f"12:00:00.{n // 60 * 30:03} -> {r}" for n, r in enumerate(ROWS))]
+    ),
     "upper case": table("TIME (S),Biceps (MV),Triceps (MV)"),
     "commented header": "# " + table(),
     "blank lines": table().replace("\n", "\n\n"),
@@ -214,6 +232,61 @@ def test_the_users_choices_replace_the_files(tmp_path):
     assert len([note for note in recording.notes if "as asked" in note]) == 2
 
 
+@pytest.mark.parametrize("banner", ["=~=~= PuTTY log 2024.01.01 =~=~=", "Ready", "EMG logger v2"])
+@pytest.mark.parametrize("first", [np.arange(5000, 5300), 512 + (40 * EMG_MV[:, 1]).astype(int)])
+def test_two_whole_numbers_under_a_banner_are_two_columns(tmp_path, banner, first):
+    second = 512 + (40 * EMG_MV[:, 0]).astype(int)
+    text = table(banner, [f"{a},{b}" for a, b in zip(first, second, strict=True)])
+    np.testing.assert_array_equal(saved(tmp_path, text, sample_rate_hz=1000).emg_mv[:, -1], second)
+
+
+def test_volts_about_the_middle_of_a_converter_keep_their_decimal_comma(tmp_path):
+    volts = (2.5 + EMG_MV[:, 0] / 10).round(3)
+    recording = saved(tmp_path, table("emg (V)", [european(f"{v:.3f}") for v in volts]), sample_rate_hz=1000)
+    np.testing.assert_allclose(recording.emg_mv[:, 0], volts * 1000)
+
+
+def test_sensors_with_like_signals_are_told_apart_by_the_row_above(tmp_path):
+    header = (
+        "Left (7), , Right (8)\nmode: 1, , mode: 2\nEMG Time (s), EMG (mV), EMG Time (s), EMG (mV)\n"
+        ", 2000 Hz, , 2000 Hz, , Event, Time (s)"
+    )
+    rows = [f"{n / 2000}, {a}, {n / 2000}, {b}, " + ", go, 0.1" * (n < 2) for n, (a, b) in enumerate(EMG_MV)]
+    recording = saved(tmp_path, table(header, rows))
+    assert (recording.info.labels, recording.info.units) == (
+        ("Left (7): EMG", "Right (8): EMG"),
+        ("mV", "mV"),
+    )
+    np.testing.assert_array_equal(recording.emg_mv, EMG_MV)
+
+
+def test_a_header_in_json_names_the_columns_and_their_sensors(tmp_path):
+    header = '# {"a": {"column": ["nSeq", "A1", "A2"], "label": ["A1", "A2"], "sensor": ["ECG", "EMG"], '
+    rows = [f"{n % 16}\t{a}\t{b}" for n, (a, b) in enumerate(EMG_MV)]
+    recording = saved(tmp_path, table(header + '"sampling rate": 1000}}\n# EndOfHeader', rows))
+    assert (recording.info.labels, recording.info.sample_rate_hz) == (("A2",), 1000)
+
+
+@pytest.mark.parametrize(
+    ("rest", "mark"), [(",", ",1"), ("", ",1"), (",", ",x"), ("", ",pulse 7"), (",NaN", ",5")]
+)
+def test_a_trigger_column_may_be_empty_between_its_marks(tmp_path, rest, mark):
+    rows = [row + (mark if number % 100 == 2 else rest) for number, row in enumerate(ROWS)]
+    recording = saved(tmp_path, table(HEADER + ",Trigger", rows))
+    np.testing.assert_array_equal(recording.emg_mv, EMG_MV)
+    assert marks(recording) == [2, 102, 202]
+
+
+def test_labcharts_comments_can_be_the_trigger(tmp_path):
+    said = {40: "\t#* shock", 90: "\t#1 moved", 240: "\t#* moved #* shock"}
+    rows = [row.replace(",", "\t") + said.get(number, "") for number, row in enumerate(ROWS)]
+    text = table("Interval=\t0.0005 s\nChannelTitle=\tA\tB\nRange=\t2.000 mV\t2.000 mV", rows)
+    recording = saved(tmp_path, text, trigger="shock")
+    np.testing.assert_array_equal(recording.emg_mv, EMG_MV)
+    assert marks(recording) == [40, 240]
+    assert "one of comments, shock, moved, give --trigger" in saved(tmp_path, text).notes[0]
+
+
 def test_labchart_blocks_in_another_unit_are_not_mixed_in(tmp_path):
     def block(unit):
         rows = [row.replace(",", "\t") for row in ROWS]
@@ -238,7 +311,7 @@ def test_labchart_blocks_in_another_unit_are_not_mixed_in(tmp_path):
         (table(), {"unit": "furlong"}, "V, mV, uV"),
         (table(), {"sample_rate_hz": -1}, "above 0"),
         (table(rows=[row + " mV" for row in ROWS]), {}, "units in the header"),
-        (table(rows=ROWS[:100] * 5), {}, "separate sweeps"),
+        (table("Board is ready", [f"2,{500 + n % 9}" for n in range(99)]), {}, "two columns or one number"),
         (table("t;emg", [f"{n / 2000};0,{n}" for n in range(99)]), {}, "mixes decimal points and commas"),
         (table("t,channel,emg", [f"{n // 2 / 2000},{n % 2},0.{n}" for n in range(99)]), {}, "stacks"),
         ("1," * 200_000, {}, "a line is longer"),

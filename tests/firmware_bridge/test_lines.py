@@ -40,6 +40,10 @@ def test_samples_and_labels_round_trip(values, cuts):
         b"-1.5,20;",
         b"a:-1.5,b2:20",
         b"x = -1.5 y = 20",
+        b"EMG left:-1.5, EMG right: 20",
+        b"EMG: -1.5 mV | force: 20N",
+        b"-1.5 mV, 20 mV",
+        b"-1.5 b:20",
     ],
 )
 def test_rows_are_read_as_sketches_print_them(line, end):
@@ -74,6 +78,18 @@ def test_a_broken_line_is_a_gap_and_a_message_takes_no_time(line, lost):
     decoder = lines.Decoder()
     assert rows(decode(decoder, START + line + b"\n7,8\n", [20])) == [[1, 2], [3, 4], *[None] * lost, [7, 8]]
     assert decoder.bad_frames == bool(lost)
+
+
+def test_labels_may_have_spaces_and_numbers_may_have_units():
+    decoder = lines.Decoder()
+    decoder.feed(b"\n" + "EMG Signal 1: 0.1 µV, Grip (N): 3 A: 5\n".encode() * 2)
+    assert (decoder.description.labels, decoder.units) == (("EMG Signal 1", "Grip", "A"), ("µV", "N", ""))
+
+
+@pytest.mark.parametrize(("line", "lost"), [(b"Battery level: 87 %", 0), (b"EMG: 5 V", 1), (b"EMF: 5 mV", 1)])
+def test_a_line_with_another_label_or_unit_is_no_sample(line, lost):
+    data = b"\nGain: 24\nEMG: 1 mV\nEMG: 2 mV\n" + line + b"\nEMG: 3 mV\n"
+    assert rows(decode(lines.Decoder(), data)) == [[1], [2], *[None] * lost, [3]]
 
 
 def test_a_new_width_is_taken_unless_it_was_given():

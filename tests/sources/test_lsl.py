@@ -1,5 +1,6 @@
 import math
 import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 
 import numpy as np
@@ -9,7 +10,8 @@ import pytest
 from rtemg.cli import main
 from rtemg.errors import InputError, RunError
 from rtemg.sources import LslSource
-from tests.sources.parts import opened, ramp, take, unique_name
+from tests.files.samples import evoked
+from tests.sources.parts import PATIENCE_S, opened, ramp, take, unique_name
 
 RATE_HZ = 2_000
 
@@ -43,6 +45,18 @@ def test_labels_units_and_kinds_come_from_the_metadata():
     assert got.emg_mv.tolist() == [[2, 500, 7]] * 10
     assert got.chunks[0].trigger is not None
     assert "Not analysed: cell" in source.notes[0].text
+
+
+def test_channels_without_metadata_are_judged_by_their_first_values():
+    name, rows = unique_name(), np.arange(4000)
+    sender, values = outlet(name, 3), np.column_stack((rows % 256, evoked(), 0 * rows + 192))
+    with ThreadPoolExecutor() as pool:
+        pool.submit(lambda: sender.wait_for_consumers(PATIENCE_S) and sender.push_chunk(values.tolist()))
+        with opened(LslSource(name)) as source:
+            got = take(source, len(values))
+    assert source.info.labels == ("ch2",)
+    assert got.emg_mv[:, 0] == pytest.approx(values[:, 1], abs=1e-6)
+    assert "ch1 (a counter); ch3 (constant)" in source.notes[0].text
 
 
 def test_a_stream_of_integers_without_metadata_stays_uncalibrated():

@@ -1,6 +1,8 @@
 import math
+import socket
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import closing
 
 import numpy as np
@@ -12,6 +14,8 @@ from hil_sim import Faults, Playback, SerialDevice
 from hil_sim.link import Link
 from rtemg.errors import InputError, RunError
 from rtemg.sources import SerialSource, port
+from rtemg.stream import other_of
+from tests.files.samples import evoked
 from tests.sources.parts import opened, ramp, take
 
 RATE_HZ = 10_000
@@ -68,6 +72,36 @@ def test_text_lines_take_the_users_channels_unit_and_trigger():
     assert got.emg_mv[:, 0] == pytest.approx(values[:, 1] / 1000)
     trigger = np.concatenate([chunk.trigger for chunk in got.chunks])
     assert np.flatnonzero(np.diff(trigger) & trigger[1:]).tolist() == list(range(299, 4_000, 500))
+
+
+def test_nameless_text_columns_are_judged_by_their_values():
+    onsets, rows = range(150, 3900, 100), np.arange(4000)
+    values = np.column_stack((rows + 7000, evoked(), 40 * np.sin(rows / 100), np.isin(rows, onsets)))
+    with (
+        device(values, "lines", rate_hz=2000) as dev,
+        opened(SerialSource(dev.port, "lines", sample_rate_hz=2000)) as source,
+    ):
+        got = take(source, len(values))
+    assert (source.info.labels, source.info.other_labels) == (("ch2",), ("ch3",))
+    assert np.concatenate([other_of(chunk) for chunk in got.chunks])[:, 0] == pytest.approx(
+        values[:, 2], abs=1e-4
+    )
+    assert np.flatnonzero(np.concatenate([chunk.trigger for chunk in got.chunks])).tolist() == list(onsets)
+
+
+def test_a_unit_written_on_each_line_calibrates_it():
+    with (
+        socket.create_server(("127.0.0.1", 0)) as server,
+        ThreadPoolExecutor() as pool,
+    ):
+        source = SerialSource(f"socket://127.0.0.1:{server.getsockname()[1]}", "lines", sample_rate_hz=1000)
+        opening = pool.submit(source.open)
+        with server.accept()[0] as sketch, closing(source):
+            while not wait([opening], 0.01).done:
+                sketch.sendall(b"EMG raw: 250 uV, Torque: 3 Nm\n" * 10)
+            info = opening.result()
+            assert (info.labels, info.units, info.other_units) == (("EMG raw",), ("mV",), ("Nm",))
+            assert take(source, 9).emg_mv[:9].tolist() == [[0.25]] * 9
 
 
 def test_trigger_none_ignores_sync_events():

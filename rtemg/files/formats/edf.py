@@ -41,13 +41,21 @@ def open_file(path: Path) -> Contents:
         for block, onsets_s in records.blocks():
             yield np.column_stack(
                 [
-                    block.signals[index].data if index < stored else _times_s(signals[index], block, onsets_s)
+                    _values(block.signals[index], records.bdf)
+                    if index < stored
+                    else _times_s(signals[index], block, onsets_s)
                     for index in indices
                 ]
             )
 
     notes = ["The file is cut short; its incomplete last part was dropped."] if records.cut else []
     return Contents("BDF" if records.bdf else "EDF", signals, load, records.events(), notes)
+
+
+def _values(signal: Any, bdf: bool) -> Floats:
+    """BioSemi's Status has the trigger inputs in its low 16 bits, and the amplifier's state above them."""
+    values: Floats = (signal.digital & 0xFFFF) * 1.0 if bdf and signal.label == "Status" else signal.data
+    return values
 
 
 def _times_s(clock: Signal, block: Any, onsets_s: Floats) -> Floats:

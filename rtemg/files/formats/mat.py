@@ -9,9 +9,10 @@ import numpy as np
 from rtemg._extras import library
 from rtemg.errors import InputError
 from rtemg.files import naming, timebase
-from rtemg.files.contents import Contents, Signal, as_floats, from_memory
+from rtemg.files.contents import Contents, Signal, Sweeps, as_floats, from_memory
 from rtemg.files.formats.variables import from_variables, is_numeric, number, texts
 from rtemg.files.isolation import open_apart
+from rtemg.results import Floats
 
 # Structs deeper than this hold settings, not signals.
 _MAX_DEPTH = 4
@@ -37,6 +38,11 @@ def parse(path: Path) -> Contents:
 
         loaded = loadmat(path, appendmat=False, simplify_cells=True)
     variables = {name: value for name, value in loaded.items() if not name.startswith("__")}
+    if any(name.startswith(("hgS_", "hgM_")) for name in variables):
+        raise InputError("this is a MATLAB figure, not a recording; save the data that it shows")
+    for value in variables.values():
+        if isinstance(value, dict) and {"values", "interval", "frames", "chaninfo"} <= set(value):
+            return _signal_frames(value)
     if any(isinstance(value, dict) and {"values", "interval"} <= set(value) for value in variables.values()):
         return _spike2(variables)
     if {"data", "datastart", "dataend", "titles", "samplerate"} <= set(variables):
@@ -101,6 +107,28 @@ def _spike2(variables: Mapping[str, Any]) -> Contents:
     return Contents("Spike2 MAT", signals, from_memory(columns), events)
 
 
+def _signal_frames(export: Mapping[str, Any]) -> Contents:
+    """CED Signal: (points, channels, frames), in which each frame's time starts at `start`."""
+    described = export["chaninfo"]
+    if isinstance(described, dict) and isinstance(described.get("title"), list):  # As MAT 7.3 is loaded.
+        described = [dict(zip(described, row, strict=True)) for row in zip(*described.values(), strict=True)]
+    described = [described] if isinstance(described, dict) else list(described)
+    frames = int(number(export["frames"]))
+    values = np.reshape(export["values"], (-1, len(described), frames))
+    interval = number(export["interval"])
+    unit_s = naming.seconds_per("".join(texts(export.get("xunits")))) or 1.0
+    rate_hz, start = float(f"{1 / (interval * unit_s):.10g}"), number(export.get("start", 0))
+    signals = [
+        Signal("".join(texts(c.get("title"))), "".join(texts(c.get("units"))), rate_hz, len(values) * frames)
+        for c in described
+    ]
+    columns = [values[:, channel].T.ravel() for channel in range(len(described))]
+    sweeps = Sweeps([len(values)] * frames, round(-start / interval) if start < 0 else None)
+    # A single long frame is a continuous recording.
+    continuous = frames == 1 and len(values) > rate_hz
+    return Contents("CED Signal MAT", signals, from_memory(columns), sweeps=None if continuous else sweeps)
+
+
 def _labchart(variables: Mapping[str, Any]) -> Contents:
     """One long vector, cut into (channels, blocks) by indices that count from 1."""
     titles, units = texts(variables["titles"]), texts(variables.get("unittext"))
@@ -124,4 +152,21 @@ def _labchart(variables: Mapping[str, Any]) -> Contents:
         unit = units[unit_number - 1] if calibrated else ""
         signals.append(Signal(title, unit, rate_hz, len(columns[-1]), (rate_hz, tuple(blocks))))
     notes = [f"Its {starts.shape[1]} blocks are joined with gaps of {timebase.JOINT_S:g} s."]
-    return Contents("LabChart MAT", signals, from_memory(columns), notes=notes if starts.shape[1] > 1 else [])
+    events = _labchart_comments(variables, (ends - starts + 1) / np.where(starts > 0, rates_hz, np.inf))
+    return Contents(
+        "LabChart MAT", signals, from_memory(columns), events, notes if starts.shape[1] > 1 else []
+    )
+
+
+def _labchart_comments(variables: Mapping[str, Any], lengths_s: Floats) -> dict[str, Floats]:
+    """Each row of `com` has a channel, a block, a tick within it, a type and the number of a text."""
+    comments, words = (
+        np.reshape(variables.get("com", ()), (-1, 5)).astype(int),
+        texts(variables.get("comtext")),
+    )
+    if not len(comments) or "tickrate" not in variables:
+        return {}
+    starts_s = np.cumsum([0, *(lengths_s.max(axis=0) + timebase.JOINT_S)])
+    blocks = comments[:, 1] - 1
+    times_s = starts_s[blocks] + comments[:, 2] / np.ravel(variables["tickrate"])[blocks]
+    return {text: times_s[comments[:, 4] == number] for number, text in enumerate(words, 1)}

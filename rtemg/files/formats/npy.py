@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from rtemg.errors import InputError
 from rtemg.files.contents import BLOCK_SAMPLES, Contents, as_floats
-from rtemg.files.formats.variables import describe, from_variables, is_numeric, time_first
+from rtemg.files.formats.variables import describe, from_cube, from_variables, is_numeric, time_first
 from rtemg.results import Floats
 
 # An NPZ is unpacked into memory. A longer recording fits in an NPY, which is read in pieces.
@@ -25,6 +25,8 @@ def open_file(path: Path) -> Contents:
         return _open_archive(path)
     if start != b"\x93NUMPY":
         raise InputError("this is not a NumPy file")
+    if (cube := _array(path).squeeze()).ndim == 3 and is_numeric(cube) and cube.size:
+        return from_cube("NumPy", "", np.array(cube), {})
     signals = [signal for name, table in _mapped(path).items() for signal in describe(name, table)]
 
     def load(indices: Sequence[int]) -> Iterator[Floats]:
@@ -37,13 +39,17 @@ def open_file(path: Path) -> Contents:
     return Contents("NumPy", signals, load)
 
 
-def _mapped(path: Path) -> dict[str, NDArray[Any]]:
+def _array(path: Path) -> NDArray[Any]:
     try:
-        array = np.asarray(np.load(path, mmap_mode="r", allow_pickle=False))
+        return np.asarray(np.load(path, mmap_mode="r", allow_pickle=False))
     except ValueError as error:
         if "objects" in str(error):
             raise InputError(f"it holds {_PICKLED}; save an array of numbers") from error
         raise
+
+
+def _mapped(path: Path) -> dict[str, NDArray[Any]]:
+    array = _array(path)
     fields = {name: array[name] for name in array.dtype.names} if array.dtype.names else {"": array}
     if not array.size or not any(is_numeric(field) for field in fields.values()):
         raise InputError(

@@ -3,17 +3,17 @@
 import codecs
 import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
 
-from rtemg.config import MAX_CHANNELS
 from rtemg.errors import InputError
 from rtemg.files import naming, timebase
 from rtemg.files.contents import HEAD_SAMPLES, Contents, Signal, check_signal_count, note_once
-from rtemg.files.formats import text_header
+from rtemg.files.formats import text_header, text_log, text_remarks
 from rtemg.files.formats.text_cells import Dialect, find_dialect, find_first_row
+from rtemg.files.formats.text_marks import Marks
 from rtemg.files.reading import KNOWN
 from rtemg.results import Floats
 
@@ -22,51 +22,53 @@ MAX_LINE_CHARACTERS = 2**18
 BLOCK_CHARACTERS = 2**19
 # Blocks parsed on opening, however wide the table is.
 _MAX_HEAD_BLOCKS = 8
-# A nameless table of many columns that is shorter than this is a set of sweeps.
-_MAX_SWEEP_S, _MIN_SWEEPS = 0.25, 10
-_CHANNEL_COLUMN = re.compile(r"(channel|muscle|sensor|electrode)( (index|id|name|no|number))?")
+# Fewer rows than this are a list of settings.
+_MIN_ROWS = 8
 
 
 def open_file(path: Path) -> Contents:
     encoding = _encoding(path)
-    lines = text_header.first_table(next(_line_blocks(path, encoding), []))
-    dialect = find_dialect(lines)
+    raw = next(_line_blocks(path, encoding), [])
+    tidy, names = text_log.find_tidier(raw) or (list, [])
+    lines = text_header.first_table(tidy(raw))
+    dialect = Dialect("\t") if names else find_dialect(lines)
     first, width = find_first_row(lines, dialect)
+    widest = max(line.count(dialect.delimiter) for line in lines[first:]) + 1 if dialect.delimiter else width
     check_signal_count(width)
-    header = text_header.parse(lines[:first], dialect, width)
+    header = text_header.parse(["\t".join(names)] if names else lines[:first], dialect, width, widest)
+    check_signal_count(width := len(header.columns))
     if header.format == "BIOPAC text" and all(
         re.fullmatch(r"\s*(\d{2,})?\s*", cell) for cell in dialect.split(lines[first])
     ):
         first += 1  # Each channel's number of samples.
-    table = _Table(path, encoding, dialect, first, header)
-
-    blocks, complete = [], True
-    for block in table.blocks(range(width), quiet=True):
-        blocks.append(block)
-        if sum(map(len, blocks)) >= HEAD_SAMPLES or len(blocks) == _MAX_HEAD_BLOCKS:
-            complete = False
-            break
-    if not blocks:
-        raise InputError("it holds no rows of numbers")
-    head = np.concatenate(blocks)
+    sample = [dialect.split(line) for line in lines[first :: max(1, len(lines) // 200)]]
+    blank = [
+        column
+        for column in range(width)
+        if header.columns[column].named
+        and sum(any(map(str.strip, c[column : column + 1])) for c in sample) < len(sample) / 2
+    ]
+    table = _Table(lambda: map(tidy, _line_blocks(path, encoding)), first, header, blank)
+    described = [*header.columns, *table.marks.signals]
+    head, complete = table.head(len(described))
     samples = len(head)
     if not complete:
-        line_bytes = len("\n".join(lines[first:]).encode(encoding, "replace")) / len(lines[first:])
-        samples = round(path.stat().st_size / line_bytes)
+        line_bytes = len("\n".join(raw[first:]).encode(encoding, "replace")) / len(raw[first:])
+        samples = max(samples + 1, round(path.stat().st_size / line_bytes))
+    if header.format == "LabVIEW text" and np.isnan(head[:, 0]).all():
+        text_remarks.add_intervals(described, [dialect.split(line) for line in lines[:first]])
 
     # A column with neither name nor number is the nothing after a closing delimiter.
-    kept = [c for c in range(width) if np.isfinite(head[:, c]).any() or header.columns[c].named]
-    signals = [header.columns[column] for column in kept]
+    kept = [c for c, signal in enumerate(described) if np.isfinite(head[:, c]).any() or signal.named]
+    kept = [column for column in kept if column not in table.marks.replaced]
+    signals = [described[column] for column in kept]
     for signal, column in zip(signals, kept, strict=True):
         signal.head, signal.samples = head[:, column], samples
         if dialect.is_clock(lines[first], column):
             signal.label, signal.unit, signal.named = "time", "s", True
     _group_by_clock(signals)
-    _refuse_stacked_channels(signals)
-    if complete:
-        _refuse_sweep_columns(signals)
     return Contents(
-        header.format, signals, lambda indices: table.blocks([kept[i] for i in indices]), notes=table.notes
+        header.format, signals, lambda indices: table.blocks([kept[i] for i in indices]), notes=header.notes
     )
 
 
@@ -106,6 +108,11 @@ def _line_blocks(path: Path, encoding: str) -> Iterator[list[str]]:
 def _group_by_clock(signals: Sequence[Signal]) -> None:
     """Where each signal has a time column of its own, those with the same times belong together."""
     clocks = [s for s in signals if s.named and naming.is_time(s.label, s.unit)]
+    clocks = [clock for clock in clocks if clock.head is not None and np.isfinite(clock.head).any()]
+    # Stamps in the last columns are a second clock of the same rows.
+    clocks = [
+        clock for clock in clocks if any(s not in clocks for s in signals[signals.index(clock) :])
+    ] or clocks[:1]
     alternating = len(clocks) > 1 and all(signal is not clocks[1] for signal in signals[:2])
     if not clocks:
         for signal in signals:
@@ -127,54 +134,51 @@ def _mostly_equal(first: Floats, second: Floats) -> bool:
     return bool(np.isclose(first, second, rtol=0, atol=0, equal_nan=True).mean() > 0.8)
 
 
-def _refuse_stacked_channels(signals: Sequence[Signal]) -> None:
-    """A table in long form, read row by row, would be one channel at a multiple of the rate."""
-    for signal in signals:
-        if signal.head is not None and _CHANNEL_COLUMN.fullmatch(naming.words(signal.label)):
-            names = np.unique(signal.head)
-            clocks = (s.head for s in signals if s.head is not None and naming.is_time(s.label, s.unit))
-            repeats = any(len(np.unique(times)) <= 0.55 * len(times) for times in clocks)
-            if repeats and (np.isnan(names).all() or 1 < len(names) <= MAX_CHANNELS):
-                raise InputError(
-                    f"its column {signal.label!r} stacks several channels; save a column for each"
-                )
-
-
-def _refuse_sweep_columns(signals: Sequence[Signal]) -> None:
-    names = [
-        not s.named or re.search(r"sweep|trial|trace|epoch", s.label, re.IGNORECASE) for s in signals[1:]
-    ]
-    if len(names) >= _MIN_SWEEPS and all(names) and (times := signals[0].head) is not None:
-        step = timebase.step_of(times) if timebase.looks_like_time(times) else math.nan
-        if (length_s := step * len(times) * (timebase.guess_unit(step) or math.nan)) < _MAX_SWEEP_S:
-            raise InputError(timebase.SWEEPS.format(f"{len(names)} columns of {length_s * 1e3:.0f} ms"))
-
-
 class _Table:
     """The rows below the header."""
 
-    def __init__(self, path: Path, encoding: str, dialect: Dialect, first: int, header: text_header.Header):
-        self.notes: list[str] = []
-        self._path, self._encoding, self._dialect, self._first = path, encoding, dialect, first
-        self._header = header
+    def __init__(
+        self,
+        lines: Callable[[], Iterator[list[str]]],
+        first: int,
+        header: text_header.Header,
+        blank: Sequence[int],
+    ) -> None:
+        self._lines, self._dialect, self._first, self._header = lines, header.dialect, first, header
+        below = (block[0 if number else first :] for number, block in enumerate(lines()))
+        self.marks = Marks(header, blank, below)
+
+    def head(self, columns: int) -> tuple[Floats, bool]:
+        """The first rows, and whether they are all."""
+        blocks, complete = [np.empty((0, columns))], True
+        for block in self.blocks(range(columns), quiet=True):
+            blocks.append(block)
+            if sum(map(len, blocks)) >= HEAD_SAMPLES or len(blocks) > _MAX_HEAD_BLOCKS:
+                complete = False
+                break
+        head = np.concatenate(blocks)
+        if complete and len(head) < _MIN_ROWS:
+            raise InputError(f"it holds {len(head) or 'no'} rows of numbers, so it is no recording")
+        return head, complete
 
     def blocks(self, columns: Sequence[int], quiet: bool = False) -> Iterator[Floats]:
         """(n, columns) values, NaN for an empty cell. Unless `quiet`, oddities go into the notes."""
         done, skip = 0, self._first
         odd: dict[str, list[int]] = {}
         empty = 0  # Rows of NaN are held back, because those at the end of the file are no gap.
-        for lines in _line_blocks(self._path, self._encoding):
+        width = len(self._header.columns)
+        marked = max(columns) >= width
+        for lines in self._lines():
             lines, done, skip = lines[skip:], done + skip, 0
-            end = self._header.find_end(lines, columns)
-            if (
-                len(self._header.columns) == 1 and "" in lines
-            ):  # Alone in its row, an empty cell looks the same.
-                odd.setdefault("A blank line was skipped", [done + lines.index("") + 1, 0])[1] += lines.count(
-                    ""
-                )
-            rows = self._quickly(lines[:end], columns)
+            end = self._header.find_end(lines, [column for column in columns if column < width])
+            if width == 1 and "" in lines:  # Alone in its row, an empty cell looks the same.
+                count = lines.count("")
+                odd.setdefault("A blank line was skipped", [done + lines.index("") + 1, 0])[1] += count
+            table = self.marks.appended(lines[:end]) if marked else lines[:end]
+            cells = width + marked * len(self.marks.signals)
+            rows = self._quickly(table, columns, cells)
             if rows is None:
-                rows = self._carefully(lines[:end], columns, done, odd)
+                rows = self._carefully(table, columns, cells, done, odd)
             filled = np.flatnonzero(~np.isnan(rows).all(axis=1))
             if len(filled):
                 for left in range(empty, 0, -HEAD_SAMPLES):
@@ -188,9 +192,11 @@ class _Table:
                 break
             done += len(lines)
         for what, (line, count) in () if quiet else odd.items():
-            note_once(self.notes, f"{what}: line {line}" + (f" and {count - 1} more." if count > 1 else "."))
+            note_once(
+                self._header.notes, f"{what}: line {line}" + (f" and {count - 1} more." if count > 1 else ".")
+            )
 
-    def _quickly(self, lines: list[str], columns: Sequence[int]) -> Floats | None:
+    def _quickly(self, lines: list[str], columns: Sequence[int], width: int) -> Floats | None:
         """None if these lines need more care."""
         delimiter, text = self._dialect.delimiter, "\n".join(lines)
         if self._dialect.decimal == ",":
@@ -199,7 +205,7 @@ class _Table:
             text = text.replace(",", ".")
             lines = text.split("\n")
         # NumPy would not notice a row with too many cells, in which values may have moved.
-        if delimiter and text.count(delimiter) > len(lines) * self._header.delimiters:
+        if delimiter and text.count(delimiter) > len(lines) * (width - 1):
             return None
         for _ in range(2):
             try:
@@ -209,6 +215,9 @@ class _Table:
             except ValueError:
                 if delimiter is None:
                     break
+                # Empty cells, and those left off the end of a row, are spelt out.
+                if width > 1 and text.count(delimiter) < len(lines) * (width - 1):
+                    text = "\n".join(x and x + delimiter * (width - 1 - x.count(delimiter)) for x in lines)
                 filled = f"\n{text}\n".replace(f"\n{delimiter}", f"\nnan{delimiter}")
                 for after in (delimiter, delimiter, "\n"):
                     filled = filled.replace(delimiter + after, f"{delimiter}nan{after}")
@@ -219,9 +228,9 @@ class _Table:
         return None
 
     def _carefully(
-        self, lines: list[str], columns: Sequence[int], done: int, odd: dict[str, list[int]]
+        self, lines: list[str], columns: Sequence[int], width: int, done: int, odd: dict[str, list[int]]
     ) -> Floats:
-        dialect, width, rows = self._dialect, len(self._header.columns), []
+        dialect, rows = self._dialect, []
         for number, line in enumerate(lines, done + 1):
             if not line.strip(" \0\x1a") or dialect.is_comment(line) or self._header.repeats(line):
                 continue
@@ -229,7 +238,7 @@ class _Table:
             values = [dialect.value(cells[column]) if column < len(cells) else math.nan for column in columns]
             if any(dialect.is_number(cell) for cell in cells[width:]):
                 values, problem = [math.nan] * len(values), "A row with too many cells became a gap"
-            elif dialect.is_text(cells) and width > 1:
+            elif dialect.is_text(cells[: len(self._header.columns)]) and width > 1:
                 values, problem = [], "Text among the rows was skipped"
             elif None in values:
                 problem = "A cell that is not a number became a gap"

@@ -8,8 +8,10 @@ import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime
+from itertools import pairwise
 
 from rtemg.errors import InputError
+from rtemg.files import naming
 
 _MISSING = {"", "na", "n/a", "null", "none", "missing", "-", "--", "?", ".", "*"}
 _TRUTH = {"true": 1.0, "false": 0.0, "wahr": 1.0, "falsch": 0.0, "yes": 1.0, "no": 0.0}
@@ -24,6 +26,8 @@ _SOILED = re.compile(r"[^\d:=]*\d+[.,]\d{2,}\s*")
 _SWAP_MARKS = str.maketrans(",.", ".,")
 # Lines looked at to tell the dialect, and rows of numbers in a row that mark the end of the header.
 _SAMPLE_LINES, _RUN = 200, 4
+# Among this many fractions, one would start with 0.
+_SURE_ROWS = 64
 
 
 @dataclass(frozen=True)
@@ -123,12 +127,40 @@ def find_dialect(lines: Sequence[str]) -> Dialect:
     ]
     best = max(dialects, key=score)
     if best == Dialect(",") and all(re.fullmatch(r"\s*[+-]?\d+(,\d+([eE][+-]?\d+)?)?\s*", x) for x in sample):
-        # Two whole numbers, or one with a decimal comma? No whole number is written "-0" or "05".
-        names = [line for line in lines[:50] if re.search(r"[^\W\deE]", line) and not best.is_comment(line)]
-        if any(re.search(r"^\s*-0,|,0\d", line) for line in sample) or (names and "," not in names[-1]):
-            return Dialect(None, ",")
+        best = Dialect(None, ",") if _has_decimal_commas(lines) else best
     _refuse_mixed_marks(sample, best)
     return best
+
+
+def _has_decimal_commas(lines: Sequence[str]) -> bool:
+    """Is "5000,512" one number or two? The digits decide where they can, and then the header."""
+    rows = [found for line in lines[-5000:] if (found := re.fullmatch(r"\s*([+-]?\d+),(\d+)\S*\s*", line))]
+    if any(found[1] == "-0" or (found[2][0] == "0" and len(found[2]) > 1) for found in rows):
+        return True  # No whole number is written so.
+    names = [
+        line for line in lines[:50] if re.search(r"[^\W\deE]", line) and not Dialect(",").is_comment(line)
+    ]
+    if not names or "," in names[-1]:
+        return False
+    # A number whose whole part moves has fractions of every size, or those of halves and quarters.
+    moving = [found[2] for before, found in pairwise(rows) if found[1] != before[1]]
+    if len(moving) >= _SURE_ROWS:
+        return any(map(int, moving)) and (
+            all((16 * float(f"0.{digits}")).is_integer() for digits in moving)
+            or (len({digits[0] for digits in moving}) > 5 and max(map(len, moving)) == 1)
+        )
+    name = names[-1].strip()
+    if (
+        len(name.split()) == 1
+        or naming.split_unit(name)[1]
+        or naming.says_emg(name)
+        or naming.names_muscle(name)
+    ):
+        return True
+    raise InputError(
+        f"{rows[-1][0].strip()!r} may be two columns or one number with a decimal comma; "
+        "write a line with the name of each column above the numbers"
+    )
 
 
 def _refuse_mixed_marks(sample: Sequence[str], dialect: Dialect) -> None:

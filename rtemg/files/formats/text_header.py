@@ -9,16 +9,12 @@ from dataclasses import dataclass, field
 from rtemg.files import naming
 from rtemg.files.contents import Signal
 from rtemg.files.formats.text_cells import Dialect
+from rtemg.files.formats.text_remarks import NUMBER, RATE, add_remarks, tell_apart, to_float
 
-_NUMBER = r"(\d+(?:[.,]\d+)*(?:e[+-]?\d+)?)"
-_RATE = re.compile(
-    rf"(?:\bsampl\w*[ _]?(?:rate|freq\w*)|\bfs|\bsrate|\babtastrate|^\W*(?:frequency|rate))"
-    rf"(?:[ _(\[]*(k?)hz[)\]]?)?[\s\"':=,;]*{_NUMBER}\s*(k?)",
-    re.IGNORECASE,
-)
-_UNIT = re.compile(r"\bunits?[\s\"':=,;]+([^\s\"',;]+)[\s\"',;]*$", re.IGNORECASE)
-_DELSYS = re.compile(rf"Label: (.*) Sampling frequency: {_NUMBER} .*? Unit: (.*?) Domain Unit")
+_DELSYS = re.compile(rf"Label: (.*) Sampling frequency: {NUMBER} .*? Unit: (.*?) Domain Unit")
 _VICON_NAMES = re.compile(r"\W*Frame\W+Sub Frame", re.IGNORECASE)
+# The first cell of a row that describes the columns, and does not name them.
+_KEYED = re.compile(r"units?|type|gain|range|offset|scale|resolution|delta x|x 0|x dimension|y unit label")
 _LABCHART_KEY = re.compile(r"[A-Za-z]+=")
 
 
@@ -26,20 +22,19 @@ _LABCHART_KEY = re.compile(r"[A-Za-z]+=")
 class Header:
     """
     Attributes:
-        delimiters: The most that one row may have.
         lines: The header's own lines, which appended files and blocks repeat.
+        notes: What could not be made out.
     """
 
     format: str
     columns: list[Signal]
     dialect: Dialect
     lines: frozenset[str] = frozenset()
-    delimiters: int = field(init=False)
-
-    def __post_init__(self) -> None:
-        self.delimiters = len(self.columns) - 1
+    notes: list[str] = field(default_factory=list)
 
     def repeats(self, line: str) -> bool:
+        if self.format == "LabVIEW text" and (line[:1].isalpha() or line.startswith("*")):
+            return True
         return line in self.lines or (self.format == "LabChart text" and bool(_LABCHART_KEY.match(line)))
 
     def find_end(self, lines: Sequence[str], columns: Sequence[int]) -> int | None:
@@ -61,36 +56,57 @@ def first_table(lines: list[str]) -> list[str]:
     return lines[: next((i for i in range(start + 2, len(lines)) if lines[i][:1].isalpha()), None)]
 
 
-def parse(lines: Sequence[str], dialect: Dialect, width: int) -> Header:
-    """Describe `width` columns from the `lines` above them."""
+def parse(lines: Sequence[str], dialect: Dialect, width: int, widest: int) -> Header:
+    """Describe the columns from the `lines` above. Most rows have `width` cells, and none over `widest`."""
     filled = [line for line in lines if any(cell.strip(" \t-=*?") for cell in dialect.split(line))]
     if columns := _labchart(filled, dialect, width):
         return Header("LabChart text", columns, dialect)
     if columns := _biopac(filled, dialect, width):
         return Header("BIOPAC text", columns, dialect)
-    columns, kind = _from_rows(filled, dialect, width), "delimited text"
+    columns, kind = (
+        _from_rows(filled, dialect, _named_width(filled, dialect, width, widest)),
+        "delimited text",
+    )
     rows = [[cell.strip() for cell in dialect.split(line)] for line in filled]
     stated = {found[1].lower(): found for line in filled if (found := _DELSYS.match(line[:500].lstrip('"')))}
     if stated:
         kind = "Delsys text"
         for column in columns:
             if found := stated.get(column.label.lower()):
-                column.rate_hz, column.unit = _to_float(found[2]), found[3]
+                column.rate_hz, column.unit = to_float(found[2]), found[3]
     elif len(rows) >= 4 and _VICON_NAMES.match(filled[-2]):
         kind = "Vicon text"
         rate = next((row[0] for row in reversed(rows[:-3]) if row[0][:1].isdigit()), "")
-        _add_vicon_devices(columns, rate_hz=_to_float(rate), devices=rows[-3])
+        _add_vicon_devices(columns, rate_hz=to_float(rate), devices=rows[-3])
     else:
-        _add_remarks(columns, filled)
-    return Header(kind, columns, dialect, frozenset(filled))
+        kind = "LabVIEW text" if filled and filled[0].startswith("LabVIEW Measurement") else kind
+        add_remarks(columns, filled, rows)
+        tell_apart(columns, rows[-8:])
+    header = Header(kind, columns, dialect, frozenset(filled))
+    if filled and len(rows[-1]) > 1 and not any(column.named for column in columns) and _are_names(rows[-1]):
+        header.notes.append(
+            f"Its header has {len(rows[-1])} names for {width} columns, so they were not used."
+        )
+    return header
 
 
-def _to_float(text: str) -> float:
-    """A rate, in which "2,000" and "2.000" alike would be absurd as 2 Hz, but "2000,5" is a fraction."""
-    try:
-        return float(re.sub(r"^(\d{1,2}),(\d{3})\b(?!e)", r"\1\2", text).replace(",", "."))
-    except ValueError:
-        return math.nan
+def _are_names(cells: Sequence[str]) -> bool:
+    """Something in them shows that they head columns, and are no title."""
+    if any(cell.endswith((":", "=")) for cell in cells):
+        return False
+    split = [naming.split_unit(cell) for cell in cells]
+    return naming.is_time(*split[0]) or naming.is_counter(cells[0]) or any(unit for _, unit in split)
+
+
+def _named_width(lines: Sequence[str], dialect: Dialect, width: int, widest: int) -> int:
+    """Rows may leave off their last cells where those are empty, as for a trigger or a comment."""
+    for line in lines[-2:] if dialect.delimiter else ():
+        cells = [cell.strip() for cell in dialect.split(line)]
+        surplus = [cell for cell in cells[width:] if cell]
+        rare = all(naming.is_bookkeeping(cell) or naming.is_trigger(cell) for cell in surplus)
+        if surplus and all(cells[: width + len(surplus)]) and (rare or len(cells) <= widest):
+            return width + len(surplus)
+    return width
 
 
 def _nameless(width: int) -> list[Signal]:
@@ -104,45 +120,58 @@ def _cells(line: str, dialect: Dialect, width: int) -> list[str] | None:
         return [bare.strip(' \t"')]
     if dialect.delimiter is None and len(bare.split()) != width:
         bare = re.sub(r" (?=[(\[])", "", bare)
-    splits = [dialect.split(bare)]
+    # A name may hold the delimiter, as in "EMG, left" or "EMG left (mV)".
+    splits = [dialect.split(bare), re.split(r",(?! )", bare) if dialect.delimiter == "," else []]
+    splits += [] if dialect.delimiter else [re.split(r"(?<=[)\]])\s+", line.strip())]
     delimited = dialect.delimiter is not None and dialect.delimiter in line
     if not delimited:  # Names typed by hand are not always divided as the numbers are.
         splits += [re.split(r"\t|\s{2,}", bare.strip()), bare.split(","), *[bare.split()] * (bare != line)]
-    for cells in splits:
+    for cells in filter(None, splits):
         cells = [cell.strip().strip("'\ufeff") for cell in cells]
         if len(cells) >= width and not any(cells[width:]):
             return cells[:width]
         if len(cells) == width - 1 and (delimited or (len(cells) > 1 and line.startswith('"'))):
             return cells  # Row names have no heading, or a closing delimiter is on the rows only.
-    return None
+    cells = [cell.strip() for cell in dialect.split(bare)]
+    return cells if delimited and len(cells) < width and _are_names(cells) else None
 
 
 def _from_rows(lines: Sequence[str], dialect: Dialect, width: int) -> list[Signal]:
     """Going up from the numbers: rows of units or rates, if any, and then the row of names."""
     columns = _nameless(width)
-    for line in reversed(lines[-8:]):
+    named = False
+    for line in reversed(lines[-12:]):
+        if _add_rates(columns, [cell.strip() for cell in dialect.split(line)]):
+            continue
         cells = _cells(line, dialect, width)
         filled = [cell for cell in cells or () if cell]
         title = width > 2 and len(filled) == 1 and not naming.is_unit(filled[0])
-        if cells is None or not filled or title or _RATE.search(line):
+        if cells is None or not filled or title or RATE.search(line):
             continue
-        if len(cells) < width and line.lstrip().startswith('"'):
+        if len(cells) == width - 1 and line.lstrip().startswith('"') and not _are_names(cells[:1]):
             cells = ["index", *cells]  # As R writes a table.
-        quantities = [re.fullmatch(rf"{_NUMBER} ?(hz|s)", cell, re.IGNORECASE) for cell in cells]
-        if sum(map(bool, quantities)) == len(filled):
-            for column, found in zip(columns, quantities, strict=False):
-                if found and found[2].lower() == "hz":
-                    column.rate_hz = _to_float(found[1])
-        elif _are_units(filled) and not any(column.unit for column in columns):
+        if _are_units(filled) and (named or not any(column.unit for column in columns)):
             for column, cell in zip(columns, cells, strict=False):
-                column.unit = cell.strip("()[]").strip("-*?")
-        else:
+                column.unit = column.unit or cell.strip("()[]").strip("-*?")
+        elif not named and not _KEYED.fullmatch(naming.words(cells[0])):
+            named = True
             for column, cell in zip(columns, cells, strict=False):
                 if cell and cells != [str(number) for number in range(width)]:
                     column.label, unit = naming.split_unit(cell)
                     column.unit, column.named = column.unit or unit, True
-            break
     return columns
+
+
+def _add_rates(columns: Sequence[Signal], cells: Sequence[str]) -> bool:
+    """Take a row of rates or intervals. A table of events may start beside it."""
+    quantities = [re.fullmatch(rf"{NUMBER} ?(hz|s)", cell, re.IGNORECASE) for cell in cells]
+    last = max((place for place, found in enumerate(quantities) if found), default=-1)
+    if last < 0 or any(cell and not found for cell, found in zip(cells[:last], quantities, strict=False)):
+        return False
+    for column, found in zip(columns, quantities, strict=False):
+        if found and found[2].lower() == "hz":
+            column.rate_hz = to_float(found[1])
+    return True
 
 
 def _are_units(cells: Sequence[str]) -> bool:
@@ -154,18 +183,6 @@ def _are_units(cells: Sequence[str]) -> bool:
     known = sum(map(naming.is_unit, cells))
     volts = any(naming.millivolts_per(cell) for cell in cells)
     return measures and (known == len(cells) or (volts and known >= len(cells) / 2))
-
-
-def _add_remarks(columns: Sequence[Signal], lines: Sequence[str]) -> None:
-    """Take lines such as "Sampling rate: 2 kHz" and "Unit: uV"."""
-    for line in (line[:500] for line in lines):
-        rate, unit = _RATE.search(line), _UNIT.search(line)
-        for column in columns:
-            if rate and math.isnan(column.rate_hz):
-                column.rate_hz = _to_float(rate[2]) * (1000 if rate[1] or rate[3] else 1)
-            if unit and naming.millivolts_per(unit[1]) and not column.unit:
-                timing = naming.is_time(column.label, "") or naming.is_counter(column.label)
-                column.unit = "" if timing else unit[1]
 
 
 def _add_vicon_devices(columns: Sequence[Signal], rate_hz: float, devices: Sequence[str]) -> None:
@@ -204,7 +221,7 @@ def _labchart(lines: Sequence[str], dialect: Dialect, width: int) -> list[Signal
 def _biopac(lines: Sequence[str], dialect: Dialect, width: int) -> list[Signal]:
     """The interval, the number of channels, and then a line for each one's name and for its unit."""
     for index, line in enumerate(lines[:3]):
-        interval = re.match(rf"{_NUMBER} (\w+)/sample", line)
+        interval = re.match(rf"{NUMBER} (\w+)/sample", line)
         count = re.match(r"(\d{1,4}) channels?", "".join(lines[index + 1 : index + 2]))
         if interval and count and len(lines) >= index + 2 + 2 * int(count[1]):
             texts = [line.strip(" \t,;") for line in lines[index + 2 : index + 2 + 2 * int(count[1])]]

@@ -9,8 +9,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rtemg.errors import InputError
-from rtemg.files import naming
-from rtemg.files.contents import HEAD_SAMPLES, Contents, Signal, as_floats, check_signal_count, from_memory
+from rtemg.files import naming, timebase
+from rtemg.files.contents import (
+    HEAD_SAMPLES,
+    Contents,
+    Signal,
+    Sweeps,
+    as_floats,
+    check_signal_count,
+    from_memory,
+)
 from rtemg.results import Floats
 
 _RATE = re.compile(
@@ -82,8 +90,18 @@ def from_variables(format_name: str, variables: Mapping[str, object]) -> Content
     longest = max((max(array.shape, default=0) for array in arrays.values()), default=0)
     if longest < _MIN_SAMPLES:
         raise InputError(f"it holds no signal, only: {', '.join(list(variables)[:20]) or 'nothing'}")
+    lists = {
+        name: as_floats(array.ravel())
+        for name, array in arrays.items()
+        if array.squeeze().ndim == 1 and array.size != longest and _lists_doses(name)
+    }
+    largest = max(arrays, key=lambda name: arrays[name].size)
+    if arrays[largest].squeeze().ndim == 3 and max(arrays[largest].shape) == longest:
+        return from_cube(format_name, largest, arrays[largest].squeeze(), variables)
     flat = {name: array for name, array in arrays.items() if array.squeeze().ndim <= 2} or arrays
     for name, array in flat.items():
+        if name in lists and array.size < longest:
+            continue
         if array.size < longest / 4 and _lists_stimuli(name, array):
             events[name] = as_floats(array.ravel())
         elif max(array.shape, default=0) >= _MIN_SAMPLES:
@@ -92,7 +110,36 @@ def from_variables(format_name: str, variables: Mapping[str, object]) -> Content
             columns += list(table.T)
             check_signal_count(len(signals))
     rate_hz = max((s.rate_hz for s in signals if s.samples == longest), default=math.nan)
-    return Contents(format_name, signals, from_memory(columns), _in_seconds(events, rate_hz, longest))
+    events = _in_seconds(events, rate_hz, longest)
+    return Contents(format_name, signals, from_memory(columns), events, lists=lists)
+
+
+def from_cube(format_name: str, name: str, cube: NDArray[Any], variables: Mapping[str, object]) -> Contents:
+    """Sweeps of several channels. Time is the longest axis; sweeps are first, or last if time is first."""
+    time = int(np.argmax(cube.shape))
+    cube = np.moveaxis(cube, (0 if time else 2, time), (0, 1))
+    count, samples, channels = cube.shape
+    check_signal_count(channels)
+    table = cube.reshape(-1, channels)
+    signals = _labelled(describe(name, table), name, variables, alone=True)
+    sweeps = Sweeps([samples] * count)
+    for key, value in variables.items():
+        if isinstance(value, np.ndarray) and is_numeric(value):
+            label, unit = naming.split_unit(key.rpartition(".")[2])
+            values = as_floats(value.ravel()) if value.size in (count, samples) else np.empty(0)
+            if len(values) == count and _lists_doses(key):
+                sweeps = sweeps._replace(doses=values.tolist(), dose_unit=unit)
+            elif len(values) == samples and naming.is_time(label, unit):
+                unit_s = naming.time_unit(label, unit) or timebase.guess_unit(timebase.step_of(values))
+                sweeps = sweeps._replace(onset=int(np.abs(values).argmin()) if values[0] < 0 else None)
+                for signal in (signal for signal in signals if not signal.rate_hz > 0):
+                    signal.rate_hz = timebase.rate_of(values, unit_s or math.nan)
+    return Contents(format_name, signals, from_memory(list(table.T)), sweeps=sweeps)
+
+
+def _lists_doses(name: str) -> bool:
+    label, unit = naming.split_unit(name)
+    return naming.is_current(label, unit)
 
 
 def _lists_stimuli(name: str, array: NDArray[Any]) -> bool:

@@ -3,22 +3,24 @@
 import json
 import math
 import struct
-from collections import Counter, defaultdict, deque
-from collections.abc import Iterator, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from functools import cached_property
+from itertools import pairwise
 from pathlib import Path
-from typing import Any
 from xml.etree.ElementTree import Element, ParseError
 
 import numpy as np
-from numpy.typing import NDArray
 
 from rtemg.errors import InputError
-from rtemg.files import naming, xdf
-from rtemg.files.contents import BLOCK_SAMPLES, HEAD_SAMPLES, Contents, Signal, as_floats, check_signal_count
+from rtemg.files import naming, timebase, xdf
+from rtemg.files.contents import HEAD_SAMPLES, Contents, Signal, as_floats, check_signal_count
+from rtemg.files.formats.xdf_replay import Replay
 from rtemg.files.recorder import FORMAT_VERSION, Stream
-from rtemg.files.xdf import Tag
+from rtemg.files.xdf import Span, Tag
+from rtemg.files.xdf_damage import sound_spans
 from rtemg.results import Floats
-from rtemg.stream import Chunk, Stimulus, with_dose
+from rtemg.stream import Chunk, other_of
 
 # LSL stamps a chunk when it is pushed, so a busy sender's stamps jump by this much with nothing lost.
 JITTER_S = 0.02
@@ -26,6 +28,8 @@ JITTER_S = 0.02
 _POWERS = {"0": "V", "-3": "mV", "-6": "uV", "-9": "nV"}
 # A marker stream with more different texts than this holds data, not kinds of event.
 _MAX_MARKER_KINDS = 32
+# A stream that states no rate is a signal if it has more samples a second than stimuli come.
+_MIN_UNSTATED_RATE_HZ = 500
 
 
 class _Stream:
@@ -38,19 +42,42 @@ class _Stream:
         form = header.findtext("channel_format", "")
         self.dtype = None if form == "string" else xdf.DTYPES[form]
         self.samples, self.closed, self._last_s = 0, False, math.nan
+        self.first_times_s: list[Floats] = []  # as stamped, with NaN where a sample has none
         self.offsets_s: list[float] = []
         # Time, text, and how many clock offsets this stream and each of the others had by then.
         self.markers: list[tuple[float, str, dict[int, int]]] = []
 
-    @property
+    @cached_property
     def regular(self) -> bool:
-        return self.rate_hz > 0 and self.dtype is not None
+        """Whether it is a signal. Its stamps decide: marker streams may claim a rate, and amplifiers none."""
+        if self.dtype is None or not self.samples:
+            return False
+        times_s = np.concatenate([np.empty(0), *self.first_times_s])
+        stamped = np.flatnonzero(np.isfinite(times_s))
+        marks = "marker" in (self.header.findtext("type") or "").lower()
+        if len(stamped) < 2:
+            return self.rate_hz > 0 and not (marks and self.samples == 1)
+        with np.errstate(all="ignore"):
+            steps_s = np.diff(times_s[stamped]) / np.diff(stamped)
+            if self.rate_hz > 0:
+                return not np.mean(steps_s * self.rate_hz > 5) > 0.4
+            return bool(not marks and len(times_s) > 100 and 0 < steps_s.mean() < 1 / _MIN_UNSTATED_RATE_HZ)
+
+    def add_samples(self, content: bytes) -> None:
+        """Count them. Raises `ValueError` or `LookupError` if they are damaged."""
+        check_signal_count(self.channels)
+        if self.dtype is None:
+            self.samples += len(list(xdf.decode_strings(content, self.channels)))
+            return
+        times_s = xdf.decode_numbers(content, self.dtype, self.channels)[0]
+        if self.samples < HEAD_SAMPLES:
+            self.first_times_s.append(times_s)
+        self.samples += len(times_s)
 
     def offset_s(self, known: int) -> float:
         return self.offsets_s[max(known - 1, 0)] if self.offsets_s else 0.0
 
     def add_markers(self, content: bytes, known: dict[int, int]) -> None:
-        check_signal_count(self.channels)
         if self.dtype is None:
             found = list(xdf.decode_strings(content, self.channels))
         else:
@@ -68,7 +95,8 @@ class _Stream:
         for number, channel in enumerate(described[: self.channels], 1):
             label, unit = channel.findtext("label") or f"ch{number}", channel.findtext("unit") or ""
             kind = channel.findtext("type") or self.header.findtext("type") or self.name
-            signals.append(Signal(label, _POWERS.get(unit, unit), self.rate_hz, self.samples, group, kind))
+            rate_hz, named = self.rate_hz or math.nan, bool(channel.findtext("label"))
+            signals.append(Signal(label, _POWERS.get(unit, unit), rate_hz, self.samples, group, kind, named))
         return signals
 
 
@@ -76,28 +104,37 @@ def open_file(path: Path) -> Contents:
     with path.open("rb") as file:
         if not xdf.MAGIC.startswith(file.read(4)):
             raise InputError("this is not an XDF file")
-    streams, end = _survey(path)
-    regular = {key: stream for key, stream in streams.items() if stream.regular and stream.samples}
-    dropped = path.stat().st_size - end
+    streams: dict[int, _Stream] = {}
+    spans = sound_spans(path, lambda piece: _survey(streams, piece))
+    ours = _is_ours(streams)
+    regular = {
+        key: s for key, s in streams.items() if (key == Stream.EMG and s.samples if ours else s.regular)
+    }
+    end = spans[-1].stop if spans else 0
     if not regular:
-        cut = f"; it is cut short or damaged after byte {end}" if dropped or not streams else ""
+        cut = (
+            f"; it is cut short or damaged after byte {end}"
+            if end < path.stat().st_size or not streams
+            else ""
+        )
         raise InputError(f"it holds no samples of a regularly sampled stream{cut}")
-    notes = []
-    if dropped or not all(stream.closed for stream in streams.values()):
-        length_s = max(stream.samples / stream.rate_hz for stream in regular.values())
-        notes.append(
-            f"The file was not closed or is cut short. Its first {length_s:.3f} s were read; "
-            f"{dropped} bytes after the last whole chunk were dropped."
-        )
-    if _is_ours(streams):
-        return _own(path, streams, end, notes)
+    notes = _damage(streams, spans, path.stat().st_size - end, regular.values())
+    if ours:
+        return _own(path, streams, spans, notes)
+    _read_markers(path, streams, spans)
     check_signal_count(sum(1 + stream.channels for stream in regular.values()))
-    signals, homes = [], []
+    signals, homes, uneven_s = [], [], {}
     for key, stream in regular.items():
-        clock = Signal(
-            "time", "s", stream.rate_hz, stream.samples, key, head=_first_times_s(path, key, stream, end)
-        )
-        signals += [clock, *stream.signals(key)]
+        head = _first_times_s(_timed_rows(path, key, stream, spans))
+        if (step_s := timebase.step_of(head)) > 0 and np.mean(np.diff(head) < step_s / 2) > 1e-3:
+            uneven_s[key] = step_s
+            head = _first_times_s(timebase.debunched([head[:, None]], step_s))
+        rate_hz = stream.rate_hz or timebase.rate_of(head, 1.0)
+        for signal in (
+            found := [Signal("time", "s", samples=stream.samples, group=key, head=head), *stream.signals(key)]
+        ):
+            signal.rate_hz, signal.offset_s = rate_hz, stream.offset_s(len(stream.offsets_s) // 2)
+        signals += found
         homes += [(key, column) for column in range(1 + stream.channels)]
     uses = Counter(signal.label for signal in signals)
     for signal, (key, column) in zip(signals, homes, strict=True):
@@ -106,7 +143,10 @@ def open_file(path: Path) -> Contents:
 
     def load(indices: Sequence[int]) -> Iterator[Floats]:
         key, columns = homes[indices[0]][0], [homes[index][1] for index in indices]
-        return (rows[:, columns] for rows in _timed_rows(path, key, regular[key], end))
+        blocks = _timed_rows(path, key, regular[key], spans)
+        if key in uneven_s and 0 in columns:
+            blocks = timebase.debunched(blocks, uneven_s[key])
+        return (rows[:, columns] for rows in blocks)
 
     def clock_of(signal: Signal) -> dict[str, Floats]:
         return _events(streams, next(key for key in regular if key == signal.group))
@@ -118,59 +158,80 @@ def _is_ours(streams: dict[int, _Stream]) -> bool:
     return Stream.EMG in streams and streams[Stream.EMG].header.find("desc/rtemg") is not None
 
 
-def _survey(path: Path) -> tuple[dict[int, _Stream], int]:
-    """The streams, and the position after the last chunk that is whole and makes sense."""
-    streams: dict[int, _Stream] = {}
-    end, ours = 0, False
-    for piece in xdf.pieces(path):
+def _survey(streams: dict[int, _Stream], piece: xdf.Piece) -> bool:
+    """Note what a chunk says of its stream. False if it makes no sense."""
+    stream = streams.get(piece.stream)
+    try:
+        if piece.tag == Tag.STREAM_HEADER and stream is None:
+            check_signal_count(len(streams) + 1)
+            streams[piece.stream] = _Stream(xdf.decode_xml(piece.content))
+        elif piece.tag in (Tag.SAMPLES, Tag.CLOCK_OFFSET, Tag.STREAM_FOOTER) and stream is None:
+            return False
+        elif piece.tag == Tag.SAMPLES and stream is not None:
+            stream.add_samples(piece.content)
+        elif piece.tag == Tag.CLOCK_OFFSET:
+            struct.unpack("<dd", piece.content)
+        elif piece.tag == Tag.STREAM_FOOTER and stream is not None:
+            stream.closed = True
+    except (ValueError, LookupError, struct.error, ParseError):
+        return False
+    return True
+
+
+def _damage(
+    streams: dict[int, _Stream], spans: Sequence[Span], dropped: int, read: Iterable[_Stream]
+) -> list[str]:
+    notes = []
+    if holes := [
+        (before.stop, after.start)
+        for before, after in pairwise([Span(0, len(xdf.MAGIC)), *spans])
+        if before.stop < after.start
+    ]:
+        more = f" and in {len(holes) - 1} more places" if holes[1:] else ""
+        notes.append(
+            f"The file is damaged from byte {holes[0][0]} to {holes[0][1]}{more}. What was stored there is "
+            "lost, and the rest was read."
+        )
+    if dropped or not all(stream.closed for stream in streams.values()):
+        length_s = max((stream.samples / stream.rate_hz for stream in read if stream.rate_hz > 0), default=0)
+        notes.append(
+            f"The file was not closed, or its end is cut or damaged. Its first {length_s:.3f} s were read; "
+            f"{dropped} bytes after the last whole chunk were dropped."
+        )
+    return notes
+
+
+def _read_markers(path: Path, streams: dict[int, _Stream], spans: Sequence[Span]) -> None:
+    for piece in xdf.pieces(path, spans):
         stream = streams.get(piece.stream)
-        try:
-            if piece.tag == Tag.STREAM_HEADER and stream is None:
-                check_signal_count(len(streams) + 1)
-                streams[piece.stream] = _Stream(xdf.decode_xml(piece.content))
-                ours = _is_ours(streams)
-            elif piece.tag == Tag.SAMPLES and stream is not None:
-                width = np.dtype(stream.dtype).itemsize * stream.channels if stream.dtype else None
-                count = xdf.sample_count(piece.content, width)
-                if not stream.regular and not ours:
-                    stream.add_markers(piece.content, {key: len(s.offsets_s) for key, s in streams.items()})
-                stream.samples += count
-            elif piece.tag == Tag.CLOCK_OFFSET and stream is not None and not ours:
-                stream.offsets_s.append(struct.unpack("<dd", piece.content)[1])
-            elif piece.tag == Tag.STREAM_FOOTER and stream is not None:
-                stream.closed = True
-        except (ValueError, LookupError, struct.error, ParseError):
-            break
-        end = piece.end
-    return streams, end
+        if stream and piece.tag == Tag.CLOCK_OFFSET:
+            stream.offsets_s.append(struct.unpack("<dd", piece.content)[1])
+        elif stream and piece.tag == Tag.SAMPLES and not stream.regular:
+            stream.add_markers(piece.content, {key: len(s.offsets_s) for key, s in streams.items()})
 
 
-def _samples(path: Path, end: int) -> Iterator[xdf.Piece]:
-    for piece in xdf.pieces(path):
-        if piece.end > end:
-            return
-        if piece.tag == Tag.SAMPLES:
-            yield piece
+def _samples(path: Path, spans: Sequence[Span]) -> Iterator[xdf.Piece]:
+    return (piece for piece in xdf.pieces(path, spans) if piece.tag == Tag.SAMPLES)
 
 
-def _timed_rows(path: Path, key: int, stream: _Stream, end: int) -> Iterator[Floats]:
+def _timed_rows(path: Path, key: int, stream: _Stream, spans: Sequence[Span]) -> Iterator[Floats]:
     """Blocks with the time, on the stream's own clock, in column 0."""
     last_s = 0.0
-    for piece in _samples(path, end):
+    for piece in _samples(path, spans):
         if piece.stream == key:
             times_s, values = xdf.decode_numbers(piece.content, str(stream.dtype), stream.channels)
             times_s, order = np.append(last_s, times_s), np.arange(len(times_s) + 1)
             stamped = np.maximum.accumulate(np.where(np.isnan(times_s), 0, order))
-            times_s = times_s[stamped] + (order - stamped) / stream.rate_hz
+            times_s = times_s[stamped] + (order - stamped) / (stream.rate_hz or math.inf)
             last_s = times_s[-1]
             yield np.column_stack((times_s[1:], as_floats(values)))
 
 
-def _first_times_s(path: Path, key: int, stream: _Stream, end: int) -> Floats:
+def _first_times_s(blocks: Iterable[Floats]) -> Floats:
     parts, count = [], 0
-    for rows in _timed_rows(path, key, stream, end):
+    for rows in blocks:
         parts.append(rows[:, 0].copy())
-        if (count := count + len(rows)) >= min(HEAD_SAMPLES, stream.samples):
+        if (count := count + len(rows)) >= HEAD_SAMPLES:
             break
     return np.concatenate(parts)
 
@@ -191,7 +252,7 @@ def _events(streams: dict[int, _Stream], clock: int) -> dict[str, Floats]:
     return {name: np.array(times_s) for name, times_s in events.items()}
 
 
-def _own(path: Path, streams: dict[int, _Stream], end: int, notes: list[str]) -> Contents:
+def _own(path: Path, streams: dict[int, _Stream], spans: Sequence[Span], notes: list[str]) -> Contents:
     emg = streams[Stream.EMG]
     version = int(emg.header.findtext("desc/rtemg/format_version", ""))
     if version > FORMAT_VERSION:
@@ -201,83 +262,21 @@ def _own(path: Path, streams: dict[int, _Stream], end: int, notes: list[str]) ->
     settings = dict(json.loads(emg.header.findtext("desc/rtemg/settings", "")))
     del settings["sample_rate_hz"], settings["channels"]
 
+    others = streams[Stream.OTHER].signals(Stream.EMG) if Stream.OTHER in streams else []
+
     def replay() -> Iterator[Chunk]:
-        return _Replay(emg).chunks(_samples(path, end))
+        return Replay(emg.rate_hz, emg.channels, len(others), damaged=len(spans) > 1).chunks(
+            _samples(path, spans)
+        )
 
     def load(indices: Sequence[int]) -> Iterator[Floats]:
-        return (chunk.emg_mv[:, indices] for chunk in replay())
+        for chunk in (chunk for chunk in replay() if len(chunk.emg_mv)):
+            other = other_of(chunk)
+            yield (chunk.emg_mv if other is None else np.hstack((chunk.emg_mv, other)))[:, indices]
 
-    synced = streams[Stream.TRIGGER].samples or any(
-        piece.stream == Stream.EVENTS and b'"stimuli": [{' in piece.content for piece in _samples(path, end)
+    synced = (Stream.TRIGGER in streams and streams[Stream.TRIGGER].samples) or any(
+        piece.stream == Stream.EVENTS and b'"stimuli": [{' in piece.content for piece in _samples(path, spans)
     )
     events = {"recorded sync": np.empty(0)} if synced else {}
-    signals = emg.signals(Stream.EMG)
+    signals = [*emg.signals(Stream.EMG), *others]
     return Contents("rtemg recording", signals, load, events, notes, settings=settings, replay=replay)
-
-
-def _number(value: float | None) -> float:
-    return math.nan if value is None else float(value)
-
-
-class _Replay:
-    """Cuts the samples wherever the engine was handed something, or a trigger began or ceased to come."""
-
-    def __init__(self, emg: _Stream) -> None:
-        self._rate_hz, self._channels = emg.rate_hz, emg.channels
-        self._handed: deque[tuple[int, Chunk]] = deque()  # each as a chunk without samples
-        self._nothing = Chunk(np.empty((0, self._channels)))
-        self._levels: deque[tuple[int, NDArray[Any]]] = deque()
-        self._position = 0
-
-    def chunks(self, pieces: Iterator[xdf.Piece]) -> Iterator[Chunk]:
-        held: list[Floats] = []
-        count = 0
-        for piece in pieces:
-            if piece.stream == Stream.EVENTS:
-                self._add_events(piece.content)
-            elif piece.stream == Stream.TRIGGER:
-                times_s, levels = xdf.decode_numbers(piece.content, "i1", 1)
-                self._levels.append((round(times_s[0] * self._rate_hz), levels[:, 0] != 0))
-            elif piece.stream == Stream.EMG:
-                held.append(xdf.decode_numbers(piece.content, "<f8", self._channels)[1])
-                if (count := count + len(held[-1])) >= BLOCK_SAMPLES:
-                    yield from self._cut(np.concatenate(held))
-                    held, count = [], 0
-        yield from self._cut(np.concatenate([self._nothing.emg_mv, *held]))
-        yield from (told for handed_at, told in self._handed if handed_at <= self._position)
-
-    def _add_events(self, content: bytes) -> None:
-        for _, text in xdf.decode_strings(content, 1):
-            if (event := json.loads(text))["kind"] == "sync":
-                stimuli = tuple(
-                    Stimulus(int(told["sample"]), _number(told["current_ma"]), _number(told["width_us"]))
-                    for told in event["stimuli"]
-                )
-                news = self._nothing._replace(stimuli=stimuli, new_reference=bool(event["new_reference"]))
-                dose = event.get("dose")
-                news = with_dose(news, dose and (_number(dose[0]), _number(dose[1])))
-                self._handed.append((int(event["sample"]), news))
-
-    def _cut(self, emg_mv: Floats) -> Iterator[Chunk]:
-        while len(emg_mv):
-            due = self._handed and self._handed[0][0] <= self._position
-            news = self._handed.popleft()[1] if due else self._nothing
-            count = min(len(emg_mv), BLOCK_SAMPLES)
-            if self._handed:
-                count = min(count, max(self._handed[0][0] - self._position, 0))
-            count, trigger = self._take_levels(count)
-            yield news._replace(emg_mv=emg_mv[:count], trigger=trigger)
-            emg_mv, self._position = emg_mv[count:], self._position + count
-
-    def _take_levels(self, most: int) -> tuple[int, NDArray[Any] | None]:
-        """Up to `most` samples that either all have a trigger level or all have none."""
-        parts, position, stop = [], self._position, self._position + most
-        while self._levels and self._levels[0][0] <= position < stop:
-            levels = self._levels.popleft()[1]
-            parts.append(levels[: stop - position])
-            if len(levels) > stop - position:
-                self._levels.appendleft((stop, levels[stop - position :]))
-            position += len(parts[-1])
-        if parts:
-            return position - self._position, np.concatenate(parts)
-        return min(most, self._levels[0][0] - position if self._levels and most else most), None

@@ -1,0 +1,105 @@
+"""Our own recordings, cut into the chunks that the engine got."""
+
+import json
+import math
+from collections import deque
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rtemg.files import xdf
+from rtemg.files.contents import BLOCK_SAMPLES
+from rtemg.files.recorder import Stream
+from rtemg.files.timebase import GAP_ALLOWANCE_S
+from rtemg.results import Floats
+from rtemg.stream import Chunk, Stimulus, with_dose, with_other
+
+
+def _number(value: float | None) -> float:
+    return math.nan if value is None else float(value)
+
+
+class Replay:
+    """Cuts the samples wherever the engine was handed something, or a trigger began or ceased to come."""
+
+    def __init__(self, rate_hz: float, channels: int, others: int, damaged: bool) -> None:
+        self._rate_hz, self._channels, self._others = rate_hz, channels, others
+        self._allowance = round(GAP_ALLOWANCE_S * rate_hz) if damaged else 0
+        self._handed: deque[tuple[int, Chunk]] = deque()  # each as a chunk without samples
+        self._nothing = Chunk(np.empty((0, self._channels)))
+        self._levels: deque[tuple[int, NDArray[Any]]] = deque()
+        self._position = 0
+
+    def chunks(self, pieces: Iterator[xdf.Piece]) -> Iterator[Chunk]:
+        held = [np.empty((0, self._channels + self._others))]
+        count = 0
+        for rows in self._rows(pieces):
+            held.append(rows)
+            if (count := count + len(rows)) >= BLOCK_SAMPLES:
+                yield from self._cut(np.concatenate(held))
+                held, count = held[:1], 0
+        yield from self._cut(np.concatenate(held))
+        yield from (told for handed_at, told in self._handed if handed_at <= self._position)
+
+    def _rows(self, pieces: Iterator[xdf.Piece]) -> Iterator[Floats]:
+        """The EMG with the other channels after it. What a damaged chunk held is NaN."""
+        taken, other = 0, (math.nan, np.empty(0))
+        for piece in pieces:
+            if piece.stream == Stream.EVENTS:
+                self._add_events(piece.content)
+            elif piece.stream == Stream.TRIGGER:
+                times_s, levels = xdf.decode_numbers(piece.content, "i1", 1)
+                self._levels.append((round(times_s[0] * self._rate_hz), levels[:, 0] != 0))
+            elif piece.stream == Stream.OTHER and self._others:
+                times_s, values = xdf.decode_numbers(piece.content, "<f8", self._others)
+                other = times_s[0], values
+            elif piece.stream == Stream.EMG:
+                times_s, emg_mv = xdf.decode_numbers(piece.content, "<f8", self._channels)
+                lost = float(times_s[0]) * self._rate_hz - taken
+                lost = round(lost) if 0 < lost <= self._allowance else 0
+                self._allowance, taken = self._allowance - lost, taken + lost + len(emg_mv)
+                for left in range(lost, 0, -BLOCK_SAMPLES):
+                    yield np.full((min(left, BLOCK_SAMPLES), self._channels + self._others), np.nan)
+                together = other[0] == times_s[0] and len(other[1]) == len(emg_mv)
+                yield np.hstack(
+                    (emg_mv, other[1] if together else np.full((len(emg_mv), self._others), np.nan))
+                )
+
+    def _add_events(self, content: bytes) -> None:
+        for _, text in xdf.decode_strings(content, 1):
+            if (event := json.loads(text))["kind"] == "sync":
+                stimuli = tuple(
+                    Stimulus(int(told["sample"]), _number(told["current_ma"]), _number(told["width_us"]))
+                    for told in event["stimuli"]
+                )
+                news = self._nothing._replace(stimuli=stimuli, new_reference=bool(event["new_reference"]))
+                dose = event.get("dose")
+                news = with_dose(news, dose and (_number(dose[0]), _number(dose[1])))
+                self._handed.append((int(event["sample"]), news))
+
+    def _cut(self, rows: Floats) -> Iterator[Chunk]:
+        while len(rows):
+            due = self._handed and self._handed[0][0] <= self._position
+            news = self._handed.popleft()[1] if due else self._nothing
+            count = min(len(rows), BLOCK_SAMPLES)
+            if self._handed:
+                count = min(count, max(self._handed[0][0] - self._position, 0))
+            count, trigger = self._take_levels(count)
+            chunk = news._replace(emg_mv=rows[:count, : self._channels], trigger=trigger)
+            yield with_other(chunk, rows[:count, self._channels :] if self._others else None)
+            rows, self._position = rows[count:], self._position + count
+
+    def _take_levels(self, most: int) -> tuple[int, NDArray[Any] | None]:
+        """Up to `most` samples that either all have a trigger level or all have none."""
+        parts, position, stop = [], self._position, self._position + most
+        while self._levels and self._levels[0][0] <= position < stop:
+            levels = self._levels.popleft()[1]
+            parts.append(levels[: stop - position])
+            if len(levels) > stop - position:
+                self._levels.appendleft((stop, levels[stop - position :]))
+            position += len(parts[-1])
+        if parts:
+            return position - self._position, np.concatenate(parts)
+        return min(most, self._levels[0][0] - position if self._levels and most else most), None
