@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 from rtemg.errors import RunError
 from rtemg.sources import Source
-from rtemg.stream import Chunk, Note
+from rtemg.stream import Chunk, Note, part_of
 
 # A replay as long as the run can fall short by a partial first line or frame, which is no failure.
 NEARLY_DONE_S = 0.05
@@ -39,9 +39,7 @@ class Intake:
         return chunk
 
     def _first(self, chunk: Chunk, count: int) -> Chunk:
-        return chunk._replace(
-            emg_mv=chunk.emg_mv[:count],
-            trigger=None if chunk.trigger is None else chunk.trigger[:count],
+        return part_of(chunk, 0, count)._replace(
             stimuli=tuple(stimulus for stimulus in chunk.stimuli if stimulus.sample < self._end),
             stamp_s=chunk.stamp_s - (len(chunk.emg_mv) - count) / self._rate_hz,
         )
