@@ -213,7 +213,11 @@ class Session:
             from rtemg.view.monitor import Monitor
 
             self._monitor = Monitor(
-                info, on_stop=self._stop_pressed, on_reference=self.take_reference, on_closed=self._closed
+                info,
+                on_adjust=self.adjust,
+                on_stop=self._stop_pressed,
+                on_reference=self.take_reference,
+                on_closed=self._closed,
             )
             stack.callback(self._monitor.close)
             for text in self._log.warnings:  # from opening the source
@@ -282,7 +286,7 @@ class Session:
             health = health._replace(state=str(controller.state), current_ma=controller.current_ma)
         self.health = health
         if self._monitor is not None:
-            self._monitor.health(health)
+            self._monitor.health(health, self.output_status)
             self._monitor.reference(engine.reference_mv)
 
     def _finish(self, engine: "Engine", keeper: RunFolder | Tallied, meter: Meter) -> None:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rtemg.control import OutputStatus, State
 from rtemg.results import Bools, Flag, Pulse
 from rtemg.view import style
 
@@ -99,6 +100,18 @@ def own(pulse: Pulse) -> Bools:
     """The channels on which this pulse counts, since it was not meant for another muscle."""
     mine: Bools = pulse.flags & int(Flag.OTHER_MUSCLE) == 0
     return mine
+
+
+def output_text(status: OutputStatus) -> str:
+    """An output's state in a word or two."""
+    if status.paused and status.state not in (State.STOPPED, State.FAULT):
+        return "paused"
+    return f"burst {status.bursts}" if status.bursts and status.state is State.RUNNING else str(status.state)
+
+
+def dose_text(status: OutputStatus) -> str:
+    """The current now, and the set current."""
+    return f"{status.dose.current_ma:g} / {status.set_dose.current_ma:g} mA"
 
 
 def age_text(age_s: float) -> str:

@@ -8,10 +8,11 @@ from collections.abc import Mapping
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any, Protocol
 
+from rtemg.control import OutputStatus
 from rtemg.results import Pulse
 from rtemg.stream import Health, Note, Step, StreamInfo
 from rtemg.view import style
-from rtemg.view.muscles import Muscles, Reading, age_text
+from rtemg.view.muscles import Muscles, Reading, age_text, dose_text, output_text
 
 if TYPE_CHECKING:
     from rich.live import Live
@@ -33,6 +34,9 @@ class Run(Protocol):
     samples: int
     last_pulse: Pulse | None
     health: Health
+
+    @property
+    def output_status(self) -> tuple[OutputStatus, ...]: ...
 
 
 class _Pulses:
@@ -123,6 +127,10 @@ class Status:
         text.append(f"\n{_progress(run, info, self._duration_s)}", "bold")
         text.append("   Ctrl-C ends the run\n", "dim")
         text.append(_link(health), "dim" if health.connected else "bold red")
+        for status in run.output_status:
+            text.append(
+                f"\noutput {status.output} ({status.muscle}): {output_text(status)}, {dose_text(status)}"
+            )
         if pulse is None:
             return text.append("\nNo stimulus yet.")
         width = min(16, max(map(len, info.labels)))

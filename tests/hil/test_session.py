@@ -91,7 +91,7 @@ class Window(Kept):
         vars(self).update(buttons)
         return self
 
-    def health(self, health):
+    def health(self, health, outputs):
         self.shown = health
 
     def reference(self, reference_mv):

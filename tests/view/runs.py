@@ -6,6 +6,7 @@ import numpy as np
 
 import hil_sim
 import rtemg
+from rtemg.control import Dose, OutputStatus, State
 from rtemg.results import FIGURES, Output, Pulse
 from rtemg.stream import Chunk, Step, StreamInfo
 
@@ -34,6 +35,11 @@ def made_pulse(time_s, flags, **figures):
     rows = np.array([[values.get(name, np.nan)] * len(flags) for name in FIGURES])
     sample, wave_mv = round(time_s * 10_000), np.ones((50, len(flags)))
     return Pulse(0, sample, time_s, sample, True, 20.0, 300.0, np.array(flags, np.int64), wave_mv, rows)
+
+
+def made_output(output, emg_channel, state=State.RUNNING, paused=False, bursts=0):
+    doses = Dose(0 if paused else 12.5, 300), Dose(20, 300)
+    return OutputStatus(output, f"m{emg_channel}", emg_channel, state, "", paused, *doses, bursts, 0.2, 0, 1)
 
 
 def quiet_step(start, channels, pulses=()):

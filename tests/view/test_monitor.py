@@ -14,12 +14,15 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from rtemg import Flag, InputError
+import hil_sim
+from hil_sim.stimulators import Emulator
+from rtemg import Flag, InputError, SerialSource, Session, Stimulator
+from rtemg.control import Limits, State, Stimulation
 from rtemg.results import Output
 from rtemg.stream import Chunk, Health, Note, Step, StreamInfo
 from rtemg.view.monitor import Monitor, check_monitor, link, messages, priority
 from rtemg.view.monitor.history import History
-from tests.view.runs import made_pulse, process, pulses_of, quiet_step, tiring_muscle
+from tests.view.runs import made_output, made_pulse, process, pulses_of, quiet_step, tiring_muscle
 
 TIMEOUT_S = 60
 INFO = StreamInfo("rig", 10_000, ("a",), ("mV",))
@@ -48,7 +51,7 @@ class Bench:
         for name in ("actions", "seen"):
             (folder / name).touch()
         callbacks = {f"on_{n}": lambda n=n: self.calls.put(n) for n in ("stop", "reference", "closed")}
-        self.monitor = Monitor(info, **callbacks)
+        self.monitor = Monitor(info, **callbacks, on_adjust=lambda *wish: self.calls.put(wish))
 
     def start(self, action):
         with (self._folder / "actions").open("a") as file:
@@ -99,11 +102,12 @@ def test_the_window_shows_the_chosen_channel_and_the_health_of_the_link(open_ben
         bench.monitor.publish(step)
     until(lambda: bench.do("window.history.samples") == len(emg_mv))
     bench.monitor.reference(engine.reference_mv)
-    bench.monitor.health(Health(True, 4999.6, 2, 30, 1, 0.84, 0, "running", 12.5))
-    until(lambda: bench.do("user.readings()")["Stimulator"] == "running")
+    bench.monitor.health(Health(True, 4999.6, 2, 30, 1, 0.84, 0, "running", 12.5), (made_output(2, 0),))
+    until(
+        lambda: bench.do("user.readings()")["Stimulator"] == "running" and bench.do("window.hand.isVisible()")
+    )
 
     expected = {
-        "Current": "12.5 mA",
         "Amplitude": f"{pulses[-1].amplitude_mv[0]:.4g} mV",
         "Rate": "5,000 Hz",
         "Gaps": "2 (0.006 s)",
@@ -112,6 +116,7 @@ def test_the_window_shows_the_chosen_channel_and_the_health_of_the_link(open_ben
     assert expected.items() <= bench.do("user.readings()").items()
     row = bench.do("user.table()")[0]
     assert (row["Muscle"], row["Fatigue"]) == ("<b>biceps", f"{pulses[-1].fatigue[0]:.2f}")
+    assert (row["Output"], row["Dose"]) == ("2: running", "12.5 / 20 mA")
     plots = bench.do("user.plots()")
     raw_mv, stimuli = plots["Raw EMG, mV (▼ stimulus)"]
     assert len(stimuli) in (7, 8)
@@ -140,9 +145,10 @@ def test_the_smallest_window_shows_every_muscle_and_greys_what_is_old(open_bench
     until(lambda: len(bench.do("user.plots()")) == 2)  # only the traces have something to show
     flags = [0, *[Flag.OTHER_MUSCLE] * 6, Flag.NO_REFERENCE | Flag.CUT_OFF]
     bench.monitor.publish(quiet_step(0, 8, [made_pulse(0.0, flags)]))
-    bench.monitor.health(Health(True, 10_000, 12, 3000, 1, 0.84, 0, "running", 12.5))
+    bench.monitor.health(Health(True, 10_000, 12, 3000, 1, 0.84, 0, "running", 12.5), (made_output(1, 7),))
     bench.monitor.note(Note("warning", "Check the electrodes. " * 12, {}))
-    until(lambda: bench.do("user.table()")[0]["Valid"] == "100 %" and bench.do("window.banner.isVisible()"))
+    until(lambda: bench.do("user.table()")[0]["Valid"] == "100 %")
+    until(lambda: bench.do("window.banner.isVisible() and window.hand.isVisible()"))
     assert [row["Valid"] for row in bench.do("user.table()")] == ["100 %", *"–" * 6, "0 %"]
     assert bench.do("[window.width(), window.height(), window.table.verticalScrollBar().maximum()]") == [
         900,
@@ -159,6 +165,7 @@ def test_the_smallest_window_shows_every_muscle_and_greys_what_is_old(open_bench
 def test_alerts_stay_until_they_are_dismissed_and_a_fault_comes_first(open_bench):
     bench = open_bench()
     bench.monitor.note(Note("state", "an electrode is off", {"state": "fault", "sample": 20_000}))
+    bench.monitor.note(Note("state", "so is output 2", {"state": "fault", "sample": 20_010}))
     bench.monitor.note(Note("command", "20 mA", {}))
     bench.monitor.note(Note("warning", "No wave.", {}))
     until(lambda: bench.do("window.banner.button.text()") == "Next (1 more)")
@@ -166,6 +173,54 @@ def test_alerts_stay_until_they_are_dismissed_and_a_fault_comes_first(open_bench
         assert bench.do("window.banner.isVisible() and window.banner.text.text()") == text
         bench.do("user.click(window.banner.button)")
     assert not bench.do("window.banner.isVisible()")
+
+
+def test_the_dose_buttons_act_on_the_chosen_muscles_output_only(open_bench):
+    bench = open_bench(StreamInfo("rig", 10_000, tuple("abc"), ("mV",) * 3))
+    bench.monitor.health(Health(), (made_output(3, 2), made_output(5, 0, paused=True)))
+    until(lambda: bench.do("window.hand.title.text()") == "Output 3: m2")
+
+    def heard():
+        for action in ("down", "up", "pause", "resume"):
+            bench.do(f"user.click_awake({action!r})")
+        bench.do("user.click(window.stop_button)")
+        return list(iter(bench.next_call, "stop"))
+
+    assert heard() == [("down", 3), ("up", 3), ("pause", 3)]
+    bench.do("window.table.selectRow(0)")
+    assert heard() == [("down", 5), ("pause", 5), ("resume", 5)]
+    bench.do("window.table.selectRow(1)")
+    assert heard() == []
+    bench.monitor.health(Health(), (made_output(3, 2, State.FAULT),))
+    until(lambda: bench.do("user.table()")[2]["Output"] == "3: fault")
+    bench.do("window.table.selectRow(2)")
+    assert heard() == []
+
+
+def test_clicks_that_waited_in_a_frozen_window_add_no_current(open_bench):
+    bench = open_bench()
+    bench.monitor.health(Health(), (made_output(1, 0),))
+    until(lambda: bench.do("window.hand.isVisible()"))
+    bench.do("user.click_after_a_freeze()")
+    assert [bench.next_call(), bench.next_call()] == [("down", 1), ("down", 1)]
+
+
+def test_a_button_in_the_real_window_changes_the_emulated_stimulators_output(open_bench, tmp_path):
+    for name in ("actions", "seen"):
+        (tmp_path / name).touch()
+    muscle = hil_sim.Simulator(hil_sim.Scenario(2000, train=None))
+    with Emulator("p24", muscle) as p24, hil_sim.SerialDevice(muscle) as amplifier:
+        limits = Limits(30, max_rise_ma_s=200, stale_s=0.6)
+        stimulator = Stimulator("p24", p24.port, Stimulation(20, channel=2), limits, arm=True)
+        session = Session(SerialSource(amplifier.port), stimulator=stimulator, gui=True, duration_s=TIMEOUT_S)
+        for _ in session:
+            if p24.device.output.current_ma == 20:
+                now_s = time.monotonic()
+                (tmp_path / "actions").write_text("user.click_when_enabled('down')\n")
+                p24.device.wait_for(lambda change: change.current_ma == 19, after_s=now_s, channel=1)
+                break
+    assert session.summary["stimulator"]["state"] == "stopped"
+    assert session.output_status[0].set_dose.current_ma == 19
 
 
 def test_stop_and_the_space_bar_are_heard_whatever_has_the_keyboard(open_bench):

@@ -14,7 +14,7 @@ from rtemg.view.demo import DemoPlot
 from rtemg.view.muscles import RECENT_PULSES, Muscles
 from rtemg.view.status import Status
 from tests.hil.rig import wait_until
-from tests.view.runs import made_pulse, quiet_step
+from tests.view.runs import made_output, made_pulse, quiet_step
 
 OTHER = Flag.OTHER_MUSCLE
 INFO = StreamInfo("rig", 10_000, ("biceps", "triceps", "calf"), ("mV",) * 3)
@@ -56,10 +56,13 @@ def test_the_terminal_shows_each_muscles_own_last_pulse(monkeypatch):
     ]
     status = Status()
     status.sink(INFO).publish(quiet_step(0, 3, pulses))
-    status.watch(SimpleNamespace(info=INFO, samples=90_000, last_pulse=pulses[-1], health=Health()))
+    run = SimpleNamespace(info=INFO, samples=90_000, last_pulse=pulses[-1], health=Health())
+    run.output_status = made_output(1, 0, bursts=4), made_output(3, 1, paused=True)
+    status.watch(run)
     wait_until(lambda: "calf" in terminal.getvalue())
     status.close()
     shown = " ".join(re.sub(r"\x1b\[[\d;?]*\w|[█·#]+\.*", "", terminal.getvalue()).split())
+    assert "output 1 (m0): burst 4, 12.5 / 20 mA output 3 (m1): paused, 0 / 20 mA" in shown
     assert "biceps fatigue 0.20 now 3.00 mV 80 Hz valid" in shown
     assert "triceps fatigue 0.10 5 s ago 1.50 mV 80 Hz poor fit" in shown
     assert "calf fatigue 0.20 8 s ago 3.00 mV 80 Hz no recent pulse" in shown

@@ -5,7 +5,9 @@ FOLDER/seen as JSON.
 """
 
 import json
+import math
 import sys
+import time
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +16,7 @@ from PySide6.QtCore import Qt
 from PySide6.QtTest import QTest
 from PySide6.QtWidgets import QApplication, QLabel, QPushButton
 
+from rtemg.view.monitor import hand
 from rtemg.view.monitor.__main__ import main
 from rtemg.view.monitor.panel import Panel
 
@@ -34,6 +37,25 @@ class User:
         target = QApplication.activePopupWidget() or widget
         at = target.mapFromGlobal(widget.mapToGlobal(widget.rect().center()))
         QTest.mouseClick(target, Qt.MouseButton.LeftButton, pos=at)
+
+    def click_awake(self, action):
+        """A busy computer must not pass for a frozen window."""
+        hand.FROZEN_S, self.window.hand._thawed_s = 3600, -math.inf
+        self.click(self.window.hand.buttons[action])
+
+    def click_when_enabled(self, action):
+        if self.window.hand.buttons[action].isEnabled():
+            self.click_awake(action)
+        else:
+            self._done -= 1
+
+    def click_after_a_freeze(self):
+        """Qt may deliver the waiting clicks before or after the next frame."""
+        time.sleep(1.1 * hand.FROZEN_S)
+        for _ in range(2):
+            self.click(self.window.hand.buttons["up"])
+            self.click(self.window.hand.buttons["down"])
+            self.window._refresh_slow()
 
     def press_space(self):
         popup = QApplication.activePopupWidget()

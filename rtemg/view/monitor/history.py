@@ -1,16 +1,16 @@
 """What the window remembers of the run, in bounded memory."""
 
-import math
 import time
 from collections import deque
 from typing import NamedTuple
 
 import numpy as np
 
+from rtemg.control import OutputStatus
 from rtemg.results import Bools, Floats, Pulse
 from rtemg.stream import Health, Note, StreamInfo
-from rtemg.view.bins import Means
-from rtemg.view.monitor.messages import Reference, Signal
+from rtemg.view.bins import Bins, Means
+from rtemg.view.monitor.messages import Outputs, Reference, Signal
 from rtemg.view.muscles import Muscles, Reading, own
 
 SPANS_S = (0.1, 0.25, 1.0, 4.0)
@@ -18,6 +18,8 @@ TRENDS = ("fatigue", "amplitude_mv", "mdf_hz")
 # About one for each pixel of a trend plot.
 TREND_BINS = 512
 WAVES_KEPT, ALERTS_KEPT = 5, 20
+# When stimulation ends, every output says so within this time.
+TOGETHER_S = 0.2
 # After this long without samples, nothing may pass for live.
 STALE_S = 1.0
 # During a train the trace ends this long after a stimulus, so that it stands still as on an oscilloscope...
@@ -46,6 +48,8 @@ class History:
 
     Attributes:
         alerts: Warnings, and why stimulation has ended, until the user dismisses them.
+        outputs: The stimulator's, by the index of the EMG channel on their muscle.
+        current_ma: For each channel, the most that its output was told to give in each bin.
     """
 
     def __init__(self, info: StreamInfo) -> None:
@@ -55,10 +59,12 @@ class History:
         self.waves: list[deque[Wave]] = [deque(maxlen=WAVES_KEPT) for _ in info.labels]
         self.alerts: deque[Note] = deque(maxlen=ALERTS_KEPT)
         self.trends = Means(TREND_BINS, (len(TRENDS), len(info.labels)))
-        self.current_ma = Means(TREND_BINS, ())
+        self.outputs: dict[int, OutputStatus] = {}
+        self.current_ma = Bins(TREND_BINS, (len(info.labels),), np.fmax, np.nan)
         self.samples = 0
         self._muscles = Muscles(len(info.labels))
         self._newest_pulse = 0
+        self._ended: tuple[object, int] = None, 0
         self._signals: deque[Signal] = deque()
         self._heard_s = time.monotonic()
 
@@ -68,11 +74,23 @@ class History:
         elif isinstance(message, Reference):
             self.reference_mv = message.wave_mv
         elif isinstance(message, Note):
-            self.alerts.append(message)
+            self._add_alert(message)
         elif isinstance(message, Health):
             self.health = message
-            if math.isfinite(message.current_ma):
-                self.current_ma.add(np.array([self.samples]), np.array([message.current_ma]))
+        elif isinstance(message, Outputs):
+            self.outputs = {status.emg_channel: status for status in message.status}
+            current_ma = np.full((1, len(self.info.labels)), np.nan)
+            current_ma[0, list(self.outputs)] = [status.dose.current_ma for status in message.status]
+            self.current_ma.add(np.array([self.samples]), current_ma)
+
+    def _add_alert(self, note: Note) -> None:
+        """Of the outputs that end together only the first is kept, as it has the cause."""
+        state, sample = note.values.get("state"), note.values.get("sample")
+        if state and isinstance(sample, int):
+            if state == self._ended[0] and sample - self._ended[1] < TOGETHER_S * self.info.sample_rate_hz:
+                return
+            self._ended = state, sample
+        self.alerts.append(note)
 
     def _add_signal(self, signal: Signal) -> None:
         if len(signal.raw_mv):
@@ -90,9 +108,8 @@ class History:
         measured = pulse.measured
         for channel in np.flatnonzero(own(pulse)):
             self.waves[channel].append(Wave(pulse.wave_mv[:, channel].copy(), measured[channel]))
-        figures = np.where(
-            [pulse.valid, measured, measured], [getattr(pulse, name) for name in TRENDS], np.nan
-        )
+        trusted = [measured if name == "amplitude_mv" else pulse.valid for name in TRENDS]
+        figures = np.where(trusted, [getattr(pulse, name) for name in TRENDS], np.nan)
         # Two trains' pulses may be reported out of order, and the bins need rising times.
         self._newest_pulse = max(self._newest_pulse, pulse.sample)
         self.trends.add(np.array([self._newest_pulse]), figures[None])

@@ -15,6 +15,8 @@ from typing import IO, cast
 import numpy as np
 
 from rtemg._extras import install_hint
+from rtemg.control import OutputStatus
+from rtemg.control.hand import ACTIONS, Action
 from rtemg.errors import InputError
 from rtemg.results import Floats
 from rtemg.stream import Health, Note, Step, StreamInfo
@@ -32,6 +34,10 @@ START_TIMEOUT_S = 60.0
 
 # A new interpreter rather than multiprocessing, which would import the user's script a second time.
 _COMMAND = (sys.executable, "-P", "-m", "rtemg.view.monitor")
+# No stimulator has more than eight outputs.
+_ADJUSTMENTS: dict[bytes, tuple[Action, int]] = {
+    messages.adjustment(action, output): (action, output) for action in ACTIONS for output in range(1, 9)
+}
 _QT_PACKAGES = "libegl1 libgl1 libxcb-cursor0 libxcb-icccm4 libxcb-keysyms1 libxcb-shape0 libxkbcommon-x11-0"
 
 
@@ -58,6 +64,7 @@ class Monitor:
     Args:
         on_stop: STOP or the space bar was pressed.
         on_reference: The user asked for a new reference wave.
+        on_adjust: The user changed a dose; it is called as `Session.adjust` is.
         on_closed: The window was closed or crashed; `close` does not cause this call.
 
     Raises:
@@ -71,10 +78,12 @@ class Monitor:
         on_stop: Callable[[], object],
         on_reference: Callable[[], object],
         on_closed: Callable[[], object],
+        on_adjust: Callable[[Action, int], object] = lambda action, output: None,
     ) -> None:
         check_monitor()
         self._buttons = {messages.STOP: on_stop, messages.NEW_REFERENCE: on_reference}
-        self._on_closed = on_closed
+        self._on_closed, self._on_adjust = on_closed, on_adjust
+        self._outputs: deque[messages.Outputs] = deque(maxlen=1)
         self._steps: deque[Step] = deque(maxlen=QUEUE_STEPS)
         self._health: deque[Health] = deque(maxlen=1)
         self._reference: deque[messages.Reference] = deque(maxlen=1)
@@ -104,9 +113,11 @@ class Monitor:
     def publish(self, step: Step) -> None:
         self._steps.append(step)
 
-    def health(self, health: Health) -> None:
-        """Show how the run is doing. Only the newest is kept."""
+    def health(self, health: Health, outputs: tuple[OutputStatus, ...] = ()) -> None:
+        """Show how the run and the stimulator's outputs are doing. Only the newest is kept."""
         self._health.append(health)
+        if outputs:
+            self._outputs.append(messages.Outputs(outputs))
 
     def reference(self, reference_mv: Floats) -> None:
         """Show the reference wave, (samples, channels). Only the newest is kept."""
@@ -146,7 +157,7 @@ class Monitor:
                     pipe.flush()
 
     def _waiting(self) -> Iterator[object]:
-        for newest in (self._health, self._reference):
+        for newest in (self._health, self._outputs, self._reference):
             if newest:
                 yield newest.pop()
         while self._notes:
@@ -172,6 +183,8 @@ class Monitor:
                         self._answered.set()
                     elif line in self._buttons:
                         self._buttons[line]()
+                    elif line in _ADJUSTMENTS:
+                        self._on_adjust(*_ADJUSTMENTS[line])
         finally:
             # Also after a callback has raised: a window whose STOP nobody hears must not stay open.
             self._process.kill()

@@ -1,7 +1,7 @@
 """What passes between a run and its window.
 
-The run pickles a `StreamInfo`, then any of `Signal`, `Health`, `Reference` and `Note`, into the window's
-standard input. The window answers on its standard output, a word to a line. Both pipes are private.
+The run pickles a `StreamInfo`, then any of `Signal`, `Health`, `Outputs`, `Reference` and `Note`, into the
+window's standard input. The window answers on its standard output, a wish to a line. Both pipes are private.
 """
 
 from collections.abc import Sequence
@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from rtemg.control import OutputStatus
 from rtemg.results import Bools, Floats, Pulse
 from rtemg.stream import Step
 
@@ -29,6 +30,14 @@ class Signal(NamedTuple):
 
 class Reference(NamedTuple):
     wave_mv: Floats
+
+
+class Outputs(NamedTuple):
+    status: tuple[OutputStatus, ...]
+
+
+def adjustment(action: str, output: int) -> bytes:
+    return f"{action} {output}\n".encode()
 
 
 def join(steps: Sequence[Step]) -> Signal:

@@ -39,7 +39,7 @@ class Panel(QWidget):
         self.item.setMouseEnabled(False, False)
         self.item.disableAutoRange()
         self.item.hideButtons()
-        self.item.layout.setContentsMargins(0, 4, 10, 0)
+        self.item.layout.setContentsMargins(0, 4, 10, 2)
         self.item.getAxis("left").setWidth(self.fontMetrics().horizontalAdvance("0" * AXIS_DIGITS) + 6)
         for side in ("left", "bottom"):
             self.item.getAxis(side).enableAutoSIPrefix(False)

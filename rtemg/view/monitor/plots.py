@@ -89,7 +89,8 @@ class Plots(QWidget):
             in_view = [0, style.MIN_FATIGUE_TOP] if name == "fatigue" else []
             self._trends[index].frame(run_s, np.append(means, in_view), unit)
             self._trends[index].setVisible(bool(counts.any()))
-        samples, current_ma, _ = history.current_ma.read()
+        known = np.isfinite(history.current_ma.values[:, channel])
+        samples, current_ma = history.current_ma.centres[known], history.current_ma.values[known, channel]
         # As steps: a slanting line would show currents that were never commanded.
         self._current_curve.setData(np.repeat(samples / rate_hz, 2)[1:], np.repeat(current_ma, 2)[:-1])
         self._current.frame(run_s, np.append(current_ma, [0, 1]), "mA")

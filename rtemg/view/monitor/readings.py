@@ -8,9 +8,8 @@ from rtemg.view.monitor.history import STALE_S, History
 from rtemg.view.style import number_text
 
 _ROWS = (
-    "Stimulator", "Current", None,
     "Amplitude", "Median freq.", "Valid pulses", "Flagged", None,
-    "Link", "Rate", "Gaps", "Bad frames", "Latency", "Backlog",
+    "Stimulator", "Link", "Rate", "Gaps", "Bad frames", "Latency", "Backlog",
 )  # fmt: skip
 MAX_FLAGS = 2
 
@@ -53,7 +52,6 @@ class Readings(QWidget):
         health, silent_s = self._history.health, self._history.silent_s
         tone = "old" * (silent_s > STALE_S)
         self._show("Stimulator", health.state or "none", "alarm" * (health.state == "fault"))
-        self._show("Current", number_text(health.current_ma, ".1f", "mA"))
         if not health.connected:
             self._show("Link", "lost", "alarm")
         elif silent_s > STALE_S:

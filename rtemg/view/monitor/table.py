@@ -1,5 +1,7 @@
 """Every muscle at a glance, a row each."""
 
+import html
+
 from PySide6.QtCore import QModelIndex, QPersistentModelIndex, Qt
 from PySide6.QtGui import QColor, QPainter
 from PySide6.QtWidgets import (
@@ -10,12 +12,14 @@ from PySide6.QtWidgets import (
     QTableWidgetItem,
 )
 
+from rtemg.control import OutputStatus, State
 from rtemg.view import style
 from rtemg.view.monitor.history import History
-from rtemg.view.muscles import Reading, age_text
+from rtemg.view.muscles import Reading, age_text, dose_text, output_text
 
 # Each column's width in digits. Those of width 0 share what is left.
-COLUMNS = {"Muscle": 0, "Last pulse": 0, "Dose": 10, "Fatigue": 14, "As of": 11, "Valid": 8}
+COLUMNS = {"Muscle": 0, "Output": 12, "Dose": 15, "Last pulse": 0, "Fatigue": 12, "As of": 10, "Valid": 7}
+_OUTPUT = list(COLUMNS).index("Output")
 # More rows than fit in this share of the window are scrolled to.
 MAX_HEIGHT = 0.35
 _FRESH, _OLD, _ALARM = "#1c2128", "#8c959f", "#c62828"
@@ -79,6 +83,7 @@ class MuscleTable(QTableWidget):
             header.resizeSection(column, digits * self.fontMetrics().horizontalAdvance("0"))
             for row in range(self.rowCount()):
                 self.setItem(row, column, QTableWidgetItem())
+        self.hideColumn(_OUTPUT)
         self.selectRow(0)
 
     @property
@@ -86,22 +91,47 @@ class MuscleTable(QTableWidget):
         return max(0, self.currentRow())
 
     def refresh(self) -> None:
+        if self._history.outputs and self.isColumnHidden(_OUTPUT):
+            self._lead_with_outputs()
         header_px, row_px = self.horizontalHeader().sizeHint().height(), self.rowHeight(0)
         room = int(MAX_HEIGHT * self.window().height() - header_px) // row_px
         self.setFixedHeight(header_px + min(self.rowCount(), room) * row_px)
         for channel, label in enumerate(self._history.info.labels):
             reading = self._history.reading(channel)
-            cells = {"Muscle": (label, _FRESH), **_cells(reading)}
+            cells = {
+                "Muscle": (label, _FRESH),
+                **_cells(reading),
+                **_output_cells(self._history.outputs.get(channel)),
+            }
             for column, name in enumerate(COLUMNS):
                 item = self.item(channel, column)
                 assert item is not None
                 item.setText(cells[name][0])
+                item.setToolTip(f"<p>{html.escape(cells[name][0])}</p>" if cells[name][0] else "")
                 item.setForeground(QColor(cells[name][1]))
                 item.setData(Qt.ItemDataRole.UserRole, reading.bar * (name == "Fatigue"))
 
+    def _lead_with_outputs(self) -> None:
+        """Among many channels, the stimulated muscles must not be the ones that are scrolled away."""
+        self.showColumn(_OUTPUT)
+        rows = self.verticalHeader()
+        for place, channel in enumerate(self._history.outputs):
+            rows.moveSection(rows.visualIndex(channel), place)
+        self.selectRow(rows.logicalIndex(0))
+
+
+def _output_cells(status: OutputStatus | None) -> dict[str, tuple[str, str]]:
+    if status is None:
+        return {"Output": ("", _FRESH)}
+    colour = _ALARM if status.state is State.FAULT else _FRESH
+    return {
+        "Output": (f"{status.output}: {output_text(status)}", colour),
+        "Dose": (dose_text(status), colour),
+    }
+
 
 def _cells(reading: Reading) -> dict[str, tuple[str, str]]:
-    """The text and the colour of each column but the first."""
+    """The text and the colour of the columns that come from the EMG."""
     pulse, fatigue = (_OLD if old else _FRESH for old in (reading.old, reading.fatigue_old))
     share = reading.valid / len(reading.recent) if reading.recent else float("nan")
     return {

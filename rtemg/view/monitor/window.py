@@ -8,6 +8,7 @@ from PySide6.QtWidgets import QComboBox, QHBoxLayout, QLabel, QPushButton, QVBox
 
 from rtemg.view.monitor import messages
 from rtemg.view.monitor.banner import Banner
+from rtemg.view.monitor.hand import HandButtons
 from rtemg.view.monitor.history import SPANS_S, History
 from rtemg.view.monitor.plots import Plots
 from rtemg.view.monitor.readings import Readings
@@ -56,6 +57,7 @@ class Window(QWidget):
         self.span_box.addItems([f"Show the last {span_s:g} s" for span_s in SPANS_S])
         self.span_box.setCurrentIndex(1)
         self.table, self.readings, self.banner = MuscleTable(history), Readings(history), Banner(history)
+        self.hand = HandButtons(answer)
         self.table.itemSelectionChanged.connect(self._refresh_slow)
         self._lay_out()
 
@@ -72,6 +74,7 @@ class Window(QWidget):
         column.setSpacing(4)
         column.addWidget(self.stop_button)
         column.addWidget(QLabel("or press the space bar"), alignment=Qt.AlignmentFlag.AlignHCenter)
+        column.addWidget(self.hand)
         column.addWidget(self.readings, stretch=1)
         column.addWidget(self.span_box)
         column.addWidget(self.reference_button)
@@ -110,4 +113,6 @@ class Window(QWidget):
         self.table.refresh()
         self._plots.draw_trends(self.table.channel)
         self.readings.refresh(self.table.channel)
+        self.hand.refresh(self.history.outputs.get(self.table.channel))
+        self.hand.setVisible(bool(self.history.outputs))
         self.banner.refresh()
