@@ -15,6 +15,7 @@ import hil_sim
 import rtemg
 from firmware_bridge import events as ev
 from firmware_bridge import native
+from tests.hil.rig import ended, started, wait_until
 from tests.hil.uno import TIMEOUT_S, Host, Uno, make
 
 GAIN = 400
@@ -99,8 +100,11 @@ def test_rtemg_ramps_the_trigger_box_up_and_stops_it(uno, tmp_path):
     dose = ["--current-ma", "10", "--max-current-ma", "12", "--policy", "constant", "--arm"]
     # On a busy machine the emulator falls behind for a moment, which must not count as stale EMG.
     (tmp_path / "rig.toml").write_text("[stimulator]\nstale_s = 0.6\n")
-    options = ["--duration", "1.5", "--config", tmp_path / "rig.toml", "--stimulator", f"rtemg:{uno.port}"]
-    run_rtemg(uno, tmp_path / "out", *options, *dose)
+    options = ["--config", tmp_path / "rig.toml", "--stimulator", f"rtemg:{uno.port}", *dose]
+    with started("run", "--serial", uno.port, "--out", tmp_path / "out", *options) as process:
+        wait_until(lambda: process.poll() is not None or any(trigger.level == 20 for trigger in uno.triggers))
+        process.terminate()
+        ended(process)
     uno.close()
 
     levels = [trigger.level for trigger in uno.triggers]
@@ -168,8 +172,8 @@ def test_the_watchdog_stops_the_pulses_and_no_late_frame_restarts_them(uno, host
 
 
 def test_keep_alives_feed_the_watchdog(host):
-    host.arm(watchdog_ms=1000)
-    for _ in range(13):
+    host.arm(watchdog_ms=2000)  # the longest, in case this process is held up
+    for _ in range(22):
         host.listen(0.1)
         assert host.command(ev.KeepAlive).result == ev.Result.OK
 

@@ -12,6 +12,7 @@ import rtemg
 from hil_sim.stimulators import Emulator
 from rtemg.cli import main
 from tests.hil.rig import (
+    PATIENCE_S,
     RATE_HZ,
     command,
     ended,
@@ -89,21 +90,20 @@ def test_after_a_kill_at_most_the_last_second_is_missing(tmp_path):
     assert len(table_in(tmp_path)) >= 2 * 30
 
 
-@posix
+@pytest.mark.skipif(sys.platform != "linux", reason="needs prlimit")
 def test_a_full_disk_stops_stimulation_and_ends_the_run_with_what_was_recorded(tmp_path):
     import resource
 
-    rtemg.Engine(rtemg.Config())  # so that the limit meets no cache file
     muscle = simulator(train=None)
     (tmp_path / "rig.toml").write_text("[stimulator]\nstale_s = 0.6\n")
     with hil_sim.SerialDevice(muscle) as device, Emulator("p24", muscle) as stimulator:
-        _, err = command(
+        with started(
             *("run", "--serial", device.port, "--out", tmp_path, "--config", tmp_path / "rig.toml", "--arm"),
             *("--stimulator", f"p24:{stimulator.port}", "--current-ma", 20, "--max-current-ma", 20),
-            code=1,
-            preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (400_000, 400_000)),
-        )
-        on = stimulator.device.wait_for(lambda change: change.current_ma)
+        ) as process:
+            on = stimulator.device.wait_for(lambda change: change.current_ma, PATIENCE_S)
+            resource.prlimit(process.pid, resource.RLIMIT_FSIZE, (400_000, 400_000))
+            _, err = ended(process, 1)
         assert (
             stimulator.device.wait_for(lambda change: not change.current_ma, after_s=on.time_s).cause
             == "stop"

@@ -26,12 +26,12 @@ class Rig(contextlib.ExitStack):
     def __init__(self, kind="p24", policy=None, limits=LIMITS, *, current_ma=20, arm=True, on_note=None):
         super().__init__()
         self.notes, self.flowing, self.value, self.seen = [], True, 0.0, True
-        self.others = []
+        self.others, self.steps = [], 0
         self.emulator = self.enter_context(Emulator(kind))
         self.device = self.emulator.device
-        driver = open_stimulator(kind, self.emulator.port)
+        self.driver = open_stimulator(kind, self.emulator.port)
         self.controller = Controller(
-            driver,
+            self.driver,
             INFO,
             Stimulation(current_ma),
             limits,
@@ -53,6 +53,7 @@ class Rig(contextlib.ExitStack):
             pulses = [pulse(0, start, seen=self.seen)] if self.device.output.current_ma else []
             pulses += self.others
             if self.flowing:
+                self.steps += 1
                 self.controller.publish(step(start, samples, pulses, value=self.value))
             start += samples
 
@@ -111,15 +112,14 @@ def test_without_arming_the_device_hears_nothing_but_stop():
 def test_a_stalled_engine_ends_the_keep_alives_and_returning_data_restarts_nothing(kind):
     with Rig(kind) as rig:
         rig.running()
+        keep_alive, fed_at = rig.driver.keep_alive, []
+        rig.driver.keep_alive = lambda must_stop: fed_at.append(rig.steps) or keep_alive(must_stop)
         rig.flowing = False
-        stalled_s, fed_s = time.monotonic(), set()
-        while rig.controller.state is not State.FAULT and time.monotonic() < stalled_s + 30:
-            fed_s.add(rig.device.fed_s)
-            time.sleep(0.01)
-        rig.flowing = True
+        assert rig.controller.wait(30)
+        last_step, rig.flowing = rig.steps, True
         rig.ends(State.FAULT, "no fresh EMG")
-    # Six would be due. One may answer the last progress, one be under way, and Stop itself may count.
-    assert sum(time_s > stalled_s for time_s in fed_s) <= 3
+    # Six would be due. One answers the last step, and one that answers the step before may be under way.
+    assert fed_at.count(last_step) <= 2
 
 
 def test_rows_of_nan_are_not_fresh_emg():

@@ -1,3 +1,4 @@
+import itertools
 import math
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -142,11 +143,19 @@ def test_an_outlet_that_dies_is_found_again_and_its_stamps_time_the_gap(source_i
         del sender
         take(source, until=lambda: not source.link.connected)
         sender = outlet(name, source_id=source_ids[1])
-        take(source, until=sender.have_consumers)
-        push(sender, 5_000, 6_000, origin_s)
-        got = take(source, 3_000)
-    assert got.emg_mv[2_000:, 0].tolist() == list(range(5_000, 6_000))
-    assert (source.link.gaps, source.link.lost_samples, source.link.connected) == (1, 2_000, True)
+        starts = itertools.count(5_000, 10)
+
+        def push_until_heard():
+            """What is sent while the inlet is still being replaced is lost, so one push may not do."""
+            start = next(starts)
+            push(sender, start, start + 10, origin_s)
+            return source.link.gaps and not source.filling_gap
+
+        got = take(source, until=push_until_heard)
+    lost = int(got.lost.sum())
+    assert lost >= 2_000
+    assert got.emg_mv[lost:, 0].tolist() == list(range(3_000 + lost, 3_000 + len(got.lost))) != []
+    assert (source.link.gaps, source.link.lost_samples, source.link.connected) == (1, lost, True)
 
 
 def test_a_sender_whose_clock_starts_again_leaves_a_gap_by_our_clock():
