@@ -24,7 +24,7 @@ def test_the_demo_needs_no_flags_keeps_an_earlier_one_and_follows_the_true_fatig
 @pytest.mark.skipif(sys.platform == "win32", reason="needs a pseudo-terminal")
 def test_the_closed_loop_demo_shows_its_policy_acting_in_the_terminal(tmp_path):
     terminal, far_end = os.openpty()
-    flags = "--closed-loop", "--policy", "rest", "--duration", 5, "--out", tmp_path
+    flags = "--closed-loop", "--policy", "rest", "--duration", 6, "--out", tmp_path
     with started("demo", *flags, stderr=far_end, env=os.environ | {"TERM": "xterm"}) as process:
         os.close(far_end)
         screen = b""
@@ -42,6 +42,15 @@ def test_the_closed_loop_demo_shows_its_policy_acting_in_the_terminal(tmp_path):
         rb"fatigue has reached",
     ):
         assert re.search(words, screen)
+
+
+def test_two_muscles_take_turns_in_bursts_and_the_fatigue_of_each_is_followed(tmp_path):
+    out, _ = command("demo", "--closed-loop", "--muscles", 2, "--duration", 8, "--out", tmp_path)
+    figures = re.findall(r"emg\d: .* (\d\.\d+);.* (\d\.\d+)", out)
+    assert [float(error) < 0.03 < float(true) for true, error in figures] == [True, True]
+    ends = [event["output"] for event in events_in(tmp_path) if event["text"].endswith("the burst is over")]
+    assert ends[:10] == [1, 2] * 5
+    assert [output["muscle"] for output in summary_in(tmp_path)["stimulator"]["outputs"]] == ["emg1", "emg2"]
 
 
 def test_help_and_version_load_no_numba():
