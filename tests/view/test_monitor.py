@@ -19,7 +19,7 @@ from hil_sim.stimulators import Emulator
 from rtemg import Flag, InputError, SerialSource, Session, Stimulator
 from rtemg.control import Limits, State, Stimulation
 from rtemg.results import Output
-from rtemg.stream import Chunk, Health, Note, Step, StreamInfo
+from rtemg.stream import Chunk, Health, Note, Step, StreamInfo, with_other
 from rtemg.view.monitor import Monitor, check_monitor, link, messages, priority
 from rtemg.view.monitor.history import History
 from tests.view.runs import made_output, made_pulse, process, pulses_of, quiet_step, tiring_muscle
@@ -140,9 +140,11 @@ def test_the_window_shows_the_chosen_channel_and_the_health_of_the_link(open_ben
 
 
 def test_the_smallest_window_shows_every_muscle_and_greys_what_is_old(open_bench):
-    bench = open_bench(StreamInfo("rig", 10_000, tuple("abcdefgh"), ("mV",) * 8))
+    bench = open_bench(
+        StreamInfo("rig", 10_000, tuple("abcdefgh"), ("mV",) * 8, ("force", "knee"), ("N", "deg"))
+    )
     bench.do("window.resize(900, 520)")
-    until(lambda: len(bench.do("user.plots()")) == 2)  # only the traces have something to show
+    until(lambda: len(bench.do("user.plots()")) == 4)  # only the traces have something to show
     flags = [0, *[Flag.OTHER_MUSCLE] * 6, Flag.NO_REFERENCE | Flag.CUT_OFF]
     bench.monitor.publish(quiet_step(0, 8, [made_pulse(0.0, flags)]))
     bench.monitor.health(Health(True, 10_000, 12, 3000, 1, 0.84, 0, "running", 12.5), (made_output(1, 7),))
@@ -160,6 +162,23 @@ def test_the_smallest_window_shows_every_muscle_and_greys_what_is_old(open_bench
     until(lambda: "Amplitude" in bench.do("user.grey()"))
     row = bench.do("user.table()")[0]
     assert (row["Last pulse"], row["Fatigue"], row["As of"][-5:]) == ("no recent pulse", "0.20", "s ago")
+
+
+def test_the_chosen_other_channel_is_drawn_under_the_emg_and_over_the_run(open_bench):
+    bench = open_bench(
+        dataclasses.replace(INFO, other_labels=("torque", "knee (deg)"), other_units=("Nm", "deg"))
+    )
+    for start, values in ((0, [10.0, 90]), (5_000, None), (10_000, [30.0, 45])):
+        step = level_step(start, 1, 5_000)
+        other = None if values is None else np.tile(values, (5_000, 1))
+        bench.monitor.publish(step._replace(chunk=with_other(step.chunk, other)))
+    until(lambda: bench.do("window.history.samples") == 15_000)
+    for index, title, first, last in ((1, "knee (deg)", 90, 45), (0, "torque, Nm", 10, 30)):
+        bench.do(f"window.other_box.setCurrentIndex({index})")
+        plots = bench.do("user.plots()")
+        assert set(plots[title][0]) == {last}
+        (whole,) = plots[f"Whole run: {title}"]
+        np.testing.assert_array_equal([whole[0], whole[len(whole) // 2], whole[-1]], [first, np.nan, last])
 
 
 def test_alerts_stay_until_they_are_dismissed_and_a_fault_comes_first(open_bench):
@@ -277,13 +296,13 @@ def test_a_frozen_window_holds_up_neither_the_run_nor_its_end(open_bench):
 
 def test_dropped_signal_shows_as_a_hole_and_old_signal_is_forgotten():
     history = History(INFO)
-    first = messages.join([level_step(0, 1, 100)])
+    first = messages.join([level_step(0, 1, 100)], INFO)
     history.add(first)
     first = weakref.ref(first.raw_mv)
-    history.add(messages.join([level_step(300, 2, 50), level_step(350, 3, 50)]))
+    history.add(messages.join([level_step(300, 2, 50), level_step(350, 3, 50)], INFO))
     expected = np.repeat([1, 1, np.nan, np.nan, np.nan, np.nan, 2, 3], 50)
     np.testing.assert_array_equal(history.trace(0, 0.04).raw_mv, expected)
-    history.add(messages.join([level_step(100_000, 4)]))
+    history.add(messages.join([level_step(100_000, 4)], INFO))
     assert first() is None
 
 

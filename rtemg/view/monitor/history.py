@@ -2,14 +2,16 @@
 
 import time
 from collections import deque
-from typing import NamedTuple
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from rtemg.control import OutputStatus
 from rtemg.results import Bools, Floats, Pulse
 from rtemg.stream import Health, Note, StreamInfo
-from rtemg.view.bins import Bins, Means
+from rtemg.view.bins import Bins, Envelope, Means
 from rtemg.view.monitor.messages import Outputs, Reference, Signal
 from rtemg.view.muscles import Muscles, Reading, own
 
@@ -29,13 +31,14 @@ HOLD_S = 0.2
 
 
 class Trace(NamedTuple):
-    """The latest stretch of one channel. Times count from its end, so they are negative."""
+    """The latest part of one channel. Times count from its end, so they are negative."""
 
     time_s: Floats
     raw_mv: Floats
     clean_mv: Floats
     blanked: Bools
     stimuli_s: Floats
+    other: Floats
 
 
 class Wave(NamedTuple):
@@ -50,6 +53,7 @@ class History:
         alerts: Warnings, and why stimulation has ended, until the user dismisses them.
         outputs: The stimulator's, by the index of the EMG channel on their muscle.
         current_ma: For each channel, the most that its output was told to give in each bin.
+        other: Force, angle and the like, over the whole run.
     """
 
     def __init__(self, info: StreamInfo) -> None:
@@ -61,6 +65,7 @@ class History:
         self.trends = Means(TREND_BINS, (len(TRENDS), len(info.labels)))
         self.outputs: dict[int, OutputStatus] = {}
         self.current_ma = Bins(TREND_BINS, (len(info.labels),), np.fmax, np.nan)
+        self.other = Envelope(TREND_BINS, len(info.other_labels))
         self.samples = 0
         self._muscles = Muscles(len(info.labels))
         self._newest_pulse = 0
@@ -97,6 +102,8 @@ class History:
             self._heard_s = time.monotonic()
         self.samples = signal.start + len(signal.raw_mv)
         self._signals.append(signal)
+        if signal.other.size:
+            self.other.add(signal.start, signal.other.astype(np.float64))
         oldest = signal.clean_start - (max(SPANS_S) + HOLD_S) * self.info.sample_rate_hz
         while self._signals[0].start + len(self._signals[0].raw_mv) < oldest:
             self._signals.popleft()
@@ -124,24 +131,24 @@ class History:
         """Time since the last samples came."""
         return time.monotonic() - self._heard_s
 
-    def trace(self, channel: int, span_s: float) -> Trace:
-        """The last `span_s` seconds; NaN where samples were lost, or dropped on their way here."""
-        rate_hz = self.info.sample_rate_hz
+    def trace(self, channel: int, span_s: float, other: int = 0) -> Trace:
+        """The last `span_s` seconds of an EMG channel and of one of the other channels, if there are any.
+
+        It is NaN where samples were lost, or dropped on their way here.
+        """
+        rate_hz, signals = self.info.sample_rate_hz, self._signals
         stop, length = self._trace_end(channel), round(span_s * rate_hz)
         start = stop - length
-        raw_mv, clean_mv = np.full((2, length), np.nan)
+        raw_mv, clean_mv, beside = np.full((3, length), np.nan)
         blanked = np.zeros(length, np.bool_)
-        for signal in self._signals:
-            for target, source, first in (
-                (raw_mv, signal.raw_mv, signal.start),
-                (clean_mv, signal.clean_mv, signal.clean_start),
-                (blanked, signal.blanked, signal.clean_start),
-            ):
-                low, high = max(first, start), min(first + len(source), stop)
-                if low < high:
-                    target[low - start : high - start] = source[low - first : high - first, channel]
+        _fill(raw_mv, start, ((s.start, s.raw_mv[:, channel]) for s in signals))
+        _fill(clean_mv, start, ((s.clean_start, s.clean_mv[:, channel]) for s in signals))
+        _fill(blanked, start, ((s.clean_start, s.blanked[:, channel]) for s in signals))
+        _fill(beside, start, ((s.start, s.other[:, other]) for s in signals if s.other.size))
         stimuli = np.array([p.sample for s in self._signals for p in s.pulses if start <= p.sample < stop])
-        return Trace(np.arange(-length, 0) / rate_hz, raw_mv, clean_mv, blanked, (stimuli - stop) / rate_hz)
+        return Trace(
+            np.arange(-length, 0) / rate_hz, raw_mv, clean_mv, blanked, (stimuli - stop) / rate_hz, beside
+        )
 
     def _trace_end(self, channel: int) -> int:
         if not self._signals:
@@ -156,3 +163,11 @@ class History:
             if stop <= end and own(pulse)[channel]:
                 return stop
         return end
+
+
+def _fill(target: NDArray[Any], start: int, pieces: Iterable[tuple[int, NDArray[Any]]]) -> None:
+    """Copy what overlaps into `target`, which begins at sample `start`. Each piece has its own start."""
+    for first, values in pieces:
+        low, high = max(first, start), min(first + len(values), start + len(target))
+        if low < high:
+            target[low - start : high - start] = values[low - first : high - first]

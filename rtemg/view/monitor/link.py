@@ -152,11 +152,11 @@ class Monitor:
             pipe.write(pickle.dumps(info))
             pipe.flush()
             while not self._closing.wait(SEND_EVERY_S):
-                for message in self._waiting():
+                for message in self._waiting(info):
                     pipe.write(pickle.dumps(message, pickle.HIGHEST_PROTOCOL))
                     pipe.flush()
 
-    def _waiting(self) -> Iterator[object]:
+    def _waiting(self, info: StreamInfo) -> Iterator[object]:
         for newest in (self._health, self._outputs, self._reference):
             if newest:
                 yield newest.pop()
@@ -168,11 +168,11 @@ class Monitor:
             if batch and (
                 len(batch) == BATCH_STEPS or step.start != batch[-1].start + len(batch[-1].chunk.emg_mv)
             ):
-                yield messages.join(batch)
+                yield messages.join(batch, info)
                 batch = []
             batch.append(step)
         if batch:
-            yield messages.join(batch)
+            yield messages.join(batch, info)
 
     def _listen(self) -> None:
         try:

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from rtemg.control import OutputStatus
 from rtemg.results import Bools, Floats, Pulse
-from rtemg.stream import Step
+from rtemg.stream import Step, StreamInfo, other_values
 
 READY, STOP, NEW_REFERENCE = b"ready\n", b"stop\n", b"reference\n"
 
@@ -26,6 +26,7 @@ class Signal(NamedTuple):
     clean_mv: NDArray[np.float32]
     blanked: Bools
     pulses: tuple[Pulse, ...]
+    other: NDArray[np.float32]
 
 
 class Reference(NamedTuple):
@@ -40,7 +41,7 @@ def adjustment(action: str, output: int) -> bytes:
     return f"{action} {output}\n".encode()
 
 
-def join(steps: Sequence[Step]) -> Signal:
+def join(steps: Sequence[Step], info: StreamInfo) -> Signal:
     return Signal(
         steps[0].start,
         np.concatenate([step.chunk.emg_mv for step in steps], dtype=np.float32),
@@ -48,4 +49,5 @@ def join(steps: Sequence[Step]) -> Signal:
         np.concatenate([step.output.clean_mv for step in steps], dtype=np.float32),
         np.concatenate([step.output.blanked for step in steps]),
         tuple(pulse for step in steps for pulse in step.output.pulses),
+        np.concatenate([other_values(step.chunk, info) for step in steps], dtype=np.float32),
     )

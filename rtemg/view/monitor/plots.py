@@ -13,7 +13,11 @@ _TREND_TITLES = ("Fatigue", "Amplitude, {unit}", "Median frequency, Hz")
 
 
 class Plots(QWidget):
-    """One channel: traces and waves above, the trends of the whole run below. An empty plot is hidden."""
+    """One channel: traces and waves above, the trends of the whole run below. An empty plot is hidden.
+
+    Attributes:
+        other: The index of the force, angle or other channel that is drawn under the EMG.
+    """
 
     def __init__(self, history: History) -> None:
         super().__init__()
@@ -24,11 +28,18 @@ class Plots(QWidget):
         self._waves = Panel("M waves, {unit} (dashed: reference)", "ms")
         self._trends = [Panel(title, "s") for title in _TREND_TITLES]
         self._current = Panel("Commanded, mA", "s")
+        self.other = 0
+        self._beside, self._beside_run = Panel("{unit}", "s"), Panel("Whole run: {unit}", "s")
         self._raw.item.hideAxis("bottom")  # the clean trace below it has the same
-        traces = _box(QVBoxLayout(), (self._raw, 4), (self._clean, 5))
+        traces = _box(QVBoxLayout(), (self._raw, 4), (self._clean, 4 if history.info.other_labels else 5))
         self._course = _box(QHBoxLayout(), *((panel, 1) for panel in (*self._trends, self._current)))
         above = _box(QHBoxLayout(), (traces, 5), (self._waves, 3))
-        _box(QVBoxLayout(), (above, 2), (self._course, 1), parent=self)
+        beside = _box(QHBoxLayout(), (self._beside, 5), (self._beside_run, 3))
+        _box(QVBoxLayout(), (above, 6), (beside, 3), (self._course, 3), parent=self)
+        if history.info.other_labels:
+            self._clean.item.hideAxis("bottom")
+        else:
+            beside.hide()
 
         self._shades = []
         for panel in (self._raw, self._clean):
@@ -42,12 +53,13 @@ class Plots(QWidget):
         self._wave_curves = [self._waves.curve(style.CLEAN) for _ in range(WAVES_KEPT)]
         self._reference = self._waves.curve("k", style=Qt.PenStyle.DashLine)
         self._current_curve = self._current.curve(style.CLEAN, width=2)
+        self._beside_curves = [panel.curve(style.RAW) for panel in (self._beside, self._beside_run)]
         colours = (style.FATIGUE, style.AMPLITUDE, style.FREQUENCY)
         self._trend_dots = [panel.dots(colour) for panel, colour in zip(self._trends, colours, strict=True)]
 
     def draw_signal(self, channel: int, span_s: float) -> None:
         unit = style.unit_text(self._history.info.units[channel])
-        trace = self._history.trace(channel, span_s)
+        trace = self._history.trace(channel, span_s, self.other)
         edges = np.flatnonzero(np.diff(trace.blanked, prepend=False, append=False))
         edges_s = trace.time_s[0] + (edges - 0.5) / self._history.info.sample_rate_hz
         for panel, curve, shade, values in zip(
@@ -60,6 +72,13 @@ class Plots(QWidget):
                 heights = np.full(len(trace.stimuli_s), top - 0.04 * (top - bottom))
                 self._stimuli.setData(trace.stimuli_s, heights, symbol="t", size=8)
         self._draw_waves(channel, unit)
+        if self._history.info.other_labels:
+            self._beside.frame((-span_s, 0), trace.other, self._other_title())
+            self._beside_curves[0].setData(*thin(trace.time_s, trace.other))
+
+    def _other_title(self) -> str:
+        label, unit = self._history.info.other_labels[self.other], self._history.info.other_units[self.other]
+        return f"{label}, {unit}" if unit and f"({unit})" not in label else label
 
     def _draw_waves(self, channel: int, unit: str) -> None:
         sample_ms = 1e3 / self._history.info.sample_rate_hz
@@ -89,6 +108,14 @@ class Plots(QWidget):
             in_view = [0, style.MIN_FATIGUE_TOP] if name == "fatigue" else []
             self._trends[index].frame(run_s, np.append(means, in_view), unit)
             self._trends[index].setVisible(bool(counts.any()))
+        if history.info.other_labels:
+            extremes = np.column_stack(
+                [bins.values[:, self.other] for bins in (history.other.low, history.other.high)]
+            )
+            self._beside_curves[1].setData(
+                np.repeat(history.other.low.centres / rate_hz, 2), extremes.ravel()
+            )
+            self._beside_run.frame(run_s, extremes.ravel(), self._other_title())
         known = np.isfinite(history.current_ma.values[:, channel])
         samples, current_ma = history.current_ma.centres[known], history.current_ma.values[known, channel]
         # As steps: a slanting line would show currents that were never commanded.

@@ -56,13 +56,17 @@ class Window(QWidget):
         self.span_box = QComboBox()
         self.span_box.addItems([f"Show the last {span_s:g} s" for span_s in SPANS_S])
         self.span_box.setCurrentIndex(1)
+        self.other_box = QComboBox()
+        self.other_box.addItems([f"Under the EMG: {label}" for label in history.info.other_labels])
+        self.other_box.setSizeAdjustPolicy(QComboBox.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon)
+        self.other_box.currentIndexChanged.connect(self._choose_other)
         self.table, self.readings, self.banner = MuscleTable(history), Readings(history), Banner(history)
         self.hand = HandButtons(answer)
         self.table.itemSelectionChanged.connect(self._refresh_slow)
         self._lay_out()
 
         # Whatever has the keyboard, an open list included, the space bar means STOP and nothing else.
-        self._list = self.span_box.view().window()
+        self._lists = [box.view().window() for box in (self.span_box, self.other_box)]
         for widget in (self, *self.findChildren(QWidget)):
             widget.installEventFilter(self)
 
@@ -76,6 +80,8 @@ class Window(QWidget):
         column.addWidget(QLabel("or press the space bar"), alignment=Qt.AlignmentFlag.AlignHCenter)
         column.addWidget(self.hand)
         column.addWidget(self.readings, stretch=1)
+        column.addWidget(self.other_box)
+        self.other_box.setVisible(self.other_box.count() > 1)
         column.addWidget(self.span_box)
         column.addWidget(self.reference_button)
         main = QVBoxLayout()
@@ -90,7 +96,7 @@ class Window(QWidget):
         row.addWidget(side)
 
     def eventFilter(self, watched: QObject, event: QEvent) -> bool:
-        if watched is self._list and isinstance(event, QMouseEvent):
+        if watched in self._lists and isinstance(event, QMouseEvent):
             # An open list takes every click, and one outside it would only close it.
             at = self.stop_button.mapFromGlobal(event.globalPosition().toPoint())
             if event.type() == QEvent.Type.MouseButtonPress and self.stop_button.rect().contains(at):
@@ -108,6 +114,10 @@ class Window(QWidget):
         if self._frames % SLOW_EVERY_FRAMES == 0:
             self._refresh_slow()
         self._frames += 1
+
+    def _choose_other(self, index: int) -> None:
+        self._plots.other = index
+        self._refresh_slow()
 
     def _refresh_slow(self) -> None:
         self.table.refresh()
