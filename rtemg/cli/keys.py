@@ -10,7 +10,7 @@ from contextlib import contextmanager, suppress
 from rtemg.control.hand import Action
 from rtemg.session import Session
 
-HELP = "Keys: + and - step the dose, p pauses, r resumes, 1 to 8 choose the output, and space pauses all."
+HELP = "Keys: + and - step the dose, p pauses, r resumes, 1 to 8 choose the output, and space stops all."
 # How soon the reader notices that the run is over.
 POLL_S = 0.05
 # The arrows are as a terminal sends them, and as Windows' console does.
@@ -38,7 +38,7 @@ class Keys:
         for key in keys if numbers else ():
             action = _ACTIONS.get(key)
             if key == " ":
-                self._session.adjust("pause")
+                self._session.stop("the space bar was pressed")
             elif action in ("down", "pause") or (action and not pasted):
                 self._session.adjust(action, self._chosen or numbers[0])
             elif key in map(str, numbers):

@@ -13,7 +13,7 @@ from rtemg.control.listening import Listening
 from rtemg.control.output import DrivenOutput, OutputStatus
 from rtemg.control.plan import Plan
 from rtemg.control.staircase import Staircase
-from rtemg.control.supervisor import IN_LOOP, REPORTED_S, State
+from rtemg.control.supervisor import IN_LOOP, LATCHED, REPORTED_S, State
 from rtemg.errors import InputError, RunError
 from rtemg.results import Flag, Floats, Pulse
 from rtemg.stream import Chunk, Note, Step, StreamInfo, with_dose
@@ -64,7 +64,8 @@ class Loop:
             {out.number - 1: (out.supervisor.most, out.supervisor.period_ms) for out in self.outputs}
         )
         self._listening = Listening(info, [plan.channel for plan in plans])
-        self._alerts, self._fault = Alerts(clock, self.note), ""
+        self._alerts = Alerts(clock, self.note)
+        self._fault = self._last_stop = ""
         self._dose = self._told = _NO_DOSE
         self._flowed_s = -math.inf
         for output in self.outputs:
@@ -81,7 +82,8 @@ class Loop:
 
     @property
     def reason(self) -> str:
-        return self._fault or self._foremost().supervisor.reason
+        ended = self._last_stop if self.state is State.STOPPED else ""
+        return self._fault or ended or self._foremost().supervisor.reason
 
     @property
     def finished(self) -> bool:
@@ -174,7 +176,10 @@ class Loop:
         text, named = note.text, len(self.outputs) > 1 and "policy" not in note.values
         is_fault = note.values.get("state") == State.FAULT
         if named and not (is_fault and self._fault):
-            text = f"output {output.number} ({output.muscle}): {text}"
+            whole_sentence = text.endswith(".")
+            text = f"{'Output' if whole_sentence else 'output'} {output.number} ({output.muscle}): {text}"
+        if note.values.get("state") == State.STOPPED:
+            self._last_stop = note.text
         self.note(Note(note.kind, text, {**note.values, "output": output.number, "muscle": output.muscle}))
         if is_fault and not self._fault:
             self.fault(text)
@@ -227,9 +232,9 @@ class Loop:
 
     def _take_turns(self) -> None:
         """Staircases run one after another, so that each wave has only one cause."""
-        climbing = [out for out in self.outputs if isinstance(out.policy, Staircase) and not out.finished]
-        for output in climbing:
-            output.waits = output is not climbing[0] and climbing[0].supervisor.state is not State.STOPPED
+        staircases = (output for output in self.outputs if isinstance(output.policy, Staircase))
+        for place, output in enumerate(out for out in staircases if out.supervisor.state not in LATCHED):
+            output.waits = place > 0
 
     def _renew_dose(self) -> None:
         """The engine takes one dose for all trains, so it is told none while outputs differ."""

@@ -167,7 +167,7 @@ class DrivenOutput:
         if most_ma < asked.current_ma < math.inf:
             asked = asked._replace(current_ma=most_ma)
         supervisor.demand(asked, self._why)
-        if isinstance(policy, Hold) and policy.trouble:
+        if isinstance(policy, Hold | Rest) and policy.trouble:
             supervisor.alerts.warn(*policy.trouble)
         if isinstance(policy, Staircase) and policy.result and not self.finished:
             self._tell(

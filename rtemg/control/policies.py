@@ -110,6 +110,7 @@ class Rest:
         rest_s: The shortest rest.
         test_s: The longest test, after the ramp. It must be a few times `Config.smoothing_s`.
         blind_s: It also pauses if under half of the pulses were valid in this much stimulation.
+        trouble: A short name and a sentence while it rests for that reason; None otherwise.
     """
 
     pause_at: float = 0.2
@@ -117,6 +118,7 @@ class Rest:
     rest_s: float = 10.0
     test_s: float = 1.5
     blind_s: float = 5.0
+    trouble: tuple[str, str] | None = field(default=None, init=False, repr=False)
     _asked_s: float = field(default=-math.inf, init=False, repr=False)
     _until_s: float = field(default=-math.inf, init=False, repr=False)
     _worked_s: float = field(default=0.0, init=False, repr=False)  # at the full dose, since the last rest
@@ -137,6 +139,7 @@ class Rest:
     def __call__(self, now: Situation) -> Demand:
         before_s, self._asked_s = self._asked_s, same_run(now, self._asked_s)
         if now.running and now.time_s >= self._until_s:
+            self.trouble = None
             self._worked_s += now.time_s - before_s if before_s > -math.inf else 0
             self._judge(now)
         if now.time_s < self._until_s:
@@ -157,6 +160,7 @@ class Rest:
         elif self._worked_s >= self.blind_s and share < SIGHTED_SHARE:
             few = f"only {share:.0%} valid pulses" if share else "no valid pulse"
             self._pause(now, f"blind, with {few} for {self.blind_s:g} s")
+            self.trouble = "rest_blind", f"rest cannot see fatigue, and pauses: {self._reason}"
 
     def _valid_share(self, valid: bool | None) -> float:
         """Over the last `blind_s` of work. `valid` is None if no pulse has just come."""
@@ -277,7 +281,11 @@ class Hold:
             self.trouble = "hold_limit", f"hold is {self._reason}"
         elif len(self._errors) == TARGET_PULSES and abs(statistics.median(self._errors)) > TOLD_ERROR:
             coarse = getattr(now.step, setting) > COARSE_SHARE * self._drive(now)
-            why = f"the device's steps in {self.adjust} are too coarse" if coarse else "it changes too fast"
+            why = (
+                f"the device's steps in {self.adjust} are too coarse"
+                if coarse
+                else "it scatters or changes too fast"
+            )
             self.trouble = (
                 "hold_error",
                 f"hold may not keep the wave within 5 % of {self.target_mv:.3g} mV, as {why}",

@@ -42,6 +42,7 @@ class Staircase:
     _asked_s: float = field(default=-math.inf, init=False, repr=False)
     _reached_s: float = field(default=math.inf, init=False, repr=False)
     _stair: int = field(default=1, init=False, repr=False)
+    _stair_ma: float = field(default=0.0, init=False, repr=False)
     _waves_mv: list[float] = field(default_factory=list, init=False, repr=False)  # NaN for one that clips
     _curve: list[tuple[float, float]] = field(default_factory=list, init=False, repr=False)
 
@@ -70,8 +71,10 @@ class Staircase:
 
     def _current_ma(self, now: Situation) -> float:
         step_ma, top_ma = now.step.current_ma, now.set_dose.current_ma
-        stair_ma = max(top_ma / self.stairs, step_ma)
-        return min(round(round(self._stair * stair_ma / step_ma) * step_ma, 9), top_ma)
+        self._stair_ma = self._stair_ma or max(
+            top_ma / self.stairs, step_ma
+        )  # a step by hand moves only the top
+        return min(round(round(self._stair * self._stair_ma / step_ma) * step_ma, 9), top_ma)
 
     def _measure(self, now: Situation) -> None:
         pulse = now.pulse

@@ -1,5 +1,6 @@
 """Several outputs, bursts, the hand and the staircase, on the virtual clock."""
 
+import dataclasses
 import math
 
 import numpy as np
@@ -88,6 +89,13 @@ def test_a_fault_on_one_output_stops_all_and_names_it():
     assert [status.state for status in run.output_status] == [State.FAULT] * 2
     assert run.reason.startswith("output 2 (emg2): no fresh EMG")
     assert run.truth[-1].time_s < 4.3
+
+
+def test_an_output_ends_at_its_own_count_and_the_other_goes_on():
+    first, second = pair()
+    run = run_loop(rig(2), [dataclasses.replace(first, bursts=2), second], QUICK, duration_s=5)
+    assert [status.bursts for status in run.output_status] == [2, 4]
+    assert run.notes[-1].text == "Stop: the duration is reached"
 
 
 def test_rest_pauses_the_tired_muscle_between_bursts_and_leaves_the_other_at_work():

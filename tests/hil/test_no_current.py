@@ -45,7 +45,7 @@ def test_samples_that_waited_in_lsls_buffer_start_nothing():
     outlet = pylsl.StreamOutlet(pylsl.StreamInfo(name, "EMG", 1, 2000, "float32", name))
 
     def slow_output(info):
-        outlet.push_chunk(np.random.default_rng(0).normal(size=(200, 1)))
+        outlet.push_chunk(np.random.default_rng(0).normal(size=(2200, 1)))
         time.sleep(0.8)
         return Kept()
 
@@ -54,8 +54,37 @@ def test_samples_that_waited_in_lsls_buffer_start_nothing():
         session = rtemg.Session(source, outputs=[slow_output], stimulator=armed(emulator))
         with pytest.raises(rtemg.RunError, match="sent nothing"):
             session.run()
-    assert session.samples == 200
+    assert session.samples == 2200
     assert most_ma(emulator) == 0
+
+
+def test_samples_whose_stamps_are_old_start_nothing_however_promptly_they_arrive():
+    name, notes = unique_name(), []
+    outlet = pylsl.StreamOutlet(pylsl.StreamInfo(name, "EMG", 1, 2000, "float32", name))
+    first_s = pylsl.local_clock() - 5
+
+    class Echo(Kept):
+        """Sends the next 0.1 s whenever the last has been taken in."""
+
+        sent = 0
+
+        def publish(self, step=None):
+            if step is None or self.sent == step.start + len(step.chunk.emg_mv) < 6400:
+                stamps_s = first_s + np.arange(self.sent, self.sent + 200) / 2000
+                outlet.push_chunk(np.random.default_rng(self.sent).normal(size=(200, 1)), stamps_s.tolist())
+                self.sent += 200
+
+    with Emulator("p24") as emulator:
+        echo = Echo()
+        rtemg.Session(
+            rtemg.LslSource(name, wait_s=60),
+            duration_s=3.2,
+            on_note=notes.append,
+            outputs=[lambda info: echo.publish() or echo],
+            stimulator=armed(emulator),
+        ).run()
+    assert most_ma(emulator) == 0
+    assert any("has not started, as the EMG is" in note.text for note in notes)
 
 
 def test_a_monitor_closed_while_the_stimulator_connects_starts_nothing(monkeypatch):
@@ -68,7 +97,7 @@ def test_a_monitor_closed_while_the_stimulator_connects_starts_nothing(monkeypat
     with Emulator("p24") as emulator, hil_sim.SerialDevice(simulator(train=None)) as amplifier:
         source = rtemg.SerialSource(amplifier.port)
         with pytest.raises(rtemg.RunError, match="the monitor was closed"):
-            rtemg.Session(source, duration_s=0.5, stimulator=armed(emulator), gui=True).run()
+            rtemg.Session(source, duration_s=1.5, stimulator=armed(emulator), gui=True).run()
     assert most_ma(emulator) == 0
 
 

@@ -50,16 +50,14 @@ def test_keys_step_the_chosen_output_of_a_rig_file_and_feedback_names_each_pulse
             p24.device.wait_for(lambda change: change.current_ma == 24, PATIENCE_S, channel=1)
             os.write(keyboard, b"+")
             p24.device.wait_for(lambda change: change.current_ma == 21, channel=0)
-            os.write(keyboard, b"2\x1b[B ")
-            while "output 2 (emg2): Paused by hand" not in (line := process.stderr.readline()):
-                assert line
-            process.terminate()
+            os.write(keyboard, b"2\x1b[Bp ")
             out, _ = ended(process)
     assert termios.tcgetattr(terminal) == before
     for end in (keyboard, terminal):
         os.close(end)
     steps = [(e["output"], e["hand"], e["set_current_ma"]) for e in events_in(tmp_path) if "hand" in e]
-    assert steps == [(1, "up", 21), (2, "down", 23), (1, "pause", 21), (2, "pause", 23)]
+    assert steps == [(1, "up", 21), (2, "down", 23), (2, "pause", 23)]
+    assert summary_in(tmp_path)["ended"] == "the space bar was pressed"
     assert [output["set_current_ma"] for output in summary_in(tmp_path)["stimulator"]["outputs"]] == [21, 23]
     named = {(line["output"], line["muscle"]) for line in map(json.loads, out.splitlines()) if line["output"]}
     assert named == {(1, "emg1"), (2, "emg2")}
@@ -109,7 +107,7 @@ def test_an_electrode_error_on_one_output_stops_both():
         (["\x1b[A", "3", "-", "r"], [("up", 1), ("down", 3), ("resume", 3)]),
         (["\xe0H", "\xe0P"], [("up", 1), ("down", 1)]),  # Windows' arrows
         (["\x1b[13~", "\x1bOR", "\x00r", "2", "p"], [("pause", 1)]),  # function keys, and no output 2
-        (["a+r -"], [("pause", None), ("down", 1)]),  # pasted
+        (["a+r -"], ["stop", ("down", 1)]),  # pasted
     ],
 )
 def test_what_is_typed_does_only_what_it_plainly_means(typed, done):
@@ -117,6 +115,7 @@ def test_what_is_typed_does_only_what_it_plainly_means(typed, done):
     session = SimpleNamespace(
         output_status=[SimpleNamespace(output=1), SimpleNamespace(output=3)],
         adjust=lambda action, output=None: calls.append((action, output)),
+        stop=lambda reason: calls.append("stop"),
     )
     keys = Keys(session, lambda text: None)
     for piece in typed:
