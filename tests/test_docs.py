@@ -68,6 +68,19 @@ def test_the_python_examples_run(page, tmp_path):
         assert fatigue[0] < 0.02 < 0.1 < fatigue[-1]
 
 
+def test_the_pytest_files_pass(tmp_path):
+    for number, (text, _) in enumerate(blocks(ROOT / "docs/testing.md", "python")):
+        (tmp_path / f"test_{number}.py").write_text(text, encoding="utf-8")
+    done = subprocess.run(
+        [sys.executable, "-m", "pytest", "-q"],
+        cwd=tmp_path,
+        capture_output=True,
+        text=True,
+        timeout=PATIENCE_S,
+    )
+    assert "4 passed" in done.stdout, done.stdout
+
+
 @pages_with(commands)
 def test_the_commands_run(page, tmp_path):
     group = typer.main.get_command(rtemg.cli._app([]))
