@@ -25,7 +25,7 @@ LIMITS = st.builds(
 BURSTS = st.just({}) | st.fixed_dictionaries(
     {
         "on_s": st.floats(0.35, 1.5),
-        "off_s": st.floats(0.1, 1),
+        "off_s": st.just(0.1) | st.floats(0.1, 1),
         "ramp_s": st.floats(0, 0.2),
         "phase_s": st.floats(0, 1),
         "bursts": st.none() | st.integers(2, 12),
@@ -127,6 +127,12 @@ class AnyProtocol(RuleBasedStateMachine):
     def work(self, ticks, samples, valid):
         for _ in range(ticks):
             self.tick(samples, valid)
+
+    @rule(index=st.integers(0, 1))
+    def go_high_and_lose_the_wave(self, index):
+        self.choose(index, 80, SET.width_us)
+        self.work(50, 500, (True, True))
+        self.work(80, 400, (False, False))
 
     @rule(index=st.integers(0, 1), current_ma=st.floats(0, 80) | st.just(0), width_us=st.floats(100, 1000))
     def choose(self, index, current_ma, width_us):
