@@ -124,6 +124,19 @@ class Engine:
         self._responses.stretch.forget()
         self._responses.fatigue.forget()
 
+    def use_reference(self, reference_mv: ArrayLike) -> None:
+        """Measure fatigue against the `reference_mv` of an earlier run at this sample rate."""
+        stretch = self._responses.stretch
+        for shape, known, wave in zip(
+            stretch.shapes, stretch.state, self._checked(reference_mv).T, strict=True
+        ):
+            wave = wave[np.isfinite(wave)][: len(shape)]
+            if len(large := np.flatnonzero(np.abs(wave) > 0.05 * np.abs(wave).max(initial=0))):
+                shape[:] = np.pad(wave, (0, len(shape) - len(wave)))
+                known["begin"], known["peak"], known["end"] = large[0], np.abs(wave).argmax(), large[-1]
+                known["ready"], known["length"], known["amplitude"] = 1, len(wave), np.ptp(wave)
+                known["drive"], known["scale"], known["shift"] = np.nan, 1, 0
+
     def set_dose(self, current_ma: float, width_us: float) -> None:
         """Give this dose to the pulses from now on that have none of their own. NaN clears it."""
         self._doses.append(_checked_stimulus(Stimulus(self._taken, current_ma, width_us)))

@@ -77,6 +77,7 @@ class Pulse:
         wave_mv: (samples, channels) of clean signal from the onset on.
         train: Which stimulator output it came from, counted from 0 in order of appearance.
         output, muscle: In a closed loop, the output that gave it, from 1, and its EMG channel's label.
+        other: In a session or an analysis, each of `StreamInfo.other_labels` at the stimulus.
     """
 
     index: int
@@ -92,6 +93,7 @@ class Pulse:
     train: int = 0
     output: int = 0
     muscle: str = ""
+    other: tuple[float, ...] = ()
 
     amplitude_mv = _Figure()
     """Peak to peak of the M wave."""

@@ -64,6 +64,7 @@ SECTIONS: dict[str, dict[str, Key]] = {
         "markers": Key(TEXT, '"Stimuli"', "An LSL stream with a marker for each stimulus"),
         "channels": Key(NAMES, '["ch1", "ch2"]', "By default all that look like EMG"),
         "trigger": Key(TEXT, '"trigger"', 'A trigger channel, or "none" to find stimuli in the EMG'),
+        "other": Key(NAMES, '["torque"]', "Force, angle and the like, kept beside the EMG; found by default"),
         "unit": Key(TEXT, '"mV"', "V, mV or uV, if the device does not say"),
         "wait_s": Key(NUMBER, "10", "How long the source gets to appear"),
         "reconnect_s": Key(NUMBER, "30", "How long to wait for it if it is lost"),

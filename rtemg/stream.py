@@ -34,6 +34,7 @@ class StreamInfo:
         units: Of each channel's values in a `Chunk`: "mV", or "unknown" where they are not calibrated.
         other_labels, other_units: Of force, angle and other channels that come with the EMG. Their units
             are the source's own, and may be empty.
+        dose_unit: Of the stimuli's `current_ma`: "mA", or a file's own unit where that is no current.
     """
 
     name: str
@@ -42,6 +43,7 @@ class StreamInfo:
     units: tuple[str, ...]
     other_labels: tuple[str, ...] = ()
     other_units: tuple[str, ...] = ()
+    dose_unit: str = "mA"
 
 
 class Chunk(NamedTuple):

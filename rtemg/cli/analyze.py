@@ -1,22 +1,42 @@
-"""`rtemg analyze`: a file through the engine, into a folder of results."""
+"""`rtemg analyze`: files through the engine, into folders of results."""
 
 import contextlib
 import signal
 import sys
 import threading
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from rtemg import rig
 from rtemg.cli import first_start
 from rtemg.cli import options as o
-from rtemg.cli.info import Channels, File, SampleRate, Trigger, Unit, print_table
-from rtemg.errors import RunError
+from rtemg.cli.info import (
+    FORMATS,
+    Channels,
+    Dose,
+    Other,
+    SampleRate,
+    SweepOnset,
+    Trigger,
+    Unit,
+    dose_in,
+    print_table,
+)
+from rtemg.errors import InputError, RunError
 
-Out = Annotated[Path, typer.Option(metavar="DIR", help="Gets pulses.csv, summary.json and report.html.")]
+if TYPE_CHECKING:
+    from rtemg.batch import Job
+
+Files = Annotated[list[Path], typer.Argument(metavar="FILE...", help=f"Files or folders. {FORMATS}")]
+Out = Annotated[
+    Path,
+    typer.Option(metavar="DIR", help="Gets the results; for several files, a folder each and summary.csv."),
+]
+Start = Annotated[float | None, typer.Option("--start", metavar="S", help="Leave out what comes before.")]
+Stop = Annotated[float | None, typer.Option("--stop", metavar="S", help="Leave out what comes after.")]
 Export = Annotated[
     list[str] | None, typer.Option(metavar="csv|edf|mat", help="Also write the clean signal, as clean.*.")
 ]
@@ -28,12 +48,18 @@ Pre = Annotated[
 
 def analyze(
     *,
-    file: File,
+    files: Files,
     out: Out,
     channels: Channels = None,
     trigger: Trigger = None,
     sample_rate_hz: SampleRate = None,
     unit: Unit = None,
+    other: Other = None,
+    dose: Dose = None,
+    sweep_onset_ms: SweepOnset = None,
+    start_s: Start = None,
+    stop_s: Stop = None,
+    reference: o.ReferenceFolder = None,
     export: Export = None,
     method: Method = "engine",
     pre: Pre = "",
@@ -41,46 +67,90 @@ def analyze(
     overwrite: o.Overwrite = False,
     engine: o.EngineFlags,
 ) -> None:
-    """Remove the artifacts from a recording, measure its M waves and fatigue, and write a report."""
-    from rtemg.files.reading import open_contents, select
-    from rtemg.files.wishes import Wishes
+    """Remove the artifacts from recordings, measure their M waves and fatigue, and write reports."""
+    from rtemg.batch import Job
+    from rtemg.files.reference import Reference
 
-    settings, contents = rig.load(config), open_contents(file)
-    if contents.replay:  # The rig's channels, trigger and unit were applied when this was recorded.
-        settings = rig.Rig(engine=settings.engine_settings())
-    settings = settings.overridden(
-        source={"channels": channels, "trigger": trigger, "unit": unit},
+    job = Job(
+        rig.load(config),
+        source={"channels": channels, "trigger": trigger, "unit": unit, "other": other},
         engine={"sample_rate_hz": sample_rate_hz, **engine.settings()},
+        reading={
+            "dose": dose_in(dose),
+            "sweep_onset_ms": sweep_onset_ms,
+            "start_s": start_s,
+            "stop_s": stop_s,
+        },
+        options={
+            "method": method,
+            "pre": pre,
+            "exports": [kind.strip().lower() for kinds in export or () for kind in kinds.split(",")],
+            "overwrite": overwrite,
+            "reference": reference and Reference(reference),
+        },
     )
-    source, rate_hz = settings.source, settings.engine.get("sample_rate_hz")
-    recording = select(
-        file, contents, Wishes(source.get("channels"), source.get("trigger"), source.get("unit"), rate_hz)
-    )
-    engine_config = recording.config(**settings.engine_settings())
+    if len(files) == 1 and not files[0].is_dir():
+        _analyze_one(job, files[0], out)
+    else:
+        _analyze_several(job, files, out)
+
+
+def _analyze_one(job: "Job", file: Path, out: Path) -> None:
+    recording, config = job.open(file)
 
     from rtemg.analysis import analyze_to_folder
-    from rtemg.engine import is_compiled
 
-    if not is_compiled():
-        print("Compiling the engine. This happens only once.", file=sys.stderr)
-    with first_start.shortened(), _progress(recording.expected_samples) as go_on:
-        summary = analyze_to_folder(
-            recording,
-            out,
-            engine_config,
-            method=method,
-            pre=pre,
-            exports=[kind.strip().lower() for kinds in export or () for kind in kinds.split(",")],
-            overwrite=overwrite,
-            go_on=go_on,
-        )
+    with _compiling(), _progress(recording.expected_samples) as go_on:
+        summary = analyze_to_folder(recording, out, config, go_on=go_on, **job.options)
     _print_summary(summary, out)
     if not summary["complete"]:
         raise RunError(f"interrupted; the results for the first {summary['duration_s']:.1f} s are in {out}")
 
 
+def _analyze_several(job: "Job", paths: Sequence[Path], out: Path) -> None:
+    from rtemg import Config, Engine, batch
+    from rtemg.engine import is_compiled
+    from rtemg.files import refuse_existing
+
+    folders, table = batch.result_folders(batch.find_files(paths, out), out), out / batch.SUMMARY_FILE
+    if table.exists() and any(file.exists() and table.samefile(file) for file in folders):
+        raise InputError(f"the results would replace {table} itself; give another --out")
+    refuse_existing(out, [table.name], job.options["overwrite"])
+    if not is_compiled():  # Or each process would do it.
+        with _compiling():
+            Engine(Config())
+    outcomes: dict[Path, batch.Outcome] = {}
+    with _progress(len(folders)) as go_on:
+        go_on(0)
+        for outcome in batch.analyze_all(job, folders, lambda: go_on(len(outcomes))):
+            outcomes[outcome.file] = outcome
+            if outcome.error:
+                print(f"Failed: {outcome.file}: {outcome.error}", file=sys.stderr)
+    out.mkdir(parents=True, exist_ok=True)
+    batch.write_table(table, [outcomes[file] for file in folders])
+    done = [outcomes[file] for file in folders if not outcomes[file].error]
+    rows = [(o.folder.name, *row) for o in done for row in _channel_rows(o.summary["channels"])[1:]]
+    if done:
+        print_table([("File", *_channel_rows({})[0]), *rows])
+    print(f"{len(done)} of {len(folders)} files were analysed. Table, with each file's notes: {table}")
+    if failed := len(folders) - len(done):
+        raise (RunError if done else InputError)(
+            f"{failed} of {len(folders)} files failed; {table} has the causes"
+        )
+
+
 @contextlib.contextmanager
-def _progress(expected_samples: int) -> Iterator[Callable[[int], bool]]:
+def _compiling() -> Iterator[None]:
+    from rtemg.engine import is_compiled
+
+    if not is_compiled():
+        print("Compiling the engine. This happens only once.", file=sys.stderr)
+    with first_start.shortened():
+        yield
+
+
+@contextlib.contextmanager
+def _progress(expected: int) -> Iterator[Callable[[int], bool]]:
     """Show a bar. Once there are results, Ctrl-C only asks the analysis to stop, so that it writes them."""
     from rich.console import Console
     from rich.progress import Progress
@@ -90,12 +160,12 @@ def _progress(expected_samples: int) -> Iterator[Callable[[int], bool]]:
     with Progress(console=console, transient=True, disable=not console.is_terminal) as bar:
         task = bar.add_task("Analysing", total=None)
 
-        def go_on(samples: int) -> bool:
+        def go_on(done: int) -> bool:
             if not before and threading.current_thread() is threading.main_thread():
                 before.update(
                     {n: signal.signal(n, lambda *_: stop.set()) for n in (signal.SIGINT, signal.SIGTERM)}
                 )
-            bar.update(task, completed=samples, total=max(samples, expected_samples))
+            bar.update(task, completed=done, total=max(done, expected))
             return not stop.is_set()
 
         try:
@@ -116,11 +186,34 @@ def _print_summary(summary: Mapping[str, Any], out: Path) -> None:
         for train in summary["trains"] if len(summary["trains"]) > 1 else ():
             print(f"Train {train['train']}: {train['pulses']} pulses at {_shown(train['rate_hz'], '.4g')} Hz")
         print_table(_channel_rows(summary["channels"]))
+        for label, channel in summary["channels"].items():
+            for finding in _findings(channel):
+                print(f"{label}: {finding}")
     else:
         print("No stimuli were found, so the report follows RMS and median frequency, as for voluntary EMG.")
     print(f"Report: {out / 'report.html'}")
     for warning in summary["warnings"]:
         print(f"Note: {warning}", file=sys.stderr)
+
+
+def _findings(channel: Mapping[str, Any]) -> Iterator[str]:
+    def size(key: str) -> str:
+        return _shown(channel[key], ".3g") + (" mV" if channel["unit"] == "mV" else "")
+
+    if "m_max_mv" in channel:
+        unit = "" if channel["dose_unit"] == "unknown" else f" {channel['dose_unit']}"
+        parts = [f"threshold {channel['threshold']:.3g}{unit}"] if channel["threshold"] is not None else []
+        parts.append(f"M-max {size('m_max_mv')}" + ("" if channel["plateau"] else " (no plateau yet)"))
+        if channel["h_max_mv"] is not None:
+            parts += [f"H-max {size('h_max_mv')}", f"H/M {channel['h_m_ratio']:.2f}"]
+        yield ", ".join(parts)
+    elif channel["mean_h_amplitude_mv"] is not None:
+        yield f"mean H reflex {size('mean_h_amplitude_mv')}"
+    for found in channel.get("paired", ()):
+        yield (
+            f"{found['pairs']} pairs {found['interval_ms']:g} ms apart; second over first: "
+            f"M {_shown(found['m_ratio'], '.2f')}, H {_shown(found['h_ratio'], '.2f')}"
+        )
 
 
 def _channel_rows(channels: Mapping[str, Any]) -> list[tuple[str, ...]]:

@@ -7,10 +7,8 @@ import typer
 
 from rtemg.errors import InputError
 
-File = Annotated[
-    Path,
-    typer.Argument(metavar="FILE", help="Text, WAV, NPY, NPZ, MAT, XDF, EDF, BDF, C3D or AcqKnowledge."),
-]
+FORMATS = "Text, WAV, NPY, NPZ, MAT, XDF, EDF, BDF, C3D, AcqKnowledge, Spike2 or BrainVision."
+File = Annotated[Path, typer.Argument(metavar="FILE", help=FORMATS)]
 Channels = Annotated[
     str | None, typer.Option(metavar="A,B", help="The EMG channels. By default, those that look like EMG.")
 ]
@@ -22,6 +20,30 @@ SampleRate = Annotated[
     float | None, typer.Option("--sample-rate", metavar="HZ", help="If the file gives none, or a wrong one.")
 ]
 Unit = Annotated[str | None, typer.Option(metavar="V|mV|uV", help="If the file gives none, or a wrong one.")]
+Other = Annotated[
+    str | None,
+    typer.Option(
+        metavar="A,B", help="Force, angle and the like, kept beside the EMG; or 'none'. Found by default."
+    ),
+]
+Dose = Annotated[
+    str | None,
+    typer.Option(metavar="NAME|MA,MA", help="The signal with the current, 'none', or each sweep's current."),
+]
+SweepOnset = Annotated[
+    float | None,
+    typer.Option(
+        "--sweep-onset", metavar="MS", help="The columns are sweeps, with the stimulus this far into each."
+    ),
+]
+
+
+def dose_in(text: str | None) -> str | list[float] | None:
+    """The `dose` of `rtemg.read`."""
+    try:
+        return [float(word) for word in text.split(",")] if text and "," in text else text
+    except ValueError:
+        return text
 
 
 def info(
@@ -30,12 +52,17 @@ def info(
     trigger: Trigger = None,
     sample_rate_hz: SampleRate = None,
     unit: Unit = None,
+    other: Other = None,
+    dose: Dose = None,
+    sweep_onset_ms: SweepOnset = None,
 ) -> None:
     """Show a file's signals, rate and units, and which of them would be analysed."""
     from rtemg.files.survey import survey
     from rtemg.files.wishes import Wishes
 
-    found = survey(file, Wishes(channels, trigger, unit, sample_rate_hz))
+    found = survey(
+        file, Wishes(channels, trigger, unit, sample_rate_hz, other, dose_in(dose), sweep_onset_ms)
+    )
     print_table(found.facts)
     print()
     print_table([("Signal", "Rate", "Unit", "Used as"), *found.signals])

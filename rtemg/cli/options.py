@@ -53,6 +53,12 @@ RigFile = Annotated[
     ),
 ]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace earlier results in the folder.")]
+ReferenceFolder = Annotated[
+    Path | None,
+    typer.Option(
+        "--reference", metavar="DIR", help="Measure fatigue against the waves of this earlier --out."
+    ),
+]
 Gui = Annotated[bool, typer.Option("--gui", help="Open the live monitor.")]
 
 

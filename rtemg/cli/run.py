@@ -30,6 +30,7 @@ def run(
         float | None, typer.Option(metavar="S", help="Seconds of signal. By default until Ctrl-C.")
     ] = None,
     config: o.RigFile = None,
+    reference: o.ReferenceFolder = None,
     gui: o.Gui = False,
     overwrite: o.Overwrite = False,
     serial: Annotated[
@@ -53,6 +54,9 @@ def run(
     ] = None,
     trigger: Annotated[
         str | None, _source("--trigger", "NAME", "A trigger channel, or none to find stimuli in the EMG.")
+    ] = None,
+    other: Annotated[
+        str | None, _source("--other", "A,B", "Force, angle and the like, kept beside the EMG; or none.")
     ] = None,
     unit: Annotated[str | None, _source("--unit", "V|mV|uV", "If the device does not say.")] = None,
     sample_rate: Annotated[
@@ -102,7 +106,7 @@ def run(
         source={
             "serial": serial, "protocol": protocol, "baud": baud, "device_channels": device_channels,
             "lsl": lsl, "markers": markers, "channels": channels, "trigger": trigger, "unit": unit,
-            "wait_s": wait, "reconnect_s": reconnect,
+            "other": other, "wait_s": wait, "reconnect_s": reconnect,
         },
         engine={"sample_rate_hz": sample_rate, **engine.settings()},
         feedback={
@@ -128,6 +132,7 @@ def run(
         on_note=status.note,
         outputs=[*wiring.outputs_of(settings, source, lambda text: session.warn(text)), status.sink],
         stimulator=device,
+        reference=reference,
         gui=gui,
         overwrite=overwrite,
         **settings.engine_settings(),

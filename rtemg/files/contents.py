@@ -1,7 +1,7 @@
 """What each format's reader finds in a file, before any channel is chosen."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from rtemg.errors import InputError
 from rtemg.results import Floats
-from rtemg.stream import Chunk
+from rtemg.stream import Chunk, Note
 
 # Samples handled at a time: enough to hide Python's overhead, few enough to keep memory flat.
 BLOCK_SAMPLES = 8192
@@ -72,6 +72,7 @@ class Contents:
         load: Yields (n, signals) blocks of the signals with these indices.
         events: Times in seconds, by the name of the event channel.
         notes: What the user should know about this reading. `load` may add to them.
+        log, started: In our own recordings, the run's notes, and its date and time.
         lists: Short arrays that are named like a dose, and may hold one for each sweep.
         jitter_s: Jumps in the time stamps up to this size are no proof of lost samples.
         events_for: Where signals have clocks of their own, gives `events` on the clock of one.
@@ -90,6 +91,8 @@ class Contents:
     replay: Callable[[], Iterator[Chunk]] | None = None
     sweeps: Sweeps | None = None
     reference: Floats | None = None
+    log: Callable[[], Iterable[Note]] = tuple
+    started: str = ""
     lists: Mapping[str, Floats] = field(default_factory=dict)
 
 

@@ -31,7 +31,7 @@ _NO_RECORDING = {
     b"<?xml": "an XML document", b"<svg": "a picture", b"<!DOCTYPE": "a web page", b"<html": "a web page",
     b"#!/": "a script", b"pulse,time_s,chan": "a table of rtemg's results",
     b"file,channel,": "a table of rtemg's results", b"burst,train,": "a table of rtemg's results",
-    b"channel,dose,": "a table of rtemg's results", b"pulse,train,time_": "a table of rtemg's results",
+    b"channel,dose,": "a table of rtemg's results",
 }  # fmt: skip
 _NO_RECORDING_ENDINGS = {
     ".fig": "a MATLAB figure", ".m": "a script", ".py": "a script", ".ino": "a sketch",
@@ -55,6 +55,8 @@ def read(
     other: str | Sequence[str | int] | None = None,
     dose: str | Sequence[float] | None = None,
     sweep_onset_ms: float | None = None,
+    start_s: float | None = None,
+    stop_s: float | None = None,
 ) -> Recording:
     """Open a continuous recording or a set of sweeps, in any format that `rtemg info --help` lists.
 
@@ -68,12 +70,13 @@ def read(
             look so.
         dose: The signal that holds the stimulator's current, "none", or the mA of each sweep.
         sweep_onset_ms: From the start of each sweep to its stimulus. It also says that columns are sweeps.
+        start_s, stop_s: Read only this part, counted from the first sample.
 
     Raises:
         InputError: The file cannot be read, or leaves open something that an argument must settle.
     """
     file = Path(path).expanduser()
-    wishes = Wishes(channels, trigger, unit, sample_rate_hz, other, dose, sweep_onset_ms)
+    wishes = Wishes(channels, trigger, unit, sample_rate_hz, other, dose, sweep_onset_ms, start_s, stop_s)
     return select(file, open_contents(file), wishes)
 
 
@@ -82,7 +85,7 @@ def select(file: Path, contents: Contents, wishes: Wishes) -> Recording:
     wishes.checked()
     with reading(file):
         contents = stacking.recognise(contents, wishes)
-        return Recording(file, contents, choose(contents, wishes), wishes.unit)
+        return Recording(file, contents, choose(contents, wishes), wishes)
 
 
 def what_else(path: Path) -> str:

@@ -52,6 +52,7 @@ class Recorder:
     Args:
         on_error: Called once, from any thread, when the disk is full or too slow. Recording then ends,
             and what was written stays readable.
+        reference_mv: What the engine was given with `use_reference`, so that a replay can do the same.
     """
 
     def __init__(
@@ -61,6 +62,8 @@ class Recorder:
         config: Config,
         on_error: Callable[[str], object],
         overwrite: bool = False,
+        *,
+        reference_mv: Floats | None = None,
     ) -> None:
         self.error: str | None = None
         self._path, self._on_error = Path(path), on_error
@@ -76,7 +79,7 @@ class Recorder:
         except OSError as error:
             raise InputError(f"cannot write {self._path}: {error.strerror or error}") from error
         with self._reporting():
-            self._write(self._encoder.headers())
+            self._write(self._encoder.headers(reference_mv))
         # A sync can take seconds on a busy disk, and must not hold up the writes.
         self._threads = [
             threading.Thread(target=work, name="rtemg-recorder", daemon=True)
@@ -160,7 +163,7 @@ class _Encoder:
         self._streams = [stream for stream in Stream if stream is not Stream.OTHER or info.other_labels]
         self._totals: dict[Stream, tuple[float, float, int]] = {}
 
-    def headers(self) -> bytes:
+    def headers(self, reference_mv: Floats | None) -> bytes:
         info = self._info
         emg = [
             {"label": label, "type": "EMG", "unit": "millivolts" if unit == "mV" else unit}
@@ -179,6 +182,8 @@ class _Encoder:
             "source": info.name,
             "settings": json.dumps(plain(self._config)),
         }
+        if reference_mv is not None:
+            about["reference_mv"] = json.dumps(plain(reference_mv))
         started = datetime.now().astimezone().isoformat(timespec="seconds")
         return b"".join(
             (

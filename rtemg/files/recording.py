@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import math
 import warnings
 from collections.abc import Iterator
 from functools import cached_property
@@ -15,7 +16,9 @@ from rtemg.errors import InputError
 from rtemg.files import naming
 from rtemg.files.choosing import Choice, printable
 from rtemg.files.contents import Contents, note_once
+from rtemg.files.excerpt import excerpt
 from rtemg.files.sampling import Sampler
+from rtemg.files.wishes import Wishes
 from rtemg.results import Bools, Floats
 from rtemg.stream import Chunk, Stimulus, StreamInfo, other_of, other_values, with_other
 
@@ -52,10 +55,12 @@ class Recording:
         expected_samples: For progress bars. Text files and gaps make it an estimate.
         notes: What was assumed, left out or dropped. Reading the samples may add to them.
         settings: The engine's settings, if rtemg recorded this file.
-        dose_unit: Of the stimuli's `current_ma`: "mA", or the file's own unit where that is no current.
+        start: The samples of the file before those that are read.
     """
 
-    def __init__(self, path: Path, contents: Contents, choice: Choice, unit: str | None) -> None:
+    def __init__(self, path: Path, contents: Contents, choice: Choice, unit: str | Wishes | None) -> None:
+        wishes = unit if isinstance(unit, Wishes) else Wishes(unit=unit)
+        unit = wishes.unit
         self.path, self._contents, self._choice = path, contents, choice
         signals = [contents.signals[index] for index in choice.emg]
         # In our own recordings, what is marked as mV has been converted already.
@@ -70,9 +75,12 @@ class Recording:
             units=tuple("mV" if factor else "unknown" for factor in factors),
             other_labels=tuple(contents.signals[index].label for index in choice.other),
             other_units=tuple(contents.signals[index].unit for index in choice.other),
+            dose_unit=_dose_unit(contents, choice),
         )
-        self.dose_unit = _dose_unit(contents, choice)
+        self.start = round((wishes.start_s or 0) * choice.rate_hz)
+        self._stop = math.inf if wishes.stop_s is None else wishes.stop_s * choice.rate_hz
         self.format, self.notes, self.expected_samples = contents.format, contents.notes, signals[0].samples
+        self.expected_samples = max(0, int(min(self.expected_samples, self._stop)) - self.start)
         trigger = choice.trigger
         self.trigger_name = contents.signals[trigger].label if isinstance(trigger, int) else trigger
         self.settings = dict(contents.settings)
@@ -121,6 +129,8 @@ class Recording:
                 if replay
                 else Sampler(self._contents, self._choice, self._to_mv).chunks()
             )
+        if self.start or self._stop < math.inf:
+            source = excerpt(source, self.start, self._stop, self.info.sample_rate_hz)
         while True:
             with reading(self.path):
                 chunk = next(source, None)

@@ -11,6 +11,8 @@ import numpy as np
 
 from rtemg import __version__
 from rtemg.config import Config
+from rtemg.files.pairs import Pairs
+from rtemg.files.recruitment import Recruitment, responses_mv
 from rtemg.results import Flag, Pulse
 from rtemg.stream import StreamInfo
 
@@ -76,15 +78,19 @@ class Tally:
         channels = len(info.labels)
         self._flags: Counter[tuple[int, int]] = Counter()
         self._trains: dict[int, _Train] = defaultdict(lambda: _Train(channels))
+        self.recruitment, self._pairs = Recruitment(info), Pairs()
         self._fatigue = np.full(channels, np.nan)
         self._sums, self._counts = np.zeros((2, len(_AVERAGED), channels))
 
     def add(self, pulse: Pulse) -> None:
         self._flags.update(enumerate(pulse.flags.tolist()))
         self._trains[pulse.train].add(pulse)
+        self.recruitment.add(pulse)
+        self._pairs.add(pulse)
         np.copyto(self._fatigue, pulse.fatigue, where=pulse.valid)
         figures = np.array([getattr(pulse, name) for name in _AVERAGED])
         counted = np.isfinite(figures) & pulse.measured
+        counted[-1] = responses_mv(pulse)[1][1]  # A reflex comes at doses that evoke no M wave.
         np.add(self._sums, figures, out=self._sums, where=counted)
         self._counts += counted
 
@@ -101,13 +107,20 @@ class Tally:
             )
         source = {"name": info.name, "sample_rate_hz": info.sample_rate_hz, "channels": info.labels}
         given = more.pop("source", {})
-        source |= {"units": info.units} | (given if isinstance(given, dict) else {"name": given})
+        source |= {
+            "units": info.units,
+            "other": dict(zip(info.other_labels, info.other_units, strict=True)),
+        } | (given if isinstance(given, dict) else {"name": given})
         channels = {label: self._channel(channel) for channel, label in enumerate(info.labels)}
         for channel, described in enumerate(channels.values()):
             described["trends"] = {
                 figure: {name: values[channel] for name, values in trend._asdict().items()}
                 for figure, trend in trends.items()
             }
+            if paired := self._pairs.figures(channel):
+                described["paired"] = paired
+        for channel, curve, dose_unit in self.recruitment.curves():
+            channels[info.labels[channel]] |= {"dose_unit": dose_unit, **curve.figures()}
         trains = [
             {"train": number, "pulses": train.pulses, "rate_hz": info.sample_rate_hz / train.period_samples}
             for number, train in sorted(self._trains.items())

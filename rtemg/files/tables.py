@@ -1,14 +1,19 @@
-"""The results of a run: pulses.csv and summary.json."""
+"""The results of a run: its tables, summary.json and reference.json."""
 
 import contextlib
 import json
+import math
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TextIO
 
 from rtemg.config import Config
 from rtemg.errors import InputError, RunError
+from rtemg.files.bursts import Bursts, burst_columns
+from rtemg.files.others import other_names
+from rtemg.files.recruitment import RECRUITMENT_COLUMNS
+from rtemg.files.reference import REFERENCE_FILE, reference_text
 from rtemg.files.summary import Tally
 from rtemg.results import FIGURES, Flag, Pulse
 from rtemg.stream import Step, StreamInfo
@@ -16,7 +21,7 @@ from rtemg.stream import Step, StreamInfo
 if TYPE_CHECKING:
     from rtemg.engine import Engine
 
-RESULT_FILES = ("pulses.csv", "summary.json", "report.html")
+RESULT_FILES = ("pulses.csv", "summary.json", "report.html", "bursts.csv", "recruitment.csv", REFERENCE_FILE)
 # Stored columns never move, so the figures that were added after these go at the very end.
 FIRST_FIGURES = FIGURES.index("overlap") + 1
 COLUMNS = (
@@ -30,7 +35,7 @@ COLUMN_TYPES = {
 }  # fmt: skip
 
 _FORMATS = {int: "%d", bool: "%d", str: "%s", float: "%.7g"}
-_ROW = ",".join("%.6f" if n == "time_s" else _FORMATS[COLUMN_TYPES.get(n, float)] for n in COLUMNS) + "\n"
+_ROW = ",".join("%.6f" if n == "time_s" else _FORMATS[COLUMN_TYPES.get(n, float)] for n in COLUMNS)
 _REASONS = tuple(str(Flag(bits)) for bits in range(2 ** len(Flag)))
 
 
@@ -47,6 +52,15 @@ def pulse_rows(pulse: Pulse, labels: Sequence[str], units: Sequence[str]) -> lis
             strict=True,
         )
     ]  # fmt: skip
+
+
+def other_columns(info: StreamInfo) -> list[str]:
+    """The columns that follow `COLUMNS`. The prefix keeps a channel's name apart from ours."""
+    return [f"other:{name}" for name in other_names(info)]
+
+
+def other_cells(pulse: Pulse, info: StreamInfo) -> tuple[float, ...]:
+    return pulse.other or (math.nan,) * len(info.other_labels)
 
 
 def text_cell(text: str) -> str:
@@ -75,8 +89,36 @@ def writing(path: Path) -> Iterator[None]:
         raise RunError(f"cannot write {path}: {error.strerror or error}") from error
 
 
+class Table:
+    """A CSV file that is created with its first rows. None is an empty cell."""
+
+    def __init__(self, path: Path, columns: Sequence[str]) -> None:
+        self._path, self._columns = path, columns
+        self._file: TextIO | None = None
+
+    def write(self, rows: Iterable[Iterable[object]]) -> None:
+        if lines := [",".join(map(_cell, row)) + "\n" for row in rows]:
+            with writing(self._path):
+                if self._file is None:
+                    self._file = self._path.open("w", encoding="utf-8", newline="")
+                    self._file.write(",".join(map(text_cell, self._columns)) + "\n")
+                self._file.writelines(lines)
+                self._file.flush()
+
+    def close(self) -> None:
+        if self._file is not None:
+            with writing(self._path):
+                self._file.close()
+
+
+def _cell(value: object) -> str:
+    if isinstance(value, float):
+        return f"{value:.9g}"
+    return "" if value is None else str(int(value)) if isinstance(value, int) else text_cell(str(value))
+
+
 class ResultWriter:
-    """A sink that writes pulses.csv as the pulses come, and summary.json at the end. It may block."""
+    """A sink that writes pulses and bursts as they come, and the other results at the end. It may block."""
 
     def __init__(
         self, out_dir: str | os.PathLike[str], info: StreamInfo, config: Config, overwrite: bool = False
@@ -84,7 +126,9 @@ class ResultWriter:
         self._folder = Path(out_dir)
         self._path = self._folder / "pulses.csv"
         self._labels, self._units = [text_cell(label) for label in info.labels], info.units
-        self._tally = Tally(info, config)
+        self._info, self._tally, self._bursts = info, Tally(info, config), Bursts(info)
+        self._burst_table = Table(self._folder / "bursts.csv", burst_columns(info))
+        self._row = _ROW + ",%.7g" * len(info.other_labels) + "\n"
         try:
             refuse_existing(self._folder, RESULT_FILES, overwrite)
             self._folder.mkdir(parents=True, exist_ok=True)
@@ -93,25 +137,31 @@ class ResultWriter:
             self._file = self._path.open("w", encoding="utf-8", newline="")
         except OSError as error:
             raise InputError(f"cannot write to {self._folder}: {error.strerror or error}") from error
-        self._file.write(",".join(COLUMNS) + "\n")
+        self._file.write(",".join([*COLUMNS, *map(text_cell, other_columns(info))]) + "\n")
 
     def publish(self, step: Step) -> None:
+        self._burst_table.write(row.values() for row in self._bursts.add(step))
         if not step.output.pulses:
             return
         with writing(self._path):
             for pulse in step.output.pulses:
                 self._tally.add(pulse)
-                self._file.writelines([_ROW % row for row in pulse_rows(pulse, self._labels, self._units)])
+                rows, other = pulse_rows(pulse, self._labels, self._units), other_cells(pulse, self._info)
+                self._file.writelines([self._row % (*row, *other) for row in rows])
             self._file.flush()
 
     def close(self) -> None:
-        with writing(self._path):
-            self._file.close()
+        with writing(self._path), contextlib.closing(self._file), contextlib.closing(self._burst_table):
+            self._burst_table.write(row.values() for row in self._bursts.finish())
 
     def finish(self, engine: "Engine", extra: Mapping[str, object]) -> dict[str, Any]:
-        """Close pulses.csv, write summary.json, and return what it holds."""
+        """Close the tables, write the other results, and return what summary.json holds."""
         self.close()
         summary, path = self._tally.summary(engine, extra), self._folder / "summary.json"
         with writing(path):
             path.write_text(json.dumps(summary, indent=2, allow_nan=False) + "\n", encoding="utf-8")
+        with contextlib.closing(Table(self._folder / "recruitment.csv", RECRUITMENT_COLUMNS)) as table:
+            table.write(self._tally.recruitment.rows())
+        with writing(path := self._folder / REFERENCE_FILE):
+            path.write_text(reference_text(self._info, engine.reference_mv), encoding="utf-8")
         return summary

@@ -22,6 +22,8 @@ class Wishes:
     other: str | Sequence[str | int] | None = None
     dose: str | Sequence[float] | None = None
     sweep_onset_ms: float | None = None
+    start_s: float | None = None
+    stop_s: float | None = None
 
     def checked(self) -> Self:
         """Raises `InputError` for what is wrong whatever the file holds."""
@@ -33,6 +35,11 @@ class Wishes:
         if onset_ms is not None and not (isinstance(onset_ms, Real) and 0 <= onset_ms < math.inf):
             raise InputError(
                 f"the sweep onset is {onset_ms!r}; give the ms from a sweep's start to its stimulus"
+            )
+        start_s, stop_s = self.start_s or 0.0, math.inf if self.stop_s is None else self.stop_s
+        if not (isinstance(start_s, Real) and isinstance(stop_s, Real) and 0 <= start_s < stop_s):
+            raise InputError(
+                f"the start is {start_s!r} and the stop {stop_s!r}; give seconds from 0, in order"
             )
         return self
 

@@ -12,15 +12,15 @@ from rtemg.errors import InputError
 from rtemg.methods import _input, pipeline
 from rtemg.methods._input import Indices, samples
 from rtemg.methods.masking import LEARNT, MIN_ARTIFACTS, WaveletScore, rank_wavelets, wavelet_mask
-from rtemg.results import Bools, Floats, Pulse
+from rtemg.results import Bools, Flag, Floats, Pulse
 from rtemg.stream import Stimulus
 
 # The length of the paper's trains.
 DURATION_S = 6.0
 # Each response is shown from a little before its stimulus to the next one, or this long after it.
 BEFORE_MS, AFTER_MS = 3.0, 40.0
-# The artifact's steepest edge lies this near its onset.
-EDGE_MS = (1.0, 2.0)
+# An artifact may start this long before its onset.
+LEAD_MS = 1.0
 
 
 class Trace(NamedTuple):
@@ -29,7 +29,7 @@ class Trace(NamedTuple):
     Attributes:
         responses: (pulses, samples), cut out about each onset.
         cut_share: Of the pulses, at each of those samples.
-        edge_left: The range of its slope at the onset, over that of the raw signal.
+        edge_left: Its sharpest bend from one stimulus to the next, over that of the raw signal.
         peak_to_peak: Of the responses. Both are medians of the pulses.
     """
 
@@ -91,7 +91,10 @@ def compare(
             f"{where} holds {len(pulses)} stimuli, and a comparison needs {MIN_ARTIFACTS}; "
             "choose other channels, a trigger or another stretch"
         )
-    channel, onsets = _clearest(pulses), np.array([pulse.sample - start for pulse in pulses])
+    channel = _clearest(pulses)
+    onsets = np.array([pulse.sample - start for pulse in pulses])
+    # The responses that are overlaid are those to the channel's own train.
+    own = np.array([not pulse.flags[channel] & Flag.OTHER_MUSCLE for pulse in pulses])
     record = _input.signal(emg_mv[part, channel : channel + 1])
     raw = record.restored(record.values - np.median(record.values))
 
@@ -113,12 +116,14 @@ def compare(
     else:
         notes.append(f"EMD is left out; install it with: {install_hint('methods')}")
 
-    after = min(samples(AFTER_MS, rate_hz), int(np.median(np.diff(onsets))) - samples(EDGE_MS[0], rate_hz))
+    onsets = onsets[own] if own.sum() > 1 else onsets
+    after = min(samples(AFTER_MS, rate_hz), int(np.median(np.diff(onsets))) - samples(LEAD_MS, rate_hz))
     offsets = np.arange(-samples(BEFORE_MS, rate_hz), max(after, 2))
-    edge = np.arange(-samples(EDGE_MS[0], rate_hz), samples(EDGE_MS[1], rate_hz) + 1)
-    raw_edge, traces = _median_range(np.diff(_about(raw, onsets, edge))), []
+    # What a remover misses may lie anywhere: at the rim of its mask, or at another output's stimulus.
+    period = np.arange(-samples(LEAD_MS, rate_hz), max(after, 2))
+    raw_edge, traces = _median_range(np.diff(_about(raw, onsets, period), 2)), []
     for name, (clean, cut) in results.items():
-        left = _median_range(np.diff(_about(clean, onsets, edge))) / raw_edge if raw_edge else np.nan
+        left = _median_range(np.diff(_about(clean, onsets, period), 2)) / raw_edge if raw_edge else np.nan
         responses, share = _about(clean, onsets, offsets), _about(cut * 1.0, onsets, offsets).mean(axis=0)
         traces.append(Trace(name, clean[:, 0], cut[:, 0], responses, share, left, _median_range(responses)))
     return Comparison(channel, rate_hz, start, offsets / rate_hz * 1e3, traces, ranking, notes)
@@ -136,10 +141,10 @@ def _busiest(pulses: Sequence[Pulse], length: int, rate_hz: float) -> int:
 
 
 def _clearest(pulses: Sequence[Pulse]) -> int:
-    """The channel whose valid waves add up to the largest, or without any, the one with the most artifact."""
+    """The channel whose measured waves add up to the largest; without any, that with the most artifact."""
     total = np.zeros((max(len(pulse.wave_mv) for pulse in pulses), len(pulses[0].flags)))
     for pulse in pulses:
-        total[: len(pulse.wave_mv)] += np.nan_to_num(pulse.wave_mv) * pulse.valid
+        total[: len(pulse.wave_mv)] += np.nan_to_num(pulse.wave_mv) * pulse.measured
     artifacts = np.nansum([pulse.artifact_mv for pulse in pulses], axis=0)
     return int((np.ptp(total, axis=0) if total.any() else artifacts).argmax())
 

@@ -20,7 +20,7 @@ def draw(comparison: Comparison, title: str, unit: str) -> Figure:
     cells = figure.add_gridspec(len(traces), 3, width_ratios=(4, 4, 3))
     # The raw signal has a scale of its own; the others share that of the engine's result.
     top = 1.5 * np.abs(np.nan_to_num(traces[1].responses)).max(axis=1)
-    limit = float(np.percentile(top, 90)) or 1.0
+    limit = float(max(np.percentile(top, 90), top.max() / 1.4)) or 1.0
     for row, trace in enumerate(traces):
         whole = figure.add_subplot(cells[row, 0])
         close = figure.add_subplot(cells[row, 1], sharey=whole)

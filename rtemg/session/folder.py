@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 from rtemg.config import Config
 from rtemg.errors import InputError, RunError
 from rtemg.files import Recorder, ResultWriter
+from rtemg.files.reference import Reference
 from rtemg.files.summary import Tally, plain
 from rtemg.files.tables import RESULT_FILES, writing
 from rtemg.stream import Note, Step, StreamInfo
@@ -60,14 +61,27 @@ class RunFolder:
     """
 
     def __init__(
-        self, folder: Path, info: StreamInfo, config: Config, overwrite: bool, on_error: Callable[[str], None]
+        self,
+        folder: Path,
+        info: StreamInfo,
+        config: Config,
+        overwrite: bool,
+        on_error: Callable[[str], None],
+        reference: Reference | None = None,
     ) -> None:
         self._folder, self._on_error = folder, on_error
         self._results = ResultWriter(folder, info, config, overwrite)
         self._report = Report(folder / "report.html", info, config)
         try:
             self._log = (folder / "events.jsonl").open("w", encoding="utf-8")
-            self._recorder = Recorder(folder / "recording.xdf", info, config, on_error, overwrite)
+            self._recorder = Recorder(
+                folder / "recording.xdf",
+                info,
+                config,
+                on_error,
+                overwrite,
+                reference_mv=None if reference is None else reference.waves_mv(info),
+            )
         except (OSError, InputError) as error:
             self._results.close()
             if hasattr(self, "_log"):
@@ -152,7 +166,9 @@ class RunFolder:
     def _write_notes(self) -> None:
         with writing(self._folder / "events.jsonl"):
             for _ in range(len(self._notes)):
-                unix_s, (kind, text, values) = self._notes.popleft()
+                unix_s, note = self._notes.popleft()
+                kind, text, values = note
+                self._report.note(note)
                 when = datetime.fromtimestamp(unix_s).astimezone().isoformat(timespec="milliseconds")
                 record = {"format": EVENTS_FORMAT, "time": when, "kind": kind, "text": text, **plain(values)}
                 self._log.write(json.dumps(record, ensure_ascii=False) + "\n")

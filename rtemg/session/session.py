@@ -16,6 +16,8 @@ from rtemg.control.hand import Action
 from rtemg.control.supervisor import LATCHED
 from rtemg.errors import InputError, RunError
 from rtemg.files import refuse_existing
+from rtemg.files.others import Others
+from rtemg.files.reference import Reference, unmatched
 from rtemg.results import Pulse
 from rtemg.session.advice import Advice
 from rtemg.session.folder import RUN_FILES, RunFolder, Tallied
@@ -50,6 +52,7 @@ class Session:
         on_note: Called with each warning, loss, command and change of state, on another.
         outputs: Each is called with the source's `StreamInfo` and gives a sink, as `LslFeedback` does.
             Sinks run on the engine's thread, so they must never wait.
+        reference: The folder of an earlier run, against whose waves fatigue is measured.
         gui: Open the live monitor.
         settings: The keywords of `Config`. The rate and the channel count come from the source.
 
@@ -69,6 +72,7 @@ class Session:
         on_note: Callable[[Note], object] | None = None,
         outputs: Sequence[Callable[[StreamInfo], Sink]] = (),
         stimulator: Stimulator | None = None,
+        reference: str | os.PathLike[str] | None = None,
         gui: bool = False,
         overwrite: bool = False,
         **settings: Any,
@@ -88,6 +92,7 @@ class Session:
         self._on_pulse, self._on_note, self._outputs = on_pulse, on_note, list(outputs)
         self._stimulator, self._gui, self._overwrite = stimulator, gui, overwrite
         self._settings = checked_settings(settings)
+        self._reference = None if reference is None else Reference(reference)
         self._controller: Controller | None = None
         self._monitor: Monitor | None = None
         self._feedback = Outputs(patient=lambda: not (source.live or self._cut_short))
@@ -204,6 +209,11 @@ class Session:
         source.on_note, source.cancelled = self._note, lambda: bool(self._ending)
         info = source.open()
         engine = Engine(Config(info.sample_rate_hz, len(info.labels), **self._settings))
+        self._others = Others(info)
+        if self._reference is not None:
+            engine.use_reference(reference_mv := self._reference.waves_mv(info))
+            for text in unmatched(info, reference_mv):
+                self.warn(text)
         if self._on_pulse is not None:
             on_pulse = self._on_pulse
             self._outputs.append(lambda info: CallbackFeedback(info, on_pulse, self._fail))
@@ -235,7 +245,7 @@ class Session:
         keeper = (
             Tallied(info, config)
             if out is None
-            else RunFolder(out, info, config, self._overwrite, self._fail)
+            else RunFolder(out, info, config, self._overwrite, self._fail, self._reference)
         )
         self._log.store_in(keeper.note)
         self.info = info
@@ -250,6 +260,7 @@ class Session:
             if (chunk := intake.read()) is not None:
                 chunk = self._with_requests(chunk)
                 step = engine.step(chunk) if controller is None else controller.step(engine.step, chunk)
+                step = self._others.tagged(step)
                 for sink in first:
                     sink.publish(step)
                 meter.measure(step)
@@ -296,7 +307,7 @@ class Session:
             if controller.state is State.FAULT:
                 self._failure = self._failure or f"stimulation was stopped: {controller.reason}"
         try:
-            step = engine.last_step()
+            step = self._others.tagged(engine.last_step())
             keeper.publish(step)
             self._count(step)
             self._renew_health(engine, meter)

@@ -3,7 +3,9 @@ import pytest
 from matplotlib.image import imread
 
 import hil_sim
+import rtemg
 from rtemg.cli import main
+from rtemg.methods import comparison
 
 
 def save(path, rig):
@@ -38,6 +40,13 @@ def test_it_draws_the_channel_with_the_wave_and_shows_what_each_remover_leaves(t
 
     assert compare("run.npz") == 2
     assert "--overwrite" in capsys.readouterr().err
+
+
+def test_spikes_that_remain_anywhere_in_the_period_count_as_edge_left(recordings):
+    cycling = rtemg.read(recordings / "ceglia-fes-cycling/test_fes_extracted.csv", unit="V")
+    found = comparison.compare(cycling.emg_mv, 2000)
+    assert cycling.info.labels[found.channel] in ("bic_g", "delt_ant_g", "delt_ant_d", "delt_post")
+    assert min(trace.edge_left for trace in found.traces) > 0.01
 
 
 @pytest.mark.parametrize(

@@ -13,13 +13,13 @@ EMG_MV = np.random.default_rng(0).uniform(-1, 1, (2000, 2))
 INFO = StreamInfo("bench", RATE_HZ, ("ta", "µ <force>"), ("mV", "unknown"))
 
 
-def evoked(samples=4000, onsets=range(150, 3900, 100), sizes=None, seed=0):
+def evoked(samples=4000, onsets=range(150, 3900, 100), sizes=None, seed=0, stretch=1.0):
     """Noise, and at each onset an artifact and an M wave of 2 mV times its size."""
-    emg_mv, time_ms = np.random.default_rng(seed).normal(0, 0.01, samples), np.arange(60) / 2
+    emg_mv, time_ms = np.random.default_rng(seed).normal(0, 0.01, samples), np.arange(60) / 2 / stretch
     for number, onset in enumerate(onsets):
         wave = -2.33 * (time_ms - 12) / 4 * np.exp(-(((time_ms - 12) / 4) ** 2))
         emg_mv[onset : onset + 60] += wave * (1 if sizes is None else sizes[number])
-        emg_mv[onset : onset + 2] += (4, -3)
+        emg_mv[onset : onset + 2] += np.multiply((4, -3), 1 if sizes is None else 0.25)
     return emg_mv
 
 

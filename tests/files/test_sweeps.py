@@ -87,7 +87,7 @@ def test_the_long_format_may_stack_channels(tmp_path):
         "amplitude_mV": np.vstack([SWEEPS, -SWEEPS]).T.ravel(),
     }
     recording = read(table(tmp_path / "a.csv", columns))
-    assert (recording.info.labels, recording.dose_unit) == (("amplitude_mV 1", "amplitude_mV 2"), "V")
+    assert (recording.info.labels, recording.info.dose_unit) == (("amplitude_mV 1", "amplitude_mV 2"), "V")
     wave = recording.emg_mv[recording.stimuli[-1].sample :][:100]
     np.testing.assert_allclose(wave[:, 0], -wave[:, 1])
 

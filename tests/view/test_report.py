@@ -10,15 +10,17 @@ from xml.etree import ElementTree
 import numpy as np
 import pytest
 import scipy.signal
+from matplotlib.figure import Figure
 
 import rtemg
+from rtemg import Flag
 from rtemg.files.summary import Tally
 from rtemg.stream import StreamInfo
-from rtemg.view.report import Report
+from rtemg.view.report import Report, charts
 from rtemg.view.report.charts import channel_charts
 from rtemg.view.report.digest import Digest
-from rtemg.view.report.voluntary import Voluntary
-from tests.view.runs import process, pulses_of, tiring_muscle
+from rtemg.view.report.voluntary import Voluntary, fit_lines
+from tests.view.runs import made_pulse, process, pulses_of, quiet_step, tiring_muscle
 
 
 class Page(HTMLParser):
@@ -243,6 +245,29 @@ def test_the_close_up_is_the_signal_around_the_first_valid_pulse(chunk):
     np.testing.assert_array_equal(close_up.raw_mv, run.emg_mv[span, 0])
     clean_mv = np.concatenate([step.output.clean_mv for step in steps])
     np.testing.assert_array_equal(close_up.clean_mv, clean_mv[span, 0])
+
+
+def test_no_trend_line_crosses_a_long_rest_but_one_crosses_the_pauses_between_bursts():
+    time_s = np.concatenate([start + np.arange(0, 5, 0.1) for start in (0, 10, 20, 90, 100, 110)])
+    lines = fit_lines(time_s, 100 - time_s % 90, np.ones(len(time_s)))
+    np.testing.assert_allclose([line.time_s for line in lines], [(0, 24.9), (90, 114.9)])
+    assert [line.slope_pct_s for line in lines] == pytest.approx([-1, -1])
+
+
+def test_the_amplitude_axis_shows_the_largest_wave_even_if_it_is_flagged():
+    pulses = [made_pulse(n / 10, [0]) for n in range(9)] + [made_pulse(1, [Flag.CLIPPED], amplitude_mv=50)]
+    digest = digest_of(StreamInfo("rig", 10_000, ("a",), ("mV",)), [quiet_step(0, 1, pulses)])
+    axes = Figure().add_subplot()
+    charts._trend(axes, digest, 0, "amplitude_mv", {})
+    assert axes.get_ylim()[0] < 3 < 50 < axes.get_ylim()[1]
+
+
+def test_channels_with_m_waves_are_drawn_first(write):
+    run = tiring_muscle(duration_s=2)
+    noise = np.random.default_rng(0).normal(0, 0.005, run.emg_mv.shape)
+    page = write(*process(np.hstack([noise, run.emg_mv / 3 + noise, run.emg_mv]), run.trigger))
+    after = page.texts[page.texts.index("Signals") :]
+    assert [text for text in after if ". ch" in text][:3] == ["3. ch2", "2. ch1", "1. ch0"]
 
 
 def test_what_the_report_keeps_does_not_grow_with_the_run():

@@ -73,7 +73,7 @@ class JsonFeedback(CallbackFeedback):
     def __init__(
         self, info: StreamInfo, file: TextIO | None = None, on_error: Callable[[str], None] | None = None
     ) -> None:
-        self._labels, self._file = info.labels, file or sys.stdout
+        self._labels, self._others, self._file = info.labels, info.other_labels, file or sys.stdout
         super().__init__(info, self._write, on_error)
 
     def _write(self, pulse: Pulse, age_ms: float) -> None:
@@ -94,6 +94,7 @@ class JsonFeedback(CallbackFeedback):
             "measured": pulse.measured.tolist(),
             "flags": pulse.reasons,
             **{name: [_number(value) for value in getattr(pulse, name).tolist()] for name in FIGURES},
+            "other": {label: _number(value) for label, value in zip(self._others, pulse.other, strict=False)},
         }
         line = json.dumps(record, separators=(",", ":"), allow_nan=False) + "\n"
         try:

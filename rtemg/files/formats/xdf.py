@@ -1,5 +1,6 @@
 """XDF: our own recordings, replayed as the engine got them, and those of LabRecorder and others."""
 
+import contextlib
 import json
 import math
 import struct
@@ -15,7 +16,7 @@ import numpy as np
 from rtemg.errors import InputError
 from rtemg.files import naming, timebase, xdf
 from rtemg.files.contents import HEAD_SAMPLES, Contents, Signal, as_floats, check_signal_count
-from rtemg.files.formats.xdf_replay import Replay
+from rtemg.files.formats.xdf_replay import Replay, logged
 from rtemg.files.recorder import FORMAT_VERSION, Stream
 from rtemg.files.xdf import Span, Tag
 from rtemg.files.xdf_damage import sound_spans
@@ -279,4 +280,10 @@ def _own(path: Path, streams: dict[int, _Stream], spans: Sequence[Span], notes: 
     )
     events = {"recorded sync": np.empty(0)} if synced else {}
     signals = [*emg.signals(Stream.EMG), *others]
-    return Contents("rtemg recording", signals, load, events, notes, settings=settings, replay=replay)
+    contents = Contents("rtemg recording", signals, load, events, notes, settings=settings, replay=replay)
+    if stored := emg.header.findtext("desc/rtemg/reference_mv"):
+        contents.reference = np.array(json.loads(stored), np.float64).reshape(-1, emg.channels)
+    contents.log = lambda: logged(_samples(path, spans))
+    with contextlib.suppress(ValueError, ParseError):
+        contents.started = xdf.decode_xml(next(xdf.pieces(path, spans)).content).findtext("datetime", "")
+    return contents

@@ -1,5 +1,6 @@
 """Our own recordings, cut into the chunks that the engine got."""
 
+import contextlib
 import json
 import math
 from collections import deque
@@ -14,7 +15,16 @@ from rtemg.files.contents import BLOCK_SAMPLES
 from rtemg.files.recorder import Stream
 from rtemg.files.timebase import GAP_ALLOWANCE_S
 from rtemg.results import Floats
-from rtemg.stream import Chunk, Stimulus, with_dose, with_other
+from rtemg.stream import Chunk, Note, Stimulus, with_dose, with_other
+
+
+def logged(pieces: Iterator[xdf.Piece]) -> Iterator[Note]:
+    """The entries of the run's log, each with its `sample`."""
+    for piece in (piece for piece in pieces if piece.stream == Stream.EVENTS):
+        for _, text in xdf.decode_strings(piece.content, 1):
+            with contextlib.suppress(ValueError, LookupError, TypeError):  # Most events are no notes.
+                event = json.loads(text)
+                yield Note(str(event["kind"]), str(event["text"]), {"sample": int(event["sample"])})
 
 
 def _number(value: float | None) -> float:

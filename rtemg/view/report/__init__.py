@@ -1,18 +1,22 @@
 """One self-contained HTML page about a run."""
 
+import re
 from collections.abc import Mapping
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from rtemg.config import Config
-from rtemg.stream import Step, StreamInfo
+from rtemg.stream import Note, Step, StreamInfo
 from rtemg.view.report.digest import Digest
+from rtemg.view.report.story import Story
 
 if TYPE_CHECKING:
     from rtemg.engine import Engine
 
 __all__ = ["Report"]
+
+_OUR_FIGURE = re.compile(r"((channel|recruitment|other)-\d+|emg|dose|fatigue)\.svg")
 
 
 class Report:
@@ -21,19 +25,36 @@ class Report:
     def __init__(self, path: str | PathLike[str], info: StreamInfo, config: Config) -> None:
         self._path = Path(path)
         self._config = config
-        self._digest = Digest(info)
+        self._digest, self._story = Digest(info), Story(info)
 
     def publish(self, step: Step) -> None:
         self._digest.add(step)
+        self._story.add(step)
+
+    def note(self, note: Note) -> None:
+        """Take an entry of the run's log."""
+        self._story.note(note)
+
+    def date_from(self, started: str) -> None:
+        """Say that a file is analysed, and when it was recorded, in ISO 8601; empty if that is unknown."""
+        self._story.recorded = started
 
     def close(self) -> None:
         """There is nothing to release; `write` may still follow."""
 
     def write(self, summary: Mapping[str, object], engine: "Engine") -> None:
-        """Write the page. `summary` is the content of summary.json; its "warnings" go at the top."""
+        """Write the page, and its pictures into figures/. `summary` is the content of summary.json."""
         from rtemg.view.report.page import render
 
         self._digest.settle()
-        page = render(self._digest, self._config, summary, engine)
+        self._story.finish()
+        page, pictures = render(self._digest, self._story, self._config, summary, engine)
         # A file name that is not valid Unicode must not cost the report.
         self._path.write_text(page, encoding="utf-8", errors="replace")
+        folder = self._path.parent / "figures"
+        folder.mkdir(exist_ok=True)
+        for path in folder.iterdir():
+            if _OUR_FIGURE.fullmatch(path.name):  # An earlier run's must never pass for one of this run.
+                path.unlink()
+        for name, svg in pictures.items():
+            (folder / f"{name}.svg").write_bytes(svg)

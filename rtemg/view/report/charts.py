@@ -15,11 +15,12 @@ from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from rtemg.files.recruitment import Curve
 from rtemg.results import Floats, Trend
 from rtemg.view import style
 from rtemg.view.bins import Envelope
 from rtemg.view.report.digest import PLOTTED, Digest
-from rtemg.view.report.voluntary import Line, fit_line
+from rtemg.view.report.voluntary import Line, fit_lines
 
 # The page is laid out in inches by hand, because matplotlib's own layout takes longer than the drawing.
 WIDTH, LEFT, RIGHT, BETWEEN = 11.5, 0.75, 0.15, 0.9
@@ -112,6 +113,58 @@ def overview_chart(digest: Digest) -> bytes:
         return _svg(figure)
 
 
+def run_charts(digest: Digest, channel: int) -> dict[str, bytes]:
+    """Strips with one time axis: the clean EMG of `channel`, the dose, and each other channel."""
+    info, charts = digest.info, {}
+    with matplotlib.style.context(_STYLE):
+        figure, ((axes,),) = _grid([(1,)], plot_height=1.0)
+        _envelope(axes, digest, digest.clean, channel, style.CLEAN, "", style.unit_text(info.units[channel]))
+        charts["emg"] = _svg(figure)
+        if digest.doses:
+            _wipe(figure)
+            for train, means in sorted(digest.doses.items()):
+                samples, currents_ma, _ = means.read(0)
+                axes.plot(
+                    samples / info.sample_rate_hz, currents_ma, "o", color=f"C{train}", label=f"train {train}"
+                )
+            if len(digest.doses) > 1:
+                axes.legend(loc="lower right", bbox_to_anchor=(1, 0.95), ncols=8, frameon=False, fontsize=8)
+            axes.set_ylim(0, 1.1 * axes.get_ylim()[1])
+            _span_run(axes, digest)
+            _name(axes, "", _dose_text(info.dose_unit))
+            charts["dose"] = _svg(figure)
+        for other in range(len(info.other_labels)):
+            _wipe(figure)
+            _envelope(axes, digest, digest.other, other, style.FATIGUE, "", "")
+            axes.collections[0].set_linewidth(1)
+            charts[f"other-{other + 1}"] = _svg(figure)
+    return charts
+
+
+def recruitment_chart(curve: Curve, unit: str, dose_unit: str) -> bytes:
+    """M and H against the dose, with their spread where a dose was repeated."""
+    with matplotlib.style.context(_STYLE):
+        figure, ((axes,),) = _grid([(1,)], plot_height=2.4)
+        for name, size_mv, spread_mv, colour in (
+            ("M wave", curve.m_mv, curve.m_sd_mv, style.CLEAN),
+            ("H reflex", curve.h_mv, curve.h_sd_mv, style.FATIGUE),
+        ):
+            if np.isfinite(size_mv).any():
+                axes.plot(curve.dose, size_mv, "o-", color=colour, label=name, markersize=5)
+                axes.vlines(curve.dose, size_mv - spread_mv, size_mv + spread_mv, color=colour)
+        if math.isfinite(threshold := curve.figures()["threshold"]):
+            axes.axvline(threshold, color=style.RAW, linestyle=":", label="motor threshold")
+        axes.set_ylim(bottom=0)
+        axes.legend(loc="best", frameon=False)
+        _name(axes, "Peak to peak, mean and standard deviation", style.unit_text(unit), _dose_text(dose_unit))
+        return _svg(figure)
+
+
+def _dose_text(unit: str) -> str:
+    known = {"mA": "current (mA)", "us": "pulse width (µs)", "V": "intensity (V)", "%": "intensity (%)"}
+    return known.get(unit, "intensity")
+
+
 def _grid(rows: list[tuple[float, ...]], plot_height: float = PLOT_HEIGHT) -> tuple[Figure, list[list[Axes]]]:
     """A figure whose rows of axes have the given relative widths."""
     row_height = ABOVE + plot_height + BELOW
@@ -166,7 +219,11 @@ def _say(axes: Axes, text: str) -> None:
 
 
 def _span_run(axes: Axes, digest: Digest) -> None:
-    axes.set_xlim(0, max(digest.samples, 1) / digest.info.sample_rate_hz)
+    axes.set_xlim(
+        *np.divide(
+            (digest.first_sample, max(digest.samples, digest.first_sample + 1)), digest.info.sample_rate_hz
+        )
+    )
 
 
 def _envelope(
@@ -222,7 +279,8 @@ def _trend(axes: Axes, digest: Digest, channel: int, name: str, trends: Mapping[
     rate_hz, index, (title, label, colour) = digest.info.sample_rate_hz, PLOTTED.index(name), _LOOKS[name]
     samples, valid, counts = digest.valid_figures.read(index, channel)
     time_s, flagged = samples / rate_hz, digest.flagged_figures.read(index, channel)[1]
-    line, slope_pct_s = Line(), math.nan
+    lines: list[Line] = []
+    slopes_pct_s = []
     if name == "fatigue":
         # A pulse that is not valid only repeats the last fatigue.
         flagged = np.full_like(flagged, np.nan)
@@ -231,12 +289,15 @@ def _trend(axes: Axes, digest: Digest, channel: int, name: str, trends: Mapping[
         measured = digest.measured_figures.read(index, channel)[1]
         axes.plot(time_s, measured, "o", color=colour, fillstyle="none", markeredgewidth=0.7)
     if name in trends and math.isfinite(slope_pct_s := float(trends[name].slope_pct_s[channel])):
-        line = fit_line(time_s, valid, counts * (samples >= digest.reference_sample))
-    _series(axes, time_s, valid, flagged, line, colour)
+        lines = fit_lines(time_s, valid, counts * (samples >= digest.reference_sample))
+        slopes_pct_s = [line.slope_pct_s for line in lines] if len(lines) > 1 else [slope_pct_s]
+    if name == "amplitude_mv":  # The largest waves are in view, even if they are flagged.
+        axes.update_datalim([(0, np.nanmax(flagged))] if np.isfinite(flagged).any() else [], updatex=False)
+    _series(axes, time_s, valid, flagged, lines, colour)
     if digest.reference_sample:
         axes.axvline(digest.reference_sample / rate_hz, color=style.RAW, linestyle=":")
     _span_run(axes, digest)
-    _name(axes, _with_slope(title, slope_pct_s), label.format(style.unit_text(digest.info.units[channel])))
+    _name(axes, _with_slopes(title, slopes_pct_s), label.format(style.unit_text(digest.info.units[channel])))
 
 
 def _voluntary(row: list[Axes], digest: Digest, channel: int, unit: str) -> None:
@@ -244,15 +305,18 @@ def _voluntary(row: list[Axes], digest: Digest, channel: int, unit: str) -> None
     for axes, course, (title, label, colour) in zip(
         row, digest.voluntary.courses(channel), looks, strict=True
     ):
-        _series(axes, course.time_s, course.active, course.resting, course.line, colour)
+        _series(axes, course.time_s, course.active, course.resting, [course.line], colour)
         _span_run(axes, digest)
-        _name(axes, _with_slope(title, course.line.slope_pct_s), label)
+        _name(axes, _with_slopes(title, [course.line.slope_pct_s]), label)
     row[0].set_ylim(bottom=0)
 
 
-def _series(axes: Axes, time_s: Floats, counted: Floats, left_out: Floats, line: Line, colour: str) -> None:
+def _series(
+    axes: Axes, time_s: Floats, counted: Floats, left_out: Floats, lines: Sequence[Line], colour: str
+) -> None:
     axes.plot(time_s, counted, "o", color=colour)
-    axes.plot(line.time_s, line.value, color="black")
+    for line in lines:
+        axes.plot(line.time_s, line.value, color="black")
     if any(np.isfinite(drawn.get_ydata()).any() for drawn in axes.lines):
         # Fixed now, or a ramp or one wild value would flatten the trend.
         axes.margins(y=0.15)
@@ -262,5 +326,8 @@ def _series(axes: Axes, time_s: Floats, counted: Floats, left_out: Floats, line:
         _say(axes, "not measurable")
 
 
-def _with_slope(title: str, slope_pct_s: float) -> str:
-    return f"{title}: {slope_pct_s:+.2f} %/s".replace("-", "−") if math.isfinite(slope_pct_s) else title
+def _with_slopes(title: str, slopes_pct_s: Sequence[float]) -> str:
+    """Of many, the first and the last."""
+    texts = [f"{slope:+.2f}".replace("-", "−") for slope in slopes_pct_s if math.isfinite(slope)]
+    shown = f"{texts[0]} … {texts[-1]}" if len(texts) > 2 else ", ".join(texts)
+    return f"{title}: {shown} %/s" if texts else title

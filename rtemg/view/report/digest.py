@@ -7,7 +7,7 @@ import numpy as np
 
 from rtemg.config import MAX_RESPONSE_MS
 from rtemg.results import Bools, Flag, Floats, Pulse
-from rtemg.stream import Step, StreamInfo
+from rtemg.stream import Step, StreamInfo, other_values
 from rtemg.view.bins import Envelope, Means
 from rtemg.view.report.voluntary import Voluntary
 
@@ -43,6 +43,9 @@ class Digest:
             the pulses that are measured but not valid, and the third those that are neither.
         measured_waves, flagged_waves: Of shape (len(`wave_ms`), channels).
         close_ups: For each channel, around its first valid pulse, or else its largest wave or artifact.
+        first_sample, samples: Where the run starts and ends on the time axis.
+        other: The envelope of force, angle and the like.
+        doses: The current of each train.
         reference_sample: Where the reference was last taken anew; 0 if never.
     """
 
@@ -58,8 +61,10 @@ class Digest:
         self.measured_waves = Means(WAVE_BINS, (len(self.wave_ms), channels))
         self.flagged_waves = Means(WAVE_BINS, (len(self.wave_ms), channels))
         self.voluntary = Voluntary(rate_hz, channels, TIME_BINS)
+        self.other = Envelope(TIME_BINS, len(info.other_labels))
+        self.doses: dict[int, Means] = {}
         self.close_ups: dict[int, CloseUp] = {}
-        self.samples = self.pulses = self.reference_sample = 0
+        self.first_sample = self.samples = self.pulses = self.reference_sample = 0
         self.own, self.measured, self.valid, self.missing, self.blanked = np.zeros((5, channels), np.int64)
         self.flagged = {flag: np.zeros(channels, np.int64) for flag in Flag}
         self.last_fatigue = np.full(channels, np.nan)
@@ -70,6 +75,8 @@ class Digest:
         self._clean_samples = self._latest_pulse = 0
 
     def add(self, step: Step) -> None:
+        if not self.samples and not self._steps:
+            self.first_sample = self.samples = self._clean_samples = self.voluntary.first_sample = step.start
         if step.chunk.new_reference:
             self.reference_sample = step.start
         if len(step.chunk.emg_mv) or len(step.output.clean_mv) or step.output.pulses:
@@ -90,6 +97,10 @@ class Digest:
         self.missing += gaps.sum(axis=0)
         self.blanked += blanked.sum(axis=0)
         self.raw.add(self.samples, raw_mv)
+        if self.info.other_labels:
+            self.other.add(
+                self.samples, np.concatenate([other_values(step.chunk, self.info) for step in steps])
+            )
         self.clean.add(self._clean_samples, clean_mv)
         self.samples += len(raw_mv)
         self._clean_samples += len(clean_mv)
@@ -104,6 +115,15 @@ class Digest:
         if not self.measured.any():
             self.voluntary.add(clean_mv)
 
+    def ranked(self) -> list[int]:
+        """The channels, with those that have the most M waves first, and among equals the largest."""
+        sizes_mv = []
+        for channel, measured in enumerate(self.measured):
+            waves_mv = (self.measured_waves if measured else self.flagged_waves).read(slice(None), channel)[1]
+            sizes_mv.append(np.nanmax(np.abs(waves_mv), initial=0))
+        shares = np.ceil(4 * self.measured / max(self.measured.max(), 1))
+        return list(np.lexsort((-np.array(sizes_mv), -shares)).tolist())
+
     def _add_pulses(self, pulses: Sequence[Pulse]) -> None:
         # Bins need rising times, and one train's pulse may be reported after a later one of another.
         samples = np.maximum([pulse.sample for pulse in pulses], self._latest_pulse)
@@ -114,6 +134,12 @@ class Digest:
         for row, pulse in zip(waves_mv, pulses, strict=True):
             wave_mv = pulse.wave_mv[:: self._wave_stride][: len(row)]
             row[: len(wave_mv)] = wave_mv
+
+        trains, currents_ma = np.array([(pulse.train, pulse.current_ma) for pulse in pulses]).T
+        for train in np.unique(trains[np.isfinite(currents_ma)]).astype(int).tolist():
+            if train not in self.doses:
+                self.doses[train] = Means(TIME_BINS, (1,))
+            self.doses[train].add(samples[trains == train], currents_ma[trains == train, None])
 
         own, valid = flags & Flag.OTHER_MUSCLE == 0, flags == 0
         measured = np.array([pulse.measured for pulse in pulses])

@@ -69,6 +69,17 @@ def picture(svg: bytes, description: str) -> str:
     )
 
 
+class Pictures:
+    """Puts pictures into the page, and keeps each by the name of its own file."""
+
+    def __init__(self) -> None:
+        self.files: dict[str, bytes] = {}
+
+    def add(self, name: str, svg: bytes, description: str) -> str:
+        self.files[name] = svg
+        return picture(svg, description)
+
+
 def number(value: float | None, spec: str = "", unit: str = "") -> str:
     """`value` in the format `spec`, by default to three digits; a dash if it was not measured."""
     if value is None or not math.isfinite(value):

@@ -10,9 +10,10 @@ from rtemg import __version__
 from rtemg.config import Config
 from rtemg.results import Flag, Stats, Trend
 from rtemg.view import style
-from rtemg.view.report import charts, voluntary
+from rtemg.view.report import charts, run_sections, voluntary
 from rtemg.view.report.digest import Digest
-from rtemg.view.report.markup import document, folded, number, picture, table, tag, tiles
+from rtemg.view.report.markup import Pictures, document, folded, number, table, tag, tiles
+from rtemg.view.report.story import Story
 
 if TYPE_CHECKING:
     from rtemg.engine import Engine
@@ -44,17 +45,26 @@ _FLAGS = {
 }
 
 
-def render(digest: Digest, config: Config, summary: Mapping[str, Any], engine: "Engine") -> str:
-    """The report as HTML."""
-    trends = engine.trends
+def render(
+    digest: Digest, story: Story, config: Config, summary: Mapping[str, Any], engine: "Engine"
+) -> tuple[str, dict[str, bytes]]:
+    """The report as HTML, and its pictures by name."""
+    trends, pictures = engine.trends, Pictures()
     parts = [
         tag("h1", "rtemg report"),
         tag("p", digest.info.name, "quiet"),
         _headline(digest),
         *(tag("p", warning, "warning") for warning in _warnings(digest, summary)),
-        *(_waves(digest, summary) if digest.measured.any() else _voluntary(digest)),
-        *(_fatigue(digest, trends) if digest.valid.any() else ()),
-        *_signals(digest, trends, engine),
+        *run_sections.the_run(digest, story, summary, pictures),
+        *(_waves(digest, summary) if digest.measured.any() else ()),
+        *(() if digest.pulses else _voluntary(digest)),
+        *run_sections.recruitment(digest, story, pictures),
+        *run_sections.pairs(summary),
+        *(_fatigue(digest, trends, pictures) if digest.valid.any() else ()),
+        *_signals(digest, engine, pictures),
+        *(_voluntary(digest) if digest.pulses and not digest.measured.any() else ()),
+        *run_sections.bursts(digest, story),
+        *run_sections.events(digest, story),
         *_quality(digest, engine.stats),
         tag("h2", "Settings"),
         table(_flatten(dataclasses.asdict(config))),
@@ -66,7 +76,7 @@ def render(digest: Digest, config: Config, summary: Mapping[str, Any], engine: "
             "quiet",
         ),
     ]
-    return document(f"rtemg report: {digest.info.name}", parts)
+    return document(f"rtemg report: {digest.info.name}", parts), pictures.files
 
 
 def _channel(digest: Digest, channel: int) -> str:
@@ -80,7 +90,7 @@ def _best_valid_share(digest: Digest) -> float:
 def _headline(digest: Digest) -> str:
     info = digest.info
     values = [
-        ("duration", number(digest.samples / info.sample_rate_hz, ",.1f", "s")),
+        ("duration", number((digest.samples - digest.first_sample) / info.sample_rate_hz, ",.1f", "s")),
         ("sample rate", number(info.sample_rate_hz, ",g", "Hz")),
         ("channels" if len(info.labels) > 1 else "channel", str(len(info.labels))),
         ("stimuli", f"{digest.pulses:,}"),
@@ -139,7 +149,7 @@ def _waves(digest: Digest, summary: Mapping[str, Any]) -> Iterator[str]:
     yield table(trains, ["Train", "Stimuli", "Rate"])
 
 
-def _fatigue(digest: Digest, trends: Mapping[str, Trend]) -> Iterator[str]:
+def _fatigue(digest: Digest, trends: Mapping[str, Trend], pictures: Pictures) -> Iterator[str]:
     channels = range(len(digest.valid))
     slopes = ("stretch", "amplitude_mv", "mdf_hz")
     yield tag("h2", "Fatigue")
@@ -147,7 +157,8 @@ def _fatigue(digest: Digest, trends: Mapping[str, Trend]) -> Iterator[str]:
         "p",
         "Fatigue is 1 − 1/stretch: 0 while the M wave is as wide as the reference wave, 0.2 once it is a "
         "quarter wider. Slopes are those of a straight line through the valid pulses since the reference "
-        "was taken, in % of the line's first value per second.",
+        "was taken, in % of the line's first value per second. They span any rest; "
+        "the charts have a line for each stretch between long rests.",
         "quiet",
     )
     yield table(
@@ -178,7 +189,7 @@ def _fatigue(digest: Digest, trends: Mapping[str, Trend]) -> Iterator[str]:
     header = ["Channel", "Figure", "Start", "End (% of start)", "Slope (%/s)", "Area ratio"]
     yield folded("All trends", table(rows, header))
     if len(channels) > MAX_CHARTED_CHANNELS:
-        yield picture(charts.overview_chart(digest), "Fatigue on every channel against time")
+        yield pictures.add("fatigue", charts.overview_chart(digest), "Fatigue on every channel against time")
 
 
 def _voluntary(digest: Digest) -> Iterator[str]:
@@ -187,8 +198,8 @@ def _voluntary(digest: Digest) -> Iterator[str]:
     yield tag(
         "p",
         f"Of the clean signal, in epochs of {voluntary.EPOCH_S:g} s; the spectrum from {low_hz:g} to "
-        f"{high_hz:g} Hz. Start, end and slope are those of a straight line through the active epochs: "
-        f"those with over {voluntary.ACTIVE_SHARE:.0%} of the strong ones' RMS. "
+        f"{high_hz:g} Hz. Start, end and slope are those of a straight line through the active epochs, "
+        f"those with over {voluntary.ACTIVE_SHARE:.0%} of the strong ones' RMS, in their longest stretch. "
         "A slope comes with its standard error, and shows fatigue only if the effort was steady.",
         "quiet",
     )
@@ -206,8 +217,8 @@ def _voluntary(digest: Digest) -> Iterator[str]:
     yield table(rows, ["Channel", *(f"{name} {part}" for name in ("RMS", "Median freq.") for part in parts)])
 
 
-def _signals(digest: Digest, trends: Mapping[str, Trend], engine: "Engine") -> Iterator[str]:
-    charted = sorted(np.lexsort((-digest.measured, -digest.valid))[:MAX_CHARTED_CHANNELS].tolist())
+def _signals(digest: Digest, engine: "Engine", pictures: Pictures) -> Iterator[str]:
+    charted = (digest.ranked() if digest.pulses else list(range(len(digest.valid))))[:MAX_CHARTED_CHANNELS]
     notes = ["Black lines are the fitted slopes. Grey points, flagged or at rest, count in none."]
     if digest.pulses:
         notes.append("Open circles are measured waves that are not valid for fatigue.")
@@ -215,14 +226,18 @@ def _signals(digest: Digest, trends: Mapping[str, Trend], engine: "Engine") -> I
     if digest.pulses and digest.reference_sample:
         notes.append("The dotted line marks where the reference was last taken anew.")
     if len(charted) < len(digest.valid):
-        which = "with the most valid or measured pulses" if digest.measured.any() else "that come first"
+        which = "with the most and largest waves" if digest.pulses else "that come first"
         notes.append(f"Shown are the {len(charted)} channels {which}; analyse others with --channels.")
     yield tag("h2", "Signals")
     yield tag("p", " ".join(notes), "quiet")
-    pictures = charts.channel_charts(digest, charted, trends, engine.reference_mv)
-    for channel, svg in zip(charted, pictures, strict=True):
+    drawn = charts.channel_charts(digest, charted, engine.trends, engine.reference_mv)
+    for channel, svg in zip(charted, drawn, strict=True):
         yield tag("h3", _channel(digest, channel))
-        yield picture(svg, f"{digest.info.labels[channel]}: the signal before and after, and its trends")
+        yield pictures.add(
+            f"channel-{channel + 1}",
+            svg,
+            f"{digest.info.labels[channel]}: the signal before and after, and its trends",
+        )
 
 
 def _quality(digest: Digest, stats: Stats) -> Iterator[str]:
@@ -234,7 +249,7 @@ def _quality(digest: Digest, stats: Stats) -> Iterator[str]:
                 _channel(digest, channel),
                 style.unit_text(unit),
                 f"{digest.missing[channel]:,}",
-                number(100 * digest.blanked[channel] / max(digest.samples, 1), ".1f"),
+                number(100 * digest.blanked[channel] / max(digest.samples - digest.first_sample, 1), ".1f"),
                 f"{digest.valid[channel]:,}",
                 *(f"{digest.flagged[flag][channel]:,}" for flag in raised),
             ]

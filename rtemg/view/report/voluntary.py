@@ -18,6 +18,8 @@ ACTIVE_SHARE = 0.3
 STRONG_PERCENTILE = 95
 # Fewer points than this say nothing about a trend.
 MIN_LINE_POINTS = 4
+# A muscle recovers in a rest this long. One of a fifth of that counts if it is this share of the run.
+LONG_REST_S, LONG_REST_SHARE = 10.0, 0.2
 
 
 class Line(NamedTuple):
@@ -52,6 +54,18 @@ def fit_line(time_s: Floats, values: Floats, counts: Floats) -> Line:
     return Line((first, last), (start, start + slope * (last - first)), math.sqrt(covariance[0, 0]))
 
 
+def fit_lines(time_s: Floats, values: Floats, counts: Floats) -> list[Line]:
+    """A line for each stretch between long rests that has enough points."""
+    used = np.flatnonzero(counts > 0)
+    if len(used) < MIN_LINE_POINTS:
+        return []
+    rests_s = np.diff(time_s[used])
+    least_s = np.clip(LONG_REST_SHARE * rests_s.sum(), LONG_REST_S / 5, LONG_REST_S)
+    # Single pulses, and the bins of a long run, lie far apart anyway.
+    parts = np.split(used, np.flatnonzero(rests_s > max(least_s, 3 * np.median(rests_s))) + 1)
+    return [fit_line(time_s[p], values[p], counts[p]) for p in parts if len(p) >= MIN_LINE_POINTS]
+
+
 class Course(NamedTuple):
     """One figure of one channel over time: NaN in `active` at rest, and in `resting` otherwise."""
 
@@ -69,7 +83,7 @@ class Voluntary:
         self._length = round(EPOCH_S * sample_rate_hz)
         self._means = Means(bins, (2, channels))
         self._rest_mv = np.empty((0, channels))
-        self._done = 0
+        self._done = self.first_sample = 0
 
     def add(self, clean_mv: Floats) -> None:
         """Take in the next (n, channels) samples. An epoch with a gap is left out."""
@@ -81,7 +95,7 @@ class Voluntary:
         epochs_mv = signal_mv[: count * self._length].reshape(count, self._length, -1)
         epochs_mv = epochs_mv - epochs_mv.mean(axis=1, keepdims=True)
         rms_mv = np.sqrt(np.mean(epochs_mv**2, axis=1))
-        centres = (self._done + np.arange(count)) * self._length + self._length // 2
+        centres = self.first_sample + (self._done + np.arange(count)) * self._length + self._length // 2
         self._means.add(centres, np.stack([rms_mv, self._median_hz(epochs_mv)], axis=1))
         self._done += count
 
@@ -94,7 +108,7 @@ class Voluntary:
         return np.where(power[:, -1] > 0, frequency_hz[band][half], np.nan)
 
     def courses(self, channel: int) -> tuple[Course, Course]:
-        """The RMS and the median frequency, each with its line through the active epochs."""
+        """The RMS and the median frequency, each with its line through the longest active stretch."""
         samples, means, counts = self._means.read(slice(None), channel)
         time_s, rms_mv = samples / self._rate_hz, means[:, 0]
         measured = rms_mv[np.isfinite(rms_mv)]
@@ -104,7 +118,11 @@ class Voluntary:
                 time_s,
                 np.where(active, values, np.nan),
                 np.where(active, np.nan, values),
-                fit_line(time_s, values, weights * active),
+                max(
+                    fit_lines(time_s, values, weights * active),
+                    key=lambda line: np.ptp(line.time_s),
+                    default=Line(),
+                ),
             )
             for values, weights in zip(means.T, counts.T, strict=True)
         )

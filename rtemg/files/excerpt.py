@@ -1,0 +1,26 @@
+"""The part of a recording between two times."""
+
+import math
+from collections.abc import Iterable, Iterator
+
+from rtemg.errors import InputError
+from rtemg.stream import Chunk, Stimulus, dose_of, part_of, with_dose
+
+
+def excerpt(chunks: Iterable[Chunk], start: int, stop: float, rate_hz: float) -> Iterator[Chunk]:
+    """The samples from `start` to before `stop`, counted anew from 0, with the dose that held at `start`."""
+    at, dose = 0, None
+    waiting: list[Stimulus] = []
+    for chunk in chunks:
+        length, dose = len(chunk.emg_mv), dose_of(chunk) or dose
+        waiting += [
+            one._replace(sample=one.sample - start) for one in chunk.stimuli if start <= one.sample < stop
+        ]
+        if at + length > start:
+            part = part_of(chunk, max(start - at, 0), math.ceil(min(stop - at, length)))
+            yield with_dose(part._replace(stimuli=tuple(waiting)), dose)
+            waiting, dose = [], None
+        if (at := at + length) >= stop:
+            return
+    if at <= start:
+        raise InputError(f"it lasts {at / rate_hz:g} s, so nothing follows --start {start / rate_hz:g}")

@@ -1,0 +1,172 @@
+"""The sections that tell the run: its rig, dose, recruitment, bursts and events."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from rtemg.files.others import other_names
+from rtemg.view import style
+from rtemg.view.report import charts
+from rtemg.view.report.digest import Digest
+from rtemg.view.report.markup import Pictures, number, table, tag
+from rtemg.view.report.story import KEPT_ROWS, Story
+
+# Each takes a moment to draw. The table has every channel.
+MAX_CURVES = 8
+
+
+def the_run(digest: Digest, story: Story, summary: Mapping[str, Any], pictures: Pictures) -> Iterator[str]:
+    info, source, stimulator = digest.info, summary.get("source", {}), summary.get("stimulator") or {}
+    live = story.recorded is None
+    facts = {
+        "Recorded": (story.now if live else story.recorded or "").replace("T", " "),
+        "Analysed": "" if live else story.now.replace("T", " "),
+        "Source": ", ".join(filter(None, (info.name, source.get("format")))),
+        "Stimuli marked by": source.get("trigger"),
+        "Reference waves": summary.get("reference"),
+        "Stimulator": stimulator
+        and f"{stimulator['kind']} on {stimulator['port']}" + ", not armed" * (not stimulator["armed"]),
+        "Ended because": summary.get("ended"),
+    }
+    yield tag("h2", "The run")
+    yield table((name, value) for name, value in facts.items() if value)
+    if outputs := stimulator.get("outputs"):
+        header = [
+            "Output",
+            "Muscle",
+            "Set current",
+            "Limit",
+            "Width",
+            "Rate",
+            "Bursts",
+            "Policy",
+            "Last state",
+        ]
+        yield table(map(_output, outputs), header)
+    if digest.doses or info.other_labels:
+        channel = digest.ranked()[0]
+        titles = {"emg": f"Clean EMG of {info.labels[channel]}", "dose": "Dose"}
+        titles |= {f"other-{place}": name for place, name in enumerate(other_names(info), 1)}
+        for name, svg in charts.run_charts(digest, channel).items():
+            yield tag("h3", titles[name])
+            yield pictures.add(name, svg, f"{titles[name]} against time")
+
+
+def _output(output: Mapping[str, Any]) -> list[object]:
+    train = output["stimulation"]
+    return [
+        output["output"],
+        output["muscle"],
+        number(output["set_current_ma"], "g", "mA"),
+        number(output["limits"]["max_current_ma"], "g", "mA"),
+        number(train["width_us"], "g", "µs"),
+        number(train["rate_hz"], "g", "Hz"),
+        f"{train['on_s']:g} s on, {train['off_s']:g} s off" if train.get("on_s") else "–",
+        output["policy"],
+        output["state"],
+    ]
+
+
+def recruitment(digest: Digest, story: Story, pictures: Pictures) -> Iterator[str]:
+    info, order = digest.info, digest.ranked()
+    if not (curves := sorted(story.recruitment.curves(), key=lambda found: order.index(found[0]))):
+        return
+    yield tag("h2", "Recruitment")
+    yield tag(
+        "p",
+        "M-max and H-max are the largest means at one dose. The threshold is where the M wave has made 5 % "
+        "of its rise. Without a plateau, the true M-max is larger and H/M is smaller. "
+        "recruitment.csv has the points.",
+        "quiet",
+    )
+    rows = []
+    for channel, curve, dose_unit in curves:
+        found, unit = curve.figures(), style.unit_text(info.units[channel])
+        dose_unit = dose_unit.replace("unknown", "").replace("us", "µs")
+        rows.append(
+            [
+                info.labels[channel],
+                number(found["threshold"], unit=dose_unit),
+                number(found["m_max_mv"], unit=unit),
+                "yes" if found["plateau"] else "no",
+                number(found["h_max_mv"], unit=unit),
+                number(found["h_max_dose"], unit=dose_unit),
+                number(found["h_m_ratio"], ".2f"),
+            ]
+        )
+    yield table(rows, ["Channel", "Threshold", "M-max", "Plateau", "H-max", "Dose at H-max", "H/M"])
+    for channel, curve, dose_unit in curves[:MAX_CURVES]:
+        svg = charts.recruitment_chart(curve, info.units[channel], dose_unit)
+        yield tag("h3", info.labels[channel])
+        yield pictures.add(
+            f"recruitment-{channel + 1}", svg, f"{info.labels[channel]}: waves against the dose"
+        )
+
+
+def pairs(summary: Mapping[str, Any]) -> Iterator[str]:
+    rows = [
+        [
+            label,
+            number(p["interval_ms"], "g", "ms"),
+            p["pairs"],
+            *(number(p[k], ".2f") for k in ("m_ratio", "h_ratio")),
+        ]
+        for label, channel in summary.get("channels", {}).items()
+        for p in channel.get("paired", ())
+    ]
+    if rows:
+        yield tag("h2", "Paired pulses")
+        yield table(rows, ["Channel", "Interval", "Pairs", "Second M over first", "Second H over first"])
+
+
+def bursts(digest: Digest, story: Story) -> Iterator[str]:
+    if not story.bursts.count:
+        return
+    names, dose_unit = other_names(digest.info), digest.info.dose_unit.replace("unknown", "")
+    rows = (
+        [
+            row["burst"],
+            row["train"],
+            number(row["start_s"], ".2f"),
+            number(row["stop_s"], ".2f"),
+            row["pulses"],
+            number(row["current_ma"], ".3g", dose_unit),
+            row["channel"] or "–",
+            row["valid_pulses"],
+            number(row["amplitude_mv"], unit=style.unit_text(row["unit"])),
+            number(row["fatigue"], ".3f"),
+            *(number(row[f"{name} peak"]) for name in names),
+        ]
+        for row in story.bursts.items
+    )
+    header = [
+        "Burst",
+        "Train",
+        "From (s)",
+        "To (s)",
+        "Stimuli",
+        "Dose",
+        "Channel",
+        "Valid",
+        "M wave",
+        "Fatigue at its end",
+    ]
+    yield tag("h2", "Bursts")
+    yield table(rows, [*header, *(f"Peak {name}" for name in names)])
+    yield from _shortened(story.bursts.count, "bursts.csv")
+
+
+def events(digest: Digest, story: Story) -> Iterator[str]:
+    def when(sample: object) -> str:
+        return number(sample / digest.info.sample_rate_hz if isinstance(sample, int) else None, ".2f", "s")
+
+    if story.events.count:
+        yield tag("h2", "Events")
+        yield table((when(note.values.get("sample")), note.text) for note in story.events.items)
+        yield from _shortened(story.events.count, "the run's events.jsonl")
+
+
+def _shortened(count: int, where: str) -> Iterator[str]:
+    if count > 2 * KEPT_ROWS:
+        yield tag(
+            "p", f"These are the first and the last {KEPT_ROWS} of {count:,} rows; {where} has all.", "quiet"
+        )
