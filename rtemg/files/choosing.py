@@ -128,7 +128,7 @@ def _next_best(contents: Contents, verdicts: Sequence[Verdict]) -> list[int]:
         [index for index in waves if verdicts[index].by_values],
         [index for index in doubted if is_marked_emg(signals[index])],
         [index for index in waves if verdicts[index].role in (Role.OTHER, Role.SPARE)],
-        doubted or nameless,
+        [] if any(v.role is Role.SPARE and not v.by_values for v in verdicts) else doubted or nameless,
     ):
         if found:
             contents.notes.append(

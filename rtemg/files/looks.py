@@ -15,6 +15,8 @@ MIN_VALUES = 32
 _SMOOTHING_S = 0.008
 # Stands in where nothing has given the rate yet.
 _USUAL_RATE_HZ = 2000.0
+# How long the anti-alias filter of a converter rings about an edge.
+_RINGING_SAMPLES = 16
 # An artifact or a wave follows its trigger within this time, and at the same delay to within the next.
 _RESPONSE_S, _LOCK_S = 0.03, 0.0015
 
@@ -54,12 +56,11 @@ def look_of(values: Floats, rate_hz: float) -> Look:
             return Look.CONSTANT
         if count_of(known):
             return Look.COUNTER
-        if _is_quiet_converter(known):
-            return Look.LIVELY
-        if _has_two_levels(known):
-            return Look.PULSES
-        if is_held(known):
-            return Look.STEPS
+        if not _is_quiet_converter(known):
+            if _has_two_levels(known):
+                return Look.PULSES
+            if is_held(known):  # With many levels, it is a slow sensor whose samples are repeated.
+                return Look.STEPS if len(np.unique(known)) <= MIN_VALUES else Look.SLOW
         return _by_band(known, rate_hz if rate_hz > 0 else _USUAL_RATE_HZ)
 
 
@@ -131,8 +132,9 @@ def _is_sparse(values: Floats) -> bool:
 
 
 def _is_quiet_converter(values: Floats) -> bool:
-    """The last bit of a converter that rests in the middle of its range, flickering."""
-    return bool(np.ptp(values) <= 2 and values.min() > 64 and np.mean(np.diff(values) != 0) > 0.05)
+    """A converter in the middle of its range, which often moves, but mostly by its last bit."""
+    steps = np.abs(np.diff(values))
+    return bool(values.min() > 64 and np.mean(steps != 0) > 0.05 and np.mean(steps[steps != 0] == 1) > 0.8)
 
 
 def is_held(values: Floats) -> bool:
@@ -152,6 +154,9 @@ def _has_two_levels(values: Floats) -> bool:
     edges = np.diff(high, prepend=high[0])
     stray, swing = np.abs(values - levels), np.ptp(levels)
     settled = np.convolve(edges, np.ones(5), "same") == 0
+    if high.sum() >= 1.5 * edges.sum():  # A flat top is no artifact, so a filter's ringing may follow it.
+        quiet = np.convolve(edges, np.ones(2 * _RINGING_SAMPLES + 1), "same")[: len(edges)] == 0
+        settled &= quiet if quiet.mean() > 0.5 else True
     if not stray.any():
         return True
     if settled.mean() < 0.5 or stray.max() > 0.6 * swing:

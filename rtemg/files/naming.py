@@ -200,7 +200,7 @@ def names_response(label: str) -> bool:
 
 
 def says_emg(text: str) -> bool:
-    return bool(re.search(r"\b(s|hd|hds|raw)?emg", words(text)))
+    return bool(re.search(r"\b((s|hd|hds|raw)?emg|ex ?g\b)", words(text)))
 
 
 def names_muscle(label: str) -> bool:
@@ -208,7 +208,9 @@ def names_muscle(label: str) -> bool:
 
 
 def _symbol(unit: str) -> str:
-    text = unicodedata.normalize("NFKC", unit).strip(" ()[]\0").lower().replace("\ufffd", "u")
+    text = (
+        unicodedata.normalize("NFKC", unit).strip(" ()[]\0").lower().replace("\ufffd", "u").replace(" ", "")
+    )
     for long, short in _SPELLINGS.items():
         text = text.replace(long, short)
     return re.sub(r"sec(ond)?s?$", "s", re.sub(r"volts?$", "v", text))

@@ -25,7 +25,7 @@ _SWEEP_NUMBER = re.compile(
 )
 _CHANNEL = re.compile(r"(channel|muscle|sensor|electrode)( (index|id|name|no|number))?")
 _DOSE_NAME = re.compile(
-    r"(?:.*?[ _=])??(\d+(?:[.,]\d+)?)[ _]?(mA|[uµ]A|V|%)(?:[ _.#(]+\d+\)?)?|(\d+(?:\.\d+)?)(?:\.\d+)?"
+    r"(?:.*?[ _=])??(\d+(?:[.,]\d+)?)[ _]?((?i:[muµ] ?A)|V|%)(?:[ _.#(]+\d+\)?)?|(\d+(?:\.\d+)?)(?:\.\d+)?"
 )
 
 
@@ -84,7 +84,7 @@ def _rate_hz(time: Signal, times: Floats, notes: list[str]) -> float:
 
 def _onset(times: Floats) -> int | None:
     """Time 0 is the stimulus if some time lies before it. A sweep that starts at 0 may have a baseline."""
-    return int(np.nanargmin(np.abs(times))) if times[0] < 0 <= times[-1] else None
+    return round(-times[0] / timebase.step_of(times)) if times[0] < 0 <= times[-1] else None
 
 
 def _named(signals: Sequence[Signal], pattern: re.Pattern[str]) -> int | None:
@@ -113,7 +113,7 @@ def _from_rows(contents: Contents) -> Contents | None:
     if length > (_MAX_TRIGGERED_SWEEP_S if first[0] < 0 else _MAX_SWEEP_S) * np.fmax(rate_hz, 1000) + 1:
         return None
     table = np.concatenate(list(contents.load(range(len(signals)))))
-    table = table[np.isfinite(table[:, time])]
+    table = table[np.isfinite(table).any(axis=1)]
     kept = [i for i in range(len(signals)) if i not in (time, number, channel)]
     parts = [table] if channel is None else _by_channel(table, channel, signals[channel].label)
     lengths = np.diff([0, *_restarts(parts[0][:, time]), len(parts[0])]).tolist()
@@ -169,6 +169,7 @@ def _from_columns(contents: Contents, wishes: Wishes) -> Contents | None:
         time = None
     kept = [i for i, s in enumerate(signals) if i != time and s.samples == longest]
     kept = [i for i in kept if not (signals[i].named and naming.is_counter(signals[i].label))]
+    kept = [i for i in kept if (head := signals[i].head) is None or np.isfinite(head).any()]
     if len(kept) < (1 if asked else 2):
         return None
     columns, times = [signals[index] for index in kept], None if time is None else signals[time].head
@@ -199,7 +200,8 @@ def _from_columns(contents: Contents, wishes: Wishes) -> Contents | None:
                 "Each column is taken for a channel. If each is a sweep, give --sweep-onset."
             )
         return None
-    table = np.concatenate(list(contents.load(kept)))
+    table = np.concatenate(list(contents.load([*kept, *([] if time is None else [time])])))
+    table = table[np.isfinite(table).any(axis=1), : len(kept)]
     if dose_row:
         doses, table = table[0].tolist(), table[1:]
     elif listed:
@@ -215,7 +217,10 @@ def _from_columns(contents: Contents, wishes: Wishes) -> Contents | None:
 
 def _doses_in_names(columns: Sequence[Signal]) -> tuple[list[float], str]:
     """Names such as "12.5 mA" or "20". Whole numbers in a row are those of channels."""
-    names = (f"{s.label} {s.unit}" if s.unit == "mA" and "mA" not in s.label else s.label for s in columns)
+    names = (
+        f"{s.label} {s.unit}" if naming.milliamperes_per(s.unit) and s.unit not in s.label else s.label
+        for s in columns
+    )
     found = [match for name in names if (match := _DOSE_NAME.fullmatch(name))]
     units = {match[2] or "" for match in found}
     if len(found) < len(columns) or len(units) > 1:

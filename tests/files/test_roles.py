@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.signal
 
 import hil_sim
 from rtemg.files import looks, read
@@ -19,6 +20,7 @@ NOT_EMG = {
     "a foot switch": ((ROWS + 37) // 730 % 2 * 3.3 + DICE.normal(0, 0.004, 4000), "a digital line"),
     "firings": (np.isin(ROWS, np.cumsum(DICE.integers(150, 260, 15))), "a digital line"),
     "an angle": (50 * np.sin(3 * TIME_S) + DICE.normal(0, 0.3, 4000), "too slow"),
+    "a held angle": (np.repeat(50 * np.sin(3 * TIME_S[::20]), 20), "too slow"),
     "twitches": (np.convolve(LINE, np.hanning(300))[:4000] - 9, "too slow"),
     "rectified EMG": (np.abs(EMG_MV), "an envelope"),
     "moving RMS": (np.sqrt(np.convolve(EMG_MV**2, np.ones(200) / 200, "same")), "an envelope"),
@@ -45,8 +47,18 @@ def test_what_is_not_emg_is_left_out_with_the_reason_unless_asked_for(tmp_path, 
         np.sin(2 * np.pi * 50 * TIME_S) + DICE.normal(0, 0.02, 4000),
         np.where(ROWS // 400 == 5, 60, 5) * DICE.normal(size=4000) + 900 * TIME_S,
         np.where(LINE, 50, EMG_MV),
+        np.round(500 + 2 * np.where(LINE, 0, EMG_MV)),
     ],
-    ids=["counts", "quiet counts", "clipped", "offset", "hum", "a burst on drift", "square artifacts"],
+    ids=[
+        "counts",
+        "quiet counts",
+        "clipped",
+        "offset",
+        "hum",
+        "a burst on drift",
+        "square artifacts",
+        "few counts",
+    ],
 )
 def test_emg_of_any_look_is_kept(values):
     assert looks.look_of(values, RATE_HZ) is looks.Look.LIVELY
@@ -66,6 +78,11 @@ def test_simulated_emg_is_kept_at_any_rate(rate_hz):
 def test_a_line_that_the_emg_answers_is_the_trigger_under_any_name(tmp_path, line):
     recording = read(table(tmp_path / "a.csv", {"time": TIME_S, "in1": EMG_MV, "in2": line}))
     assert (recording.info.labels, marks(recording)) == (("in1",), ONSETS)
+
+
+def test_a_line_that_rings_after_its_edges_is_still_digital():
+    line = scipy.signal.lfilter(*scipy.signal.butter(4, 0.5), 5.0 * (ROWS % 100 > 93))
+    assert looks.look_of(line + DICE.normal(0, 0.003, 4000), RATE_HZ) is looks.Look.PULSES
 
 
 def test_a_regular_line_that_the_emg_ignores_is_only_offered(tmp_path):

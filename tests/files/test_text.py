@@ -80,6 +80,9 @@ SAME = {
     "serial monitor": table(
         "", [f"12:00:00.000 -> {HEADER}", *(f"12:00:00.{n // 60 * 30:03} -> {r}" for n, r in enumerate(ROWS))]
     ),
+    "a space in the unit": table(HEADER.replace("mV", "m V")),
+    "a keyed row of names": "Rate:,2000\nNames:,Biceps,Triceps\nUnits:,mV,mV\n"
+    + table("", [r[7:] for r in ROWS]),
     "upper case": table("TIME (S),Biceps (MV),Triceps (MV)"),
     "commented header": "# " + table(),
     "blank lines": table().replace("\n", "\n\n"),
@@ -285,6 +288,14 @@ def test_labcharts_comments_can_be_the_trigger(tmp_path):
     np.testing.assert_array_equal(recording.emg_mv, EMG_MV)
     assert marks(recording) == [40, 240]
     assert "one of comments, shock, moved, give --trigger" in saved(tmp_path, text).notes[0]
+
+
+def test_a_damaged_line_of_a_plotter_is_a_gap(tmp_path):
+    rows = [f"a:{a},b:{b}" for a, b in EMG_MV]
+    recording = saved(
+        tmp_path, table("", [*rows[:9], "a:0.x,b:1", "Battery low", *rows[10:]]), sample_rate_hz=1000
+    )
+    np.testing.assert_array_equal(recording.emg_mv, np.where(np.arange(300)[:, None] == 9, np.nan, EMG_MV))
 
 
 def test_labchart_blocks_in_another_unit_are_not_mixed_in(tmp_path):

@@ -26,7 +26,10 @@ def find_tidier(lines: Sequence[str]) -> tuple[Tidier, list[str]] | None:
 
         def cells(rest: str) -> str | None:
             fields = labelled(rest.encode())
-            return "\t".join(map(repr, fields.values)) if fields and fields[1:] == usual else None
+            if fields and fields[1:] == usual:
+                return "\t".join(map(repr, fields.values))
+            # A damaged row still stands for a sample.
+            return "\t".join(["nan"] * len(names)) if any(f"{name}:" in rest for name in usual[0]) else None
 
         return lambda block: [_row(line, "\t", cells) for line in block], ["time"] * stamped + names
     if not stamped:

@@ -18,6 +18,7 @@ RATE = re.compile(
 )
 _UNIT = re.compile(r"\bunits?[\s\"':=,;]+([^\s\"',;]+)[\s\"',;]*$", re.IGNORECASE)
 _UNIT_KEY = re.compile(r"((y|channel|signal) )?(units?|einheit(en)?)( label| name)?")
+_NAME_KEY = re.compile(r"((channel|signal) )?(names?|labels?|titles?)|channels|columns")
 _RATE_KEY = re.compile(r"(sampl\w* )?(frequency|rate)( hz)?")
 _VOLTS = r"([mµμun]?V|(?:milli|micro)?[vV]olts?)"
 
@@ -106,6 +107,9 @@ def _add_keyed_rows(columns: Sequence[Signal], rows: Rows) -> None:
         for column, cell in zip(columns[start:], cells, strict=False):
             if _UNIT_KEY.fullmatch(name) and cell and not column.unit:
                 column.unit = cell.strip("()[]")
+            elif _NAME_KEY.fullmatch(name) and len(cells) == len(columns) and not column.named:
+                (column.label, unit), column.named = naming.split_unit(cell), True
+                column.unit = column.unit or unit
 
 
 def _add_record(columns: Sequence[Signal], rows: Rows) -> None:
