@@ -62,13 +62,14 @@ def test_a_current_column_is_the_dose_of_a_continuous_recording(trigger):
     assert not result.summary["channels"]["SOL_mV"]["plateau"]
 
 
-def test_a_reflex_counts_below_the_motor_threshold_and_many_doses_take_bounded_memory():
+def test_a_curve_has_reflexes_below_threshold_no_other_outputs_pulses_and_a_bounded_size():
     recruitment = Recruitment(StreamInfo("rig", 10_000, ("a",), ("mV",)))
     for dose in np.linspace(0, 40, 2000):
         m_mv, h_mv = np.clip(dose - 20, 0, 8), 2 * np.exp(-((dose - 15) ** 2) / 20)
         flags = [Flag.NO_REFERENCE | (0 if m_mv else Flag.NO_WAVE)]
         pulse = made_pulse(dose, flags, amplitude_mv=m_mv or np.nan, h_amplitude_mv=h_mv)
-        recruitment.add(dataclasses.replace(pulse, current_ma=dose))
+        recruitment.add(dataclasses.replace(pulse, current_ma=dose, output=2))
+        recruitment.add(dataclasses.replace(made_pulse(dose, [Flag.NO_WAVE]), current_ma=dose, output=1))
     ((_, curve, _),) = recruitment.curves()
     assert (len(curve.dose) <= MAX_DOSES, curve.pulses.sum()) == (True, 2000)
     expected = {

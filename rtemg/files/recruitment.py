@@ -92,26 +92,40 @@ class _Levels:
         return Curve(doses[0] / count[0], count[0], mean[0], spread[0], mean[1], spread[1])
 
 
+class _Output:
+    """The responses of every channel to one stimulator output."""
+
+    def __init__(self, channels: int) -> None:
+        self.by_current, self.by_width = _Levels(), _Levels()
+        self.waves_mv = np.zeros(channels)
+
+
 class Recruitment:
     """Gathers the curves of all channels. The dose is the current, or else the pulse width."""
 
     def __init__(self, info: StreamInfo) -> None:
-        self._info, self._by_current, self._by_width = info, _Levels(), _Levels()
-        self._measured = np.zeros(len(info.labels), np.bool_)
+        self._info = info
+        self._outputs: dict[tuple[int, int], _Output] = {}
 
     def add(self, pulse: Pulse) -> None:
-        for dose, levels in ((pulse.current_ma, self._by_current), (pulse.width_us, self._by_width)):
+        if math.isnan(pulse.current_ma) and math.isnan(pulse.width_us):
+            return
+        # Outputs that take turns at one rate may pass for one train.
+        if (key := (pulse.train, pulse.output or 1)) not in self._outputs:
+            self._outputs[key] = _Output(len(pulse.flags))
+        output, (sizes_mv, counted) = self._outputs[key], responses_mv(pulse)
+        sizes_mv[~counted] = 0
+        output.waves_mv += sizes_mv[0] * pulse.measured
+        for dose, levels in ((pulse.current_ma, output.by_current), (pulse.width_us, output.by_width)):
             if math.isfinite(dose):
-                sizes_mv, counted = responses_mv(pulse)
-                sizes_mv[~counted] = 0
                 levels.add(dose, np.array([counted, sizes_mv, sizes_mv**2, counted * dose]))
-                self._measured |= pulse.measured
 
     def curves(self) -> Iterator[tuple[int, Curve, str]]:
-        """Each channel that has M waves and a curve, the curve, and the unit of its doses."""
-        for channel in np.flatnonzero(self._measured).tolist():
-            for levels, unit in ((self._by_current, self._info.dose_unit), (self._by_width, "us")):
-                if curve := levels.curve(channel):
+        """Each channel with a curve, its curve for the output that evokes its waves, and the dose unit."""
+        for channel in range(len(self._info.labels)) if self._outputs else ():
+            output = max(self._outputs.values(), key=lambda output: output.waves_mv[channel])
+            for levels, unit in ((output.by_current, self._info.dose_unit), (output.by_width, "us")):
+                if output.waves_mv[channel] and (curve := levels.curve(channel)):
                     yield channel, curve, unit
                     break
 

@@ -122,11 +122,9 @@ def run_charts(digest: Digest, channel: int) -> dict[str, bytes]:
         charts["emg"] = _svg(figure)
         if digest.doses:
             _wipe(figure)
-            for train, means in sorted(digest.doses.items()):
+            for place, (giver, means) in enumerate(sorted(digest.doses.items())):
                 samples, currents_ma, _ = means.read(0)
-                axes.plot(
-                    samples / info.sample_rate_hz, currents_ma, "o", color=f"C{train}", label=f"train {train}"
-                )
+                axes.plot(samples / info.sample_rate_hz, currents_ma, "o", color=f"C{place}", label=giver)
             if len(digest.doses) > 1:
                 axes.legend(loc="lower right", bbox_to_anchor=(1, 0.95), ncols=8, frameon=False, fontsize=8)
             axes.set_ylim(0, 1.1 * axes.get_ylim()[1])

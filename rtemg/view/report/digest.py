@@ -45,7 +45,7 @@ class Digest:
         close_ups: For each channel, around its first valid pulse, or else its largest wave or artifact.
         first_sample, samples: Where the run starts and ends on the time axis.
         other: The envelope of force, angle and the like.
-        doses: The current of each train.
+        doses: The current of each output, or of each train where the outputs are unknown.
         reference_sample: Where the reference was last taken anew; 0 if never.
     """
 
@@ -62,7 +62,7 @@ class Digest:
         self.flagged_waves = Means(WAVE_BINS, (len(self.wave_ms), channels))
         self.voluntary = Voluntary(rate_hz, channels, TIME_BINS)
         self.other = Envelope(TIME_BINS, len(info.other_labels))
-        self.doses: dict[int, Means] = {}
+        self.doses: dict[str, Means] = {}
         self.close_ups: dict[int, CloseUp] = {}
         self.first_sample = self.samples = self.pulses = self.reference_sample = 0
         self.own, self.measured, self.valid, self.missing, self.blanked = np.zeros((5, channels), np.int64)
@@ -135,11 +135,12 @@ class Digest:
             wave_mv = pulse.wave_mv[:: self._wave_stride][: len(row)]
             row[: len(wave_mv)] = wave_mv
 
-        trains, currents_ma = np.array([(pulse.train, pulse.current_ma) for pulse in pulses]).T
-        for train in np.unique(trains[np.isfinite(currents_ma)]).astype(int).tolist():
-            if train not in self.doses:
-                self.doses[train] = Means(TIME_BINS, (1,))
-            self.doses[train].add(samples[trains == train], currents_ma[trains == train, None])
+        givers = np.array([f"output {p.output}" if p.output else f"train {p.train}" for p in pulses])
+        currents_ma = np.array([pulse.current_ma for pulse in pulses])
+        for giver in set(givers[np.isfinite(currents_ma)].tolist()):
+            if giver not in self.doses:
+                self.doses[giver] = Means(TIME_BINS, (1,))
+            self.doses[giver].add(samples[givers == giver], currents_ma[givers == giver, None])
 
         own, valid = flags & Flag.OTHER_MUSCLE == 0, flags == 0
         measured = np.array([pulse.measured for pulse in pulses])

@@ -1,5 +1,6 @@
 """The sections that tell the run: its rig, dose, recruitment, bursts and events."""
 
+import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -61,7 +62,7 @@ def _output(output: Mapping[str, Any]) -> list[object]:
         number(train["width_us"], "g", "µs"),
         number(train["rate_hz"], "g", "Hz"),
         f"{train['on_s']:g} s on, {train['off_s']:g} s off" if train.get("on_s") else "–",
-        output["policy"],
+        re.sub(r"\d+\.\d{4,}", lambda found: f"{float(found[0]):.3g}", output["policy"]),
         output["state"],
     ]
 
