@@ -138,7 +138,7 @@ def _analyze(job: Job, file: Path, folder: Path) -> Outcome:
         recording, config = job.open(file)
         return Outcome(file, folder, analyze_to_folder(recording, folder, config, **job.options))
     except (InputError, RunError, OSError) as error:
-        return Outcome(file, folder, {}, str(error).removeprefix(f"{file}: "))
+        return Outcome(file, folder, {}, str(error).removeprefix(str(file)).lstrip(": "))
     except Exception as error:  # One file must not cost the others their table.
         return Outcome(file, folder, {}, f"rtemg failed with {error!r}")
 

@@ -13,7 +13,7 @@ from rtemg.files.recruitment import MAX_DOSES, Recruitment
 from rtemg.results import Flag
 from rtemg.stream import StreamInfo
 from tests.files.samples import RATE_HZ, evoked, table
-from tests.files.test_sweeps import DOSES, SIZES, long
+from tests.files.test_sweeps import DOSES, SIZES, SWEEPS, archive, long
 from tests.test_analysis import command, summary_in
 from tests.view.runs import made_pulse
 from tests.view.test_report import Page
@@ -81,6 +81,14 @@ def test_a_curve_has_reflexes_below_threshold_no_other_outputs_pulses_and_a_boun
         "h_m_ratio": 0.25,
     }
     assert curve.figures() == pytest.approx(expected, rel=0.015)
+
+
+def test_a_wave_that_does_not_rise_with_the_dose_gets_a_warning_and_no_plateau(tmp_path):
+    path = archive(tmp_path, SWEEPS)
+    assert not any("does not rise" in text for text in rtemg.analyze(path).summary["warnings"])
+    summary = rtemg.analyze(path, dose=DOSES[::-1]).summary
+    assert any("EMG does not rise steadily" in text for text in summary["warnings"])
+    assert not summary["channels"]["EMG"]["plateau"]
 
 
 def test_the_public_h_reflex_sweeps_give_their_curve(recordings):

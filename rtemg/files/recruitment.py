@@ -16,6 +16,8 @@ MIN_DOSES, MAX_DOSES = 3, 256
 THRESHOLD_SHARE = 0.05
 # The curve has levelled off if the last part of the doses above threshold adds less than this share.
 PLATEAU_PART, PLATEAU_SHARE = 0.2, 0.1
+# On average, waves may lie this share of M-max below those of lower doses.
+MAX_SHORTFALL = 0.2
 
 _HARMLESS = int(Flag.NO_WAVE | Flag.NO_REFERENCE | Flag.POOR_FIT)
 
@@ -37,6 +39,12 @@ class Curve(NamedTuple):
     h_mv: Floats
     h_sd_mv: Floats
 
+    @property
+    def rises(self) -> bool:
+        """Whether the M wave keeps the size that lower doses reached, as a muscle's does until it tires."""
+        shortfall_mv = np.average(np.maximum.accumulate(self.m_mv) - self.m_mv, weights=self.pulses)
+        return bool(shortfall_mv < MAX_SHORTFALL * self.m_mv.max())
+
     def figures(self) -> dict[str, Any]:
         """What the summary says of it."""
         dose, m_mv = self.dose, self.m_mv
@@ -52,7 +60,8 @@ class Curve(NamedTuple):
         return {
             "threshold": threshold,
             "m_max_mv": m_max_mv,
-            "plateau": bool(
+            "plateau": self.rises
+            and bool(
                 m_max_mv - max(m_mv[dose <= late].max(), np.interp(late, dose, m_mv))
                 < PLATEAU_SHARE * m_max_mv
             ),

@@ -119,8 +119,15 @@ class Tally:
             }
             if paired := self._pairs.figures(channel):
                 described["paired"] = paired
+        erratic: list[str] = []
         for channel, curve, dose_unit in self.recruitment.curves():
             channels[info.labels[channel]] |= {"dose_unit": dose_unit, **curve.figures()}
+            erratic += [] if curve.rises else [info.labels[channel]]
+        if erratic:
+            warnings.append(
+                f"The M wave of {', '.join(erratic)} does not rise steadily with the dose, so do not trust "
+                "its threshold or M-max. Waves may have been missed, or the muscle has tired."
+            )
         trains = [
             {"train": number, "pulses": train.pulses, "rate_hz": info.sample_rate_hz / train.period_samples}
             for number, train in sorted(self._trains.items())
