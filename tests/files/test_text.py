@@ -263,6 +263,16 @@ def test_sensors_with_like_signals_are_told_apart_by_the_row_above(tmp_path):
     np.testing.assert_array_equal(recording.emg_mv, EMG_MV)
 
 
+@pytest.mark.parametrize("closing", ["", ","])
+def test_a_lone_column_of_values_takes_its_name_and_unit_from_the_record_above(tmp_path, closing):
+    above = "type,name,frequency,units\nsignal,RT SOLEUS,2000,uV\ntime,value"
+    recording = saved(
+        tmp_path, table(above, [row.rpartition(",")[0] for row in ROWS]).replace("\n", closing + "\n")
+    )
+    assert recording.info.labels == ("RT SOLEUS",)
+    np.testing.assert_allclose(recording.emg_mv, EMG_MV[:, :1] / 1000)
+
+
 def test_a_header_in_json_names_the_columns_and_their_sensors(tmp_path):
     header = '# {"a": {"column": ["nSeq", "A1", "A2"], "label": ["A1", "A2"], "sensor": ["ECG", "EMG"], '
     rows = [f"{n % 16}\t{a}\t{b}" for n, (a, b) in enumerate(EMG_MV)]

@@ -114,7 +114,7 @@ def _add_keyed_rows(columns: Sequence[Signal], rows: Rows) -> None:
 
 def _add_record(columns: Sequence[Signal], rows: Rows) -> None:
     """A row of keys over a row of their values, as Noraxon writes."""
-    measured = _measured(columns)
+    measured = [column for column in _measured(columns) if column.named] or _measured(columns)
     for keys, values in pairwise(rows):
         fields = {naming.words(key): value for key, value in zip(keys, values, strict=False)}
         rates = [to_float(value) for key, value in fields.items() if _RATE_KEY.fullmatch(key)]
