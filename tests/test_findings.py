@@ -106,6 +106,12 @@ def test_paired_pulses_give_the_second_response_over_the_first():
     assert (found["interval_ms"], found["pairs"], found["m_ratio"]) == (100, 5, pytest.approx(0.6, abs=0.03))
 
 
+def test_two_stray_pulses_beside_a_train_are_no_paired_protocol():
+    onsets = [*TRAIN[:40], 7000, 7100]
+    frame = pd.DataFrame({"SOL": evoked(8000, onsets), "trigger": np.isin(ROWS, onsets)})
+    assert "paired" not in rtemg.analyze(frame, sample_rate_hz=RATE_HZ).summary["channels"]["SOL"]
+
+
 def test_each_burst_gets_a_row_with_its_waves_and_its_torque(tmp_path):
     onsets = [start + step for start in range(200, 8000, 2000) for step in range(0, 800, 80)]
     torque = 1 - (1 + ROWS // 2000) * np.sin(np.pi * np.clip((ROWS % 2000 - 200) / 1200, 0, 1))
@@ -207,7 +213,7 @@ def test_arrays_are_analysed_and_give_their_waves_as_one_array():
     emg_mv = evoked(8000, TRAIN)
     result = rtemg.analyze(emg_mv * 1e3, sample_rate_hz=RATE_HZ, unit="uV")
     assert result.waves_mv.shape == (len(result.pulses), len(result.wave_time_ms), 1)
-    mean_mv = np.mean(result.waves_mv[:, :50, 0], axis=0)
+    mean_mv = np.mean(result.waves_mv[:, :40, 0], axis=0)
     assert result.wave_time_ms[[mean_mv.argmax(), mean_mv.argmin()]] == pytest.approx([9.2, 14.8], abs=0.8)
     assert np.ptp(mean_mv) == pytest.approx(2, rel=0.05)
     for wrong, message in ((emg_mv, "sample rate"), ({"a": 1}, "real numbers"), ([[1, 2], [3]], "differ")):

@@ -207,8 +207,8 @@ def _findings(channel: Mapping[str, Any]) -> Iterator[str]:
         if channel["h_max_mv"] is not None:
             parts += [f"H-max {size('h_max_mv')}", f"H/M {channel['h_m_ratio']:.2f}"]
         yield ", ".join(parts)
-    elif channel["mean_h_amplitude_mv"] is not None:
-        yield f"mean H reflex {size('mean_h_amplitude_mv')}"
+    elif 4 * channel["h_pulses"] > channel["pulses"]:  # Fewer are in the tables, but make no headline.
+        yield f"{channel['h_pulses']} H reflexes, mean {size('mean_h_amplitude_mv')}"
     for found in channel.get("paired", ()):
         yield (
             f"{found['pairs']} pairs {found['interval_ms']:g} ms apart; second over first: "

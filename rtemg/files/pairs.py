@@ -11,6 +11,8 @@ from rtemg.results import Floats, Pulse
 
 # Two pulses are a pair if their train is silent before and after them for this many times their interval.
 APART = 3.0
+# With a smaller share of the pulses in pairs, those are stray ones among trains.
+MIN_SHARE = 0.2
 
 
 class Pairs:
@@ -19,18 +21,20 @@ class Pairs:
     def __init__(self) -> None:
         self._latest: dict[int, deque[Pulse]] = defaultdict(lambda: deque(maxlen=3))
         self._sums: dict[float, Floats] = {}
+        self._pulses = 0
 
     def add(self, pulse: Pulse) -> None:
         latest = self._latest[pulse.train]
         _add_pair(self._sums, latest, pulse.time_s)
         latest.append(pulse)
+        self._pulses += 1
 
     def figures(self, channel: int) -> list[dict[str, Any]]:
         """For each interval: the mean second response over the mean first one."""
         sums = dict(self._sums)
         for latest in self._latest.values():
             _add_pair(sums, latest, math.inf)
-        found = []
+        found: list[dict[str, Any]] = []
         for interval_ms in sorted(sums):
             count, first_mv, second_mv = sums[interval_ms][:, :, channel]
             m_ratio, h_ratio = second_mv / np.where(first_mv > 0, first_mv, np.nan)
@@ -43,7 +47,7 @@ class Pairs:
                         "h_ratio": h_ratio,
                     }
                 )
-        return found
+        return found if 2 * sum(pairs["pairs"] for pairs in found) >= MIN_SHARE * self._pulses else []
 
 
 def _add_pair(sums: dict[float, Floats], latest: deque[Pulse], next_s: float) -> None:

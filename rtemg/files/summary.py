@@ -171,4 +171,5 @@ class Tally:
             "flags": {str(flag): sum(n for bits, n in own.items() if bits & flag) for flag in FAULTS},
             **{f"mean_{name}": mean for name, mean in zip(_AVERAGED, means, strict=True)},
             "fatigue": self._fatigue[channel],
+            "h_pulses": int(self._counts[-1, channel]),
         }
