@@ -28,21 +28,10 @@ def shortened() -> Iterator[None]:
 
 
 def compile_later_stages() -> None:
-    import numpy as np
-
     from rtemg.config import Config
-    from rtemg.dsp.mwave import Frame
-    from rtemg.engine import Engine
-    from rtemg.results import FIGURES
+    from rtemg.dsp.pipeline import Pipeline
 
-    engine = Engine.__new__(Engine)  # Its constructor would begin with the first stage.
-    engine._build(Config(10_000, 2))
-    responses, residual = engine._responses, engine._baseline.residual
-    clean, frame = responses._clean, Frame(0, 300, 10, 10, 10, 10, 10)
-    flags, figures = np.zeros(2, np.int64), np.full((len(FIGURES), 2), np.nan)
-    responses._measure(clean, frame, 0.0, np.nan, flags, figures)
-    responses._voluntary.measure(clean, frame, residual, 0, responses._mask.blanks, flags, figures)
-    engine._mains.learn(residual, 0, 0)
+    Pipeline(Config(10_000, 2)).responses.compile_measuring()
 
 
 if __name__ == "__main__":

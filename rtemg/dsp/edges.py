@@ -1,8 +1,8 @@
-"""Tells the edges of an artifact from a smooth wave, by how wavelet coefficients grow across scales.
+"""The sliding CWT around one stimulus: how much of the signal is edge, and how much is slope.
 
 A smooth wave's Haar coefficient grows with the scale to the power 1.5, and an edge's does not. So each
-coefficient first loses the part that the one at twice the scale predicts. A local maximum of what is left is
-an edge if it kept a large share of the coefficients around it.
+coefficient loses the part that the one at twice the scale predicts. Of a sine wave this leaves the share
+sin²(π f h), where h is half the wavelet's width: that share is the signal's sharpness.
 """
 
 import math
@@ -11,58 +11,52 @@ from typing import NamedTuple
 import numpy as np
 
 from rtemg.dsp.cwt import haar
-from rtemg.dsp.grid import SLOWEST_PER_MS
-from rtemg.dsp.jit import part
-from rtemg.dsp.linear import larger
+from rtemg.dsp.grid import Grid
+from rtemg.dsp.jit import Counts, part
+from rtemg.errors import InputError
 from rtemg.results import Floats
 
 SMOOTH_GROWTH = 2**1.5
-# An edge keeps more than a wave this fast would, and more than this share in any case.
-FASTEST_WAVE_HZ, LEAST_SHARE = 500.0, 0.06
-# At coarse scales that asks too much, since a perfect step keeps half. These shares are then enough: at the
-# stimulus or in its ringing; later, beside a calm stretch; later, anywhere.
-PROMPT_SHARE, LATER_SHARE, STEP_SHARE = 0.15, 0.36, 0.45
-# An edge this soon after the start of the response is the stimulus's own.
-PROMPT_MS = 1.5
-# A later edge is at least this share of the largest.
-LATER_SIZE = 0.1
-# A filtered artifact rings: its lobes follow each other within this time, down to this share of its size.
-LOBE_MS, LOBE_SIZE = 1.6, 0.02
-# Maxima this soon after the last edge are not yet the wave's.
-RINGING_MS = 0.75
+# A wavelet may look this far ahead: the response to a 100 Hz pulse is hardly longer than twice that.
+LONGEST_DELAY_MS = 4.0
 # Share of a long wavelet's energy that is cut from its ends.
 TAIL_ENERGY = 1e-3
+# Rows of the coefficients.
+EDGE, SLOPE = 0, 1
 
 
-class Span(NamedTuple):
-    """Where the edges are sought, in points of the fine grid.
-
-    Attributes:
-        reach: Half the width of the wider of the two wavelets.
-        floor: What noise alone does not reach.
+class Scales(NamedTuple):
+    """Attributes:
+    halves: Half the width of each Haar wavelet, in samples.
+    taps: A row for each, centred, if another wavelet takes their place; else no columns.
+    reach: How many samples the widest looks ahead.
+    step: Samples from one coefficient to the next.
     """
 
-    first: int
-    last: int
+    halves: Counts
+    taps: Floats
     reach: int
-    per_ms: float
-    floor: float
+    step: int
+
+    @classmethod
+    def of(cls, wavelet: str, grid: Grid) -> "Scales":
+        halves = sorted({grid.fine, min(2 * grid.fine, grid.bin), grid.bin})
+        if wavelet == "haar":
+            return cls(np.array(halves), np.zeros((len(halves), 0)), 2 * halves[-1], grid.fine)
+        rows = [_edge_taps(wavelet, half) for half in halves]
+        usable = [row for row in rows if len(row) / 2 <= LONGEST_DELAY_MS * grid.per_ms]
+        if not usable:
+            raise InputError(
+                f"wavelet {wavelet!r} looks {len(rows[0]) / 2 / grid.per_ms:.1f} ms ahead at "
+                f"{grid.per_ms * 1e3:g} Hz, and the mask can wait {LONGEST_DELAY_MS:g} ms; "
+                "choose a shorter one, such as 'haar', or use rtemg.methods.wavelet_mask"
+            )
+        reach = max(2 * halves[len(usable) - 1], *(len(row) // 2 for row in usable))
+        taps = np.array([np.pad(row, reach - len(row) // 2) for row in usable])
+        return cls(np.array(halves[: len(usable)]), taps, reach, grid.fine)
 
 
-class Groups(NamedTuple):
-    """The largest maximum of the artifact, of the wave, and at the stimulus itself; 0 where there is none.
-
-    Attributes:
-        edge: Where the artifact's last maximum is.
-    """
-
-    artifact: float
-    wave: float
-    prompt: float
-    edge: int
-
-
-def edge_taps(wavelet: str, half: int) -> Floats:
+def _edge_taps(wavelet: str, half: int) -> Floats:
     """What takes the place of the Haar pair for another wavelet: blind to a slope, and as large at a step."""
     from rtemg.dsp.wavelets import peak_frequency, taps  # Loads PyWavelets, which Haar does without.
 
@@ -75,55 +69,29 @@ def edge_taps(wavelet: str, half: int) -> Floats:
 
 
 @part
-def coefficients(
-    sums: Floats, origin: int, step: int, half: int, taps: Floats, slopes: Floats, edges: Floats
-) -> None:
-    """Every `step` from `origin`: the Haar coefficient, and the size of what a smooth wave cannot explain."""
-    for p in range(len(edges)):
-        place = origin + p * step
-        slopes[p] = haar(sums, place, 2 * half)
-        edges[p] = abs(slopes[p] - haar(sums, place, 4 * half) / SMOOTH_GROWTH)
-    for p in range(len(edges) if len(taps) else 0):
-        total, start = 0.0, origin + p * step - len(taps) // 2
-        for i in range(len(taps)):
-            total += taps[i] * (sums[start + i + 1] - sums[start + i])
-        edges[p] = abs(total)
+def running_sums(ring: Floats, start: int, stop: int, out: Floats) -> None:
+    """Sums of one channel's ring from `start`. Through gaps and from `stop` on, its last value is held."""
+    level, value, total = np.nan, 0.0, 0.0
+    out[0] = 0.0
+    for i in range(len(out) - 1):
+        found = ring[min(start + i, stop - 1) & (len(ring) - 1)]
+        if found == found:
+            level = level if level == level else found
+            value = found - level
+        total += value
+        out[i + 1] = total
 
 
 @part
-def group(edges: Floats, slopes: Floats, span: Span, usual: float) -> Groups:
-    """Sort the local maxima into the artifact's and the wave's. `usual` is the artifact of recent pulses."""
-    angle = math.pi * FASTEST_WAVE_HZ * 1e-3 * span.reach / 2 / span.per_ms
-    fastest = max(LEAST_SHARE, math.sin(min(angle, math.pi / 2)) ** 2)
-    lobe, lobe_size = round(LOBE_MS * span.per_ms), LOBE_SIZE if fastest > LATER_SHARE else LATER_SIZE
-    artifact = wave = prompt = 0.0
-    edge = span.first
-    for p in range(span.first, span.last + 1):
-        if edges[p] <= span.floor or edges[p] < max(edges[p - 1], edges[p + 1]):
-            continue
-        around = 0.0
-        for q in range(max(p - span.reach, 0), min(p + span.reach + 1, len(edges))):
-            around = larger(around, abs(slopes[q]))
-        share, size = edges[p] / around, edges[p] / max(artifact, span.floor)
-        if p - span.first <= PROMPT_MS * span.per_ms + span.reach // 2:
-            is_edge = share >= min(PROMPT_SHARE, fastest) and size >= LATER_SIZE
-            prompt = max(prompt, edges[p] * is_edge)
-        elif span.per_ms < SLOWEST_PER_MS:
-            is_edge = share >= STEP_SHARE and edges[p] > max(artifact, usual) / 2
-        elif artifact > 0.0 and p - edge <= lobe:
-            is_edge = (
-                share >= min(PROMPT_SHARE if size >= LATER_SIZE else LATER_SHARE, fastest)
-                and size >= lobe_size
-            )
-        else:
-            size = edges[p] / max(artifact, usual, 2 * span.floor / LATER_SIZE)
-            # An edge has calm on one side, a small one on both. A kink in a steep wave has not.
-            left, right = abs(slopes[max(p - lobe, 0)]), abs(slopes[min(p + lobe, len(edges) - 1)])
-            calm = (min(left, right) if size > 0.5 else max(left, right)) < edges[p] / 2
-            is_edge = size >= LATER_SIZE and share >= (min(fastest, LATER_SHARE) if calm else STEP_SHARE)
-        if is_edge:
-            artifact, edge = max(artifact, edges[p]), p
-    for p in range(edge + span.reach + round(RINGING_MS * span.per_ms), span.last + 1):
-        if edges[p] >= max(edges[p - 1], edges[p + 1]):
-            wave = max(wave, edges[p])
-    return Groups(artifact, wave, prompt, edge)
+def transform(sums: Floats, scales: Scales, scale: int, out: Floats) -> None:
+    """Write the sizes of the coefficients at one scale to the rows of `out`, from `scales.reach` on."""
+    half, taps, edges, slopes = scales.halves[scale], scales.taps[scale], out[EDGE], out[SLOPE]
+    for p in range(len(edges)):
+        place = scales.reach + p * scales.step
+        slope = haar(sums, place, 2 * half)
+        slopes[p], edges[p] = abs(slope), abs(slope - haar(sums, place, 4 * half) / SMOOTH_GROWTH)
+    for p in range(len(edges) if len(taps) else 0):
+        total, start = 0.0, scales.reach + p * scales.step - len(taps) // 2
+        for i in range(len(taps)):
+            total += taps[i] * (sums[start + i + 1] - sums[start + i])
+        edges[p] = abs(total)

@@ -1,143 +1,148 @@
-"""Fatigue from the stretch of valid waves, and the running trend of each index."""
+"""Fatigue from the time scale of valid waves, less what the dose does to that scale.
+
+Another dose recruits other motor units, which changes the wave's width. So a Kalman filter takes the
+logarithm
+of the scale to be the sum of two things: a stretch that wanders in time, and a fixed curve over the level of
+recruitment. The level is the dose where that is told. Elsewhere it is the change of size that the wave and
+the artifact have in common.
+"""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from rtemg.dsp import figures as f
-from rtemg.dsp.jit import Counts, Records, kernel, part, records
-from rtemg.results import FIGURES, TRENDED, Floats, Trend
+from rtemg.dsp.frame import Response
+from rtemg.dsp.jit import Records, kernel, part, records
+from rtemg.dsp.linear import LEARNING, shared
+from rtemg.results import Floats
 
-# An index starts from its mean over this many valid pulses.
-START_PULSES = 8
-# Other current recruits other motor units, which can change the wave's width from one pulse to the next.
-# Fatigue cannot. The stimulus has changed if the amplitude jumps by this share beyond its noise, or the
-# stimulator reports that much.
-CHANGE_SHARE, CHANGE_NOISE, RAMP_SHARE = 0.06, 5.0, 0.7
-# A change is a step, not a ramp, if it has this many steady pulses before it and after it, this close
-# together.
-STEADY_BEFORE, STEADY_AFTER, WITHIN_S = 5, 2, 0.25
-# The jump in stretch across a step is taken out if it is this many times the usual scatter.
-STEP_SCATTER = 4.0
-# Share of each pulse in that scatter.
-GAIN = 0.1
-# A stretch is uncertain by this many times noise over amplitude. The true one moves by up to this share a
-# second.
-NOISE_SPREAD, WANDER_PER_S = 1.3, 0.3
+# The curve has nodes at these logarithms of the level over the reference's; node 0 holds the stretch.
+LEVELS = tuple(0.1 * node for node in range(-12, 8))
+# Variance that the curve gains over a unit of those, and that the stretch gains in a second.
+CURVE_VARIANCE, WANDER_VARIANCE = 0.01, 0.005
+# A stretch is uncertain by this many times noise over amplitude.
+NOISE_SPREAD = 1.3
+# A level that changes by this share between pulses this close has made a step.
+STEP, FOLLOWING_S = 0.05, 0.25
+# A muscle counts as fresh below this fatigue, and for this long after its reference while the level moves.
+FRESH, FRESH_S = 0.015, 2.5
 
 
-class Fatigue:
-    def __init__(self, channels: int, smoothing_s: float) -> None:
-        self._smoothing_s = smoothing_s
-        self._rows = np.array([FIGURES.index(name) for name in TRENDED])
-        self._state = records(
-            channels, pulses=np.int64, time_s=float, drive=float, amplitude=float, scale=float, scatter=float,
-            steps=float, on_trial=float, first_drive=float, steady=np.int64, changing=np.int64, owed=float,
-            estimate=float, variance=float, smooth=float,
+class Fatigue(NamedTuple):
+    """Attributes:
+    estimates, covariances: The filter's, for each channel: the log stretch, and then the curve's nodes.
+    channels: For each, the `smooth` fatigue, the `time_s` of the last valid pulse and the smoothing `gain`.
+    """
+
+    estimates: Floats
+    covariances: Floats
+    channels: Records
+    smoothing_s: float
+
+    @classmethod
+    def none(cls, channels: int, smoothing_s: float) -> "Fatigue":
+        state = records(
+            channels, pulses=np.int64, smooth=float, gain=float, time_s=float, since_s=float, level=float,
+            moving=float, size=float,
         )  # fmt: skip
-        self._sums = records(
-            len(TRENDED) * channels, count=float, start=float, smooth=float, first_s=float, mean_s=float,
-            mean=float, spread=float, together=float,
-        ).reshape(len(TRENDED), channels)  # fmt: skip
-
-    def forget(self) -> None:
-        self._state[...] = self._sums[...] = 0
-
-    def update(self, time_s: float, drive: float, noise: Floats, flags: Counts, figures: Floats) -> None:
-        """Set `fatigue`, and take steps of the stimulus out of `stretch`."""
-        _update(time_s, drive, noise, self._smoothing_s, self._rows, self._state, self._sums, flags, figures)
-
-    def trends(self) -> dict[str, Trend]:
-        sums = self._sums.copy()
-        with np.errstate(all="ignore"):
-            start = np.where(sums["count"] > 0, sums["start"], np.nan)
-            slope = sums["together"] / sums["spread"]
-            first = sums["mean"] - slope * (sums["mean_s"] - sums["first_s"])
-            columns = start, sums["smooth"] / start, 100 * slope / first, 1 - sums["mean"] / start
-        return {name: Trend(*(column[row] for column in columns)) for row, name in enumerate(TRENDED)}
+        size = 1 + len(LEVELS)
+        return cls(np.zeros((channels, size)), np.zeros((channels, size, size)), state, smoothing_s)
 
 
 @kernel
-def _update(
-    time_s: float, drive: float, noise: Floats, smoothing_s: float, rows: Counts, state: Records,
-    sums: Records, flags: Counts, figures: Floats,
-) -> None:  # fmt: skip
-    for c in range(len(state)):
-        channel = state[c]
-        if flags[c] == 0:
-            elapsed_s = time_s - channel.time_s
-            channel.pulses += 1
-            scale, amplitude = figures[f.STRETCH, c], figures[f.AMPLITUDE, c]
-            scale = _without_steps(channel, elapsed_s, drive, scale, amplitude, noise[c])
-            figures[f.STRETCH, c] = _steadied(channel, elapsed_s, scale, NOISE_SPREAD * noise[c] / amplitude)
-            channel.time_s = time_s
-            gain = max(1.0 - math.exp(-elapsed_s / smoothing_s), 1.0 / channel.pulses)
-            # While the stimulus changes, fatigue waits; afterwards it catches up.
-            channel.owed = 1.0 - (1.0 - channel.owed) * (1.0 - gain)
-            if not channel.changing:
-                channel.smooth += channel.owed * (1.0 - 1.0 / figures[f.STRETCH, c] - channel.smooth)
-                channel.owed = 0.0
-            for k in range(len(rows)):
-                if not math.isnan(figures[rows[k], c]):
-                    _follow(sums[k, c], time_s, figures[rows[k], c], gain)
+def update(response: Response, references: Records, masks: Records, fatigue: Fatigue, dose: float) -> None:
+    """Set stretch, fatigue and its age, and say by how much a wave must outgrow the reference."""
+    time_s, figures = (response.start + response.onset) / response.per_ms / 1e3, response.figures
+    links = np.empty(fatigue.estimates.shape[1])
+    for c in range(len(references)):
+        channel, known, estimate = fatigue.channels[c], references[c], fatigue.estimates[c]
+        if known.renewed or not known.ready:
+            channel.pulses = 0
+        if response.flags[c] == 0:
+            size = math.log(figures[f.AMPLITUDE, c] / known.amplitude)
+            spread = NOISE_SPREAD * response.noise[c] / figures[f.AMPLITUDE, c]
+            if channel.pulses == 0:
+                _start(estimate, fatigue.covariances[c], known.given)
+                channel.time_s = channel.since_s = time_s
+                channel.level = channel.moving = channel.smooth = 0.0
+                channel.size = size
+            elapsed_s, level, doubt = time_s - channel.time_s, math.log(dose / known.dose), 0.0
+            if not abs(level) < np.inf:
+                level, doubt = _guess_level(channel, size, masks[c], known.artifact, 5 * spread, elapsed_s)
+            fatigue.covariances[c, 0, 0] += _wander(channel, level, time_s)
+            if not known.larger:
+                # A shape that is not its usual one makes the scale uncertain too.
+                misfit = max(known.usual - known.correlation, 0.0) + known.scatter
+                noise = spread**2 + doubt**2 + misfit / 2 + 1e-8
+                _observe(estimate, fatigue.covariances[c], level, math.log(known.scale), noise, links)
+            channel.pulses, channel.time_s, channel.level, channel.size = (
+                channel.pulses + 1,
+                time_s,
+                level,
+                size,
+            )
+            channel.gain = max(
+                1.0 - math.exp(-(elapsed_s + 1e-9) / fatigue.smoothing_s), 1.0 / channel.pulses
+            )
+            figures[f.STRETCH, c] = math.exp(estimate[0])
+            channel.smooth += channel.gain * (1.0 - 1.0 / figures[f.STRETCH, c] - channel.smooth)
+            # A tiring wave may grow too, but not much faster than it widens.
+            is_fresh = time_s - channel.since_s < FRESH_S if known.given else channel.smooth < FRESH
+            known.outgrown = 1.0 + 6 * max(estimate[0], 0.0) * (not known.given) if is_fresh else np.inf
         if channel.pulses:
             figures[f.FATIGUE, c] = min(max(channel.smooth, 0.0), 1.0)
             figures[f.FATIGUE_AGE, c] = time_s - channel.time_s
 
 
 @part
-def _without_steps(
-    channel: Records, elapsed_s: float, drive: float, scale: float, amplitude: float, noise: float
-) -> float:
-    """The stretch, less the jumps that steps of the stimulus have made in it."""
-    jump = math.log(scale / channel.scale)
-    following = channel.pulses > 1 and elapsed_s <= WITHIN_S
-    # Over a pause the amplitude may change by itself, but a much smaller wave is the start of a ramp.
-    change = abs(amplitude - channel.amplitude) if following else RAMP_SHARE * channel.amplitude - amplitude
-    channel.changing = channel.pulses > 1 and (
-        change > CHANGE_SHARE * amplitude + CHANGE_NOISE * noise
-        or abs(drive - channel.drive) > CHANGE_SHARE * drive
-    )
-    if channel.changing:
-        is_step = following and channel.steady >= STEADY_BEFORE and abs(jump) > STEP_SCATTER * channel.scatter
-        channel.on_trial, channel.steady = jump if is_step else 0.0, 0
-    elif following:
-        channel.steady += 1
-        channel.scatter += max(GAIN, 1.0 / (channel.pulses - 1)) * (abs(jump) - channel.scatter)
-        if channel.steady == STEADY_AFTER:
-            channel.steps, channel.on_trial = channel.steps + channel.on_trial, 0.0
-    else:
-        channel.steady, channel.on_trial = 0, 0.0
-    if channel.pulses == 1:
-        channel.first_drive = drive
-    if drive == channel.first_drive:  # Back at the reference's settings.
-        channel.steps = channel.on_trial = 0.0
-    channel.drive, channel.amplitude, channel.scale = drive, amplitude, scale
-    return float(scale * math.exp(-channel.steps - channel.on_trial))
+def _guess_level(
+    channel: Records, size: float, mask: Records, artifact: float, noise: float, elapsed_s: float
+) -> tuple[float, float]:
+    """The level where the dose is not told, and how far the wave's `size` has jumped beyond that."""
+    jump, is_following = size - channel.size, elapsed_s < FOLLOWING_S
+    if mask.size > 0.0 and artifact > 0.0 and not mask.railed:
+        level = shared(size, math.log(mask.size / artifact))
+    else:  # The artifact says nothing, but fatigue makes no jumps. Over a pause, only a ramp's foot is one.
+        is_jump = abs(jump) > STEP + noise if is_following else jump < -5 * STEP
+        level = shared(size, channel.level + jump * is_jump)
+    return level, max(abs(jump) - abs(level - channel.level) - noise - 2 * STEP, 0.0) * is_following
 
 
 @part
-def _steadied(channel: Records, elapsed_s: float, stretch: float, spread: float) -> float:
-    """Lean on the previous pulses as far as noise makes this one uncertain, by a Kalman filter."""
-    expected = channel.variance + (WANDER_PER_S * elapsed_s) ** 2
-    surprise = math.log(stretch) - channel.estimate
-    known = channel.pulses > 1 and spread > 0.0 and surprise**2 < 25.0 * (expected + spread**2)
-    gain = expected / (expected + spread**2) if known else 1.0
-    channel.estimate, channel.variance = channel.estimate + gain * surprise, gain * spread**2
-    return math.exp(channel.estimate)
+def _start(estimate: Floats, covariance: Floats, is_unknown: bool) -> None:
+    """The curve is a random walk from the reference's level, in both directions."""
+    for j in range(len(estimate)):
+        estimate[j] = 0.0
+        for k in range(len(estimate)):
+            covariance[j, k] = CURVE_VARIANCE * abs(shared(LEVELS[j - 1], LEVELS[k - 1])) if j and k else 0.0
+    covariance[0, 0] = is_unknown
 
 
 @part
-def _follow(sums: Records, time_s: float, value: float, gain: float) -> None:
-    """Welford's update of the sums behind a straight line through the values."""
-    sums.count += 1
-    if sums.count == 1:
-        sums.first_s, sums.smooth = time_s, value
-    later_s = time_s - sums.mean_s
-    sums.mean_s += later_s / sums.count
-    sums.mean += (value - sums.mean) / sums.count
-    sums.spread += later_s * (time_s - sums.mean_s)
-    sums.together += later_s * (value - sums.mean)
-    sums.smooth += gain * (value - sums.smooth)
-    if sums.count <= START_PULSES:
-        sums.start = sums.mean
+def _wander(channel: Records, level: float, time_s: float) -> float:
+    """How far the stretch may have moved since the last valid pulse, as a variance."""
+    elapsed_s, step = time_s - channel.time_s, abs(level - channel.level)
+    channel.moving += LEARNING * (level - channel.level - channel.moving)
+    is_step = step > STEP and elapsed_s < FOLLOWING_S
+    is_first_ramp = time_s - channel.since_s < FRESH_S and abs(channel.moving) > 0.03 * elapsed_s
+    return float(WANDER_VARIANCE * elapsed_s * (0.05 if is_step or is_first_ramp else 1.0))
+
+
+@part
+def _observe(
+    estimate: Floats, covariance: Floats, level: float, log_scale: float, noise: float, links: Floats
+) -> None:
+    """The Kalman filter's update. The curve is straight between its nodes."""
+    place = min(max((level - LEVELS[0]) / (LEVELS[1] - LEVELS[0]), 0.0), len(LEVELS) - 1.001)
+    node, share = 1 + int(place), place - int(place)
+    for j in range(len(estimate)):
+        links[j] = covariance[0, j] + (1.0 - share) * covariance[node, j] + share * covariance[node + 1, j]
+    variance = links[0] + (1.0 - share) * links[node] + share * links[node + 1] + noise
+    surprise = log_scale - estimate[0] - (1.0 - share) * estimate[node] - share * estimate[node + 1]
+    for j in range(len(estimate)):
+        gain = links[j] / variance
+        estimate[j] += gain * surprise
+        for k in range(len(estimate)):
+            covariance[j, k] -= gain * links[k]

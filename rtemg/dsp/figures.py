@@ -13,3 +13,4 @@ FATIGUE_AGE = FIGURES.index("fatigue_age_s")
 
 NO_WAVE, CLIPPED, CUT_OFF = Flag.NO_WAVE.value, Flag.CLIPPED.value, Flag.CUT_OFF.value
 GAP, NO_REFERENCE, POOR_FIT = Flag.GAP.value, Flag.NO_REFERENCE.value, Flag.POOR_FIT.value
+OTHER_MUSCLE = Flag.OTHER_MUSCLE.value

@@ -1,5 +1,7 @@
 """How kernels are compiled: cached on disk, without the GIL, with vectorised sums."""
 
+import functools
+import re
 import zlib
 from collections.abc import Callable
 from pathlib import Path
@@ -22,15 +24,25 @@ _OPTIONS = {
     "no_cfunc_wrapper": True,
 }
 
-# Numba notices only changes to a kernel's own file, but a kernel holds code and constants from the others.
-_HERE = Path(__file__).parent
-_SOURCES = [*sorted(_HERE.glob("*.py")), *_HERE.parent.glob("results.py")]
-_EDITION = zlib.crc32(b"".join(path.read_bytes() for path in _SOURCES))
+_IMPORTED = re.compile(rb"^from rtemg\.([\w.]+) import", re.MULTILINE)
+
+
+@functools.cache
+def _edition(path: Path) -> int:
+    """A checksum of a source file and of the project's files that it imports from.
+
+    Numba notices only changes to a kernel's own file, but a kernel holds code and constants from the others.
+    """
+    source = path.read_bytes() if path.is_file() else b""
+    package = Path(__file__).parents[1]
+    imported = (package.joinpath(*name.decode().split(".")) for name in _IMPORTED.findall(source))
+    return zlib.crc32(source + repr([_edition(other.with_suffix(".py")) for other in imported]).encode())
 
 
 def kernel(function: Function) -> Function:
     """Compile `function` on its first call, or load it from the cache."""
-    function.__qualname__ += f"_{_EDITION:08x}"  # The cache's files are named after this.
+    # The cache's files are named after this.
+    function.__qualname__ += f"_{_edition(Path(function.__code__.co_filename)):08x}"
     try:
         return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
     except RuntimeError:  # Neither the package nor the user's cache folder is writable.

@@ -9,6 +9,8 @@ from rtemg.results import Floats
 DEPENDENT = 1e-12
 # No value counts as more than this many times what is usual, so one wild sample does no lasting harm.
 OUTLIER = 5.0
+# Share of each pulse in whatever is learnt over pulses. What seems settled is reviewed every few pulses.
+LEARNING, REVIEW = 0.2, 4
 
 
 @part
@@ -21,6 +23,14 @@ def limited(value: float, usual: float) -> float:
 def larger(first: float, second: float) -> float:
     """`max` in one instruction, for inner loops. The built-in also tests for NaN."""
     return second if second > first else first
+
+
+@part
+def shared(first: float, second: float) -> float:
+    """What two changes have in common: the smaller if they go the same way, else 0."""
+    if not first * second > 0.0:
+        return 0.0
+    return first if abs(first) < abs(second) else second
 
 
 @finite_part

@@ -68,12 +68,17 @@ class Mains:
         self.applied: Floats = np.zeros((2 * HARMONICS, channels))
         self.clock = records(1, line=np.int64, origin=np.int64, phase=float, step=float)
         self.clock["line"] = -1
-        self.block_end = self._block
+        self.block_end, self._without = self._block, 0
 
     @property
     def frequency_hz(self) -> float:
         clock = self.clock[0]
         return float(clock["step"] * self._grid.per_ms * 500 / math.pi) if clock["line"] >= 0 else math.nan
+
+    def forget_since(self, sample: int) -> None:
+        """Drop hum that has appeared only since `sample`, when a train began: it is the train's harmonics."""
+        if self._without >= sample:
+            self._phasors[:], self._variances[:], self.applied[:], self.clock["line"] = 0, np.inf, 0.0, -1
 
     def learn(self, residual: Floats, period: int, in_responses: int) -> None:
         """Take in the block that ends at `block_end`.
@@ -99,6 +104,7 @@ class Mains:
         _choose(
             self.block_end, self._block, self._lines, self._phasors, self._variances, self.clock, self.applied
         )
+        self._without = self._without if self.applied.any() else self.block_end
         self.block_end += self._block
 
 

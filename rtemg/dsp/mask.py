@@ -1,8 +1,8 @@
-"""The artifact mask of Yochum and Binczak (2015), for one stimulus at a time.
+"""The artifact mask of Yochum and Binczak (2015), from CWT evidence gathered over the pulses of a train.
 
-The paper takes the scale of the largest coefficient, which for short pulses is the M wave's. Here the best
-scale is the one at which the stimulus's own edge stops growing. As in the paper, the threshold lies between
-the two groups of local maxima, and erosion closes the mask from the stimulus to its last edge.
+The artifact is the sharpest thing soon after the stimulus. The mask covers whatever is about as sharp, goes
+on while the evidence stays above the wave's, and is closed where the signal has not come back. An artifact
+with no sharp edge is told by its slope, which starts with the stimulus.
 """
 
 import math
@@ -10,271 +10,241 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rtemg.dsp.cwt import gaussian_overlap, haar
-from rtemg.dsp.edges import Groups, Span, coefficients, edge_taps, group
-from rtemg.dsp.grid import SLOWEST_PER_MS, Grid
-from rtemg.dsp.jit import Counts, Records, kernel, part, records
-from rtemg.dsp.linear import limited
-from rtemg.dsp.train import SAME_PULSE_MS
-from rtemg.errors import InputError
-from rtemg.results import Floats
+from rtemg.dsp.closing import Zone, close
+from rtemg.dsp.cwt import gaussian_overlap
+from rtemg.dsp.edges import EDGE, SLOPE, Scales, running_sums, transform
+from rtemg.dsp.evidence import NOISE_FACTOR, ZONE_MS, Evidence, follow_noise, learn
+from rtemg.dsp.grid import SLOWEST_PER_MS
+from rtemg.dsp.jit import Records, finite_part, kernel, part, records
+from rtemg.dsp.linear import LEARNING, REVIEW
+from rtemg.results import Bools, Floats
 
-SCALES = 3
-# What is left of a coefficient grows with the scale to the power 0.5 for a step, and 3.5 for a smooth wave.
-EDGE_GROWTH = 1.8
-# The last of eight stimulator channels has fired by then. A channel is searched so far only after a pulse
-# whose artifact had not come, or not ended, by the usual time.
-LAST_SLOT_MS = 16.0
-# A wavelet may look this far ahead: the response to a 100 Hz pulse is hardly longer than twice that.
-LONGEST_DELAY_MS = 4.0
-# An edge is at least this many noise levels. The threshold is at least this share of the artifact, and need
-# not be more than this many times the wave's largest maximum.
-NOISE_FACTOR, ARTIFACT_SHARE, WAVE_FACTOR = 6.0, 0.004, 2.5
-# The noise is measured over this long before each stimulus.
-NOISE_MS = 3.0
-# The mean size of what is left of a coefficient, for white noise with an RMS of 1.
+# An artifact is at its sharpest by PROMPT_MS. Edges closer together than JOIN_MS are one artifact.
+PROMPT_MS, JOIN_MS = 5.0, 2.0
+# A blunt artifact has this share of its steepest slope by the first of BLUNT_MS, and loses it by the second.
+BLUNT_SHARE, BLUNT_MS = 0.3, (3.0, 7.0)
+# No M wave is as sharp as a sine wave of this frequency, nor, at any rate, as this share.
+SHARP_HZ, SHARP_SHARE = 700.0, 0.3
+# Shares of the artifact's evidence that an edge needs: right after another edge, and on its own.
+RINGING_SHARE, ALONE_SHARE = 0.005, 0.1
+# The mean evidence in white noise with an RMS of 1.
 WHITE_GAIN = 0.63
-# The spike is still falling while each step is this many times the next two.
-FALLING = 2.0
-# It is still at its peak above this share of it, which can last this long after its last edge.
-PEAK_SHARE, PEAK_MS = 0.9, 2.0
-# A rail is flat to this share of the signal's range, and is reached within this many samples of the mask's
-# end.
-RAIL_SHARE, RAIL_WITHIN = 0.01, 3
-# It lies at least this share of that range away from the level before the stimulus.
-RAIL_HEIGHT = 0.3
-# An artifact is slow if it is clearest at a half-width from this on. (Near 1 kHz every one would be.) The
-# sampling phase moves its end, so its mask is at least as long as the second longest of this many.
-SLOW_MS, RECENT = 0.35, 7
-# While the artifact stays as it was, the other scales are tried once in this many pulses.
-RETRY = 8
-# Share of each pulse in the running figures.
-GAIN = 0.15
+
+_FOUND = records(
+    0, end=np.int64, size=float, left=float, sharp=np.bool_, railed=np.bool_, windowed=np.bool_,
+    loud=np.bool_, foreign=np.bool_, white=float, overlap=float,
+).dtype  # fmt: skip
 
 
-class Scales(NamedTuple):
-    """Attributes:
-    halves: Half the width of each Haar wavelet, in samples.
-    taps: A row for each, centred, if another wavelet takes their place; else no columns.
-    reach: How many samples the widest looks ahead.
+class Mask(NamedTuple):
+    """What is artifact after one stimulus.
+
+    Attributes:
+        samples: (channels, n) from the zone's start.
+        channels: For each: where the stimulus's own artifact `end`s, from the zone's start; its peak to peak
+            (`size`), and what is `left` of it if it outlasts the zone; whether it is `sharp`, `railed`, cut
+            short by the M window (`windowed`), or `foreign` to this channel; the RMS of the `white` noise;
+            and the paper's `overlap` of artifact and wave.
     """
 
-    halves: Counts
-    taps: Floats
-    reach: int
+    samples: Bools
+    channels: Records
 
     @classmethod
-    def of(cls, wavelet: str, grid: Grid) -> "Scales":
-        halves = sorted({grid.fine, min(2 * grid.fine, grid.bin), grid.bin})
-        if wavelet == "haar":
-            return cls(np.array(halves), np.zeros((len(halves), 0)), 2 * halves[-1])
-        rows = [edge_taps(wavelet, half) for half in halves]
-        usable = [row for row in rows if len(row) / 2 <= LONGEST_DELAY_MS * grid.per_ms]
-        if not usable:
-            raise InputError(
-                f"wavelet {wavelet!r} looks {len(rows[0]) / 2 / grid.per_ms:.1f} ms ahead at "
-                f"{grid.per_ms * 1e3:g} Hz, and the mask can wait {LONGEST_DELAY_MS:g} ms; "
-                "choose a shorter one, such as 'haar', or use rtemg.methods.wavelet_mask"
-            )
-        reach = max(2 * halves[len(usable) - 1], *(len(row) // 2 for row in usable))
-        taps = np.array([np.pad(row, reach - len(row) // 2) for row in usable])
-        return cls(np.array(halves[: len(usable)]), taps, reach)
-
-
-class Mask:
-    """Attributes:
-    blanks: (channels,) how many samples from the start of the response are artifact.
-    state: For each channel, also the artifact's peak to peak (`size`), the RMS of the `white` noise, and the
-        paper's `overlap` of the two groups. `slow` is a filtered artifact, `endless` a mask that was still
-        open at the end of the search.
-    """
-
-    def __init__(self, grid: Grid, ring: Floats, wavelet: str) -> None:
-        self._ring, self._steps = ring, (grid.fine, grid.per_ms, *Scales.of(wavelet, grid))
-        self._usual, self._far = grid.samples(SAME_PULSE_MS), grid.samples(LAST_SLOT_MS)
-        self.blanks: Counts = np.zeros(ring.shape[1], np.int64)
-        each_scale = (float, SCALES)
-        self.state = records(
-            ring.shape[1], pulses=np.int64, scale=np.int64, tried=(np.int64, SCALES), noise=each_scale,
-            prompt=each_scale, usual=each_scale, recent=(np.int64, RECENT), means=(float, 2),
-            variances=(float, 2), slow=np.bool_, late=np.bool_, endless=np.bool_, size=float, white=float,
-            overlap=float,
-        )  # fmt: skip
-
-    def find(self, start: int, count: int, longest: int, seen: bool) -> None:
-        """Mask the response of `count` samples from `start`, seeking edges in the first `longest` at most.
-
-        `seen` says that some channel shows an artifact.
-        """
-        usual = min(self._usual, longest, count - 1)
-        far = max(usual, min(self._far, longest, count // 2)) if seen else usual
-        _find(self._ring, start, count, usual, far, *self._steps, self.state, self.blanks)
+    def empty(cls, channels: int, length: int) -> "Mask":
+        return cls(np.zeros((channels, length), np.bool_), np.zeros(channels, _FOUND))
 
 
 @kernel
-def _find(
-    ring: Floats, start: int, count: int, usual: int, far: int, step: int, per_ms: float, halves: Counts,
-    taps: Floats, reach: int, state: Records, blanks: Counts,
-) -> None:  # fmt: skip
-    quiet = max(1, round(NOISE_MS * per_ms / step))
-    first = quiet + (reach + step - 1) // step
-    origin = reach + first * step
-    all_sums, rows = np.zeros(origin + far + 2 * reach + 1), np.zeros((2, first + (far + reach) // step))
-    for c in range(ring.shape[1]):
-        channel = state[c]
-        channel.pulses += 1
-        gain = max(GAIN, 1.0 / channel.pulses)
-        zone = far if channel.late else usual
-        known, points = min(count, zone + 2 * reach), first + (zone + reach) // step
-        sums, edges, slopes = all_sums[: origin + zone + 2 * reach + 1], rows[0, :points], rows[1, :points]
-        _running_sums(ring, c, start - origin, start + known, sums)
-        best, blank, scale, chosen = 0.0, 0, channel.scale, Groups(0.0, 0.0, 0.0, 0)
-        for turn in range(len(halves)):
-            s = (channel.scale + turn) % len(halves)
-            half = halves[s]
-            coefficients(sums, reach, step, half, taps[s], slopes, edges)
-            noise = 0.0
-            for p in range(quiet):
-                noise += edges[p] / quiet
-            # A burst of EMG counts at once, but a glitch does not linger.
-            noise = limited(noise, channel.noise[s])
-            share = 1.0 - (1.0 - gain) ** (channel.pulses - channel.tried[s])
-            channel.tried[s] = channel.pulses
-            channel.noise[s] += share * (noise - channel.noise[s])
-            last = min(len(edges) - 2, first + min(zone + half, known - 2 * half) // step)
-            span = Span(
-                first, last, 2 * half // step, per_ms / step, NOISE_FACTOR * max(channel.noise[s], noise)
-            )
-            groups = group(edges, slopes, span, channel.usual[s])
-            as_usual = channel.usual[s] / 2 < groups.artifact < 2 * channel.usual[s]
-            channel.usual[s] += share * (limited(groups.artifact, channel.usual[s]) - channel.usual[s])
-            channel.prompt[s] += share * (limited(groups.prompt, channel.prompt[s]) - channel.prompt[s])
-            # Where the stimulus shows no edge of its own, a neighbour's later ones decide.
-            merit = (channel.prompt[s] + 1e-3 * channel.usual[s]) / half**EDGE_GROWTH
-            if groups.artifact > 0.0 and merit > best:
-                best, chosen, scale = merit, groups, s
-                blank = min(zone, max(_erode(edges, span, groups, step, half, taps[s]), 2 * step))
-            if turn == 0 and as_usual and (channel.pulses + c) % RETRY and channel.pulses > RETRY:
-                break
-        channel.scale, channel.slow = scale, halves[scale] >= SLOW_MS * per_ms and per_ms >= SLOWEST_PER_MS
-        blank = _past_rail(
-            ring,
-            c,
-            start,
-            count,
-            _past_peak(ring, c, start, blank, min(zone, blank + round(PEAK_MS * per_ms))),
+def find(ring: Floats, zone: Zone, scales: Scales, evidence: Evidence, out: Mask) -> None:
+    """Add one pulse to `evidence`, and mask it."""
+    channels, points, quiet = ring.shape[1], evidence.means.shape[3], evidence.quiet
+    sums, now = np.empty(points * scales.step + 2 * scales.reach), np.empty(evidence.means.shape)
+    marks, clearest = np.zeros(points, np.bool_), evidence.channels[0]
+    for c in range(channels):
+        running_sums(ring[:, c], zone.onset - quiet * scales.step - scales.reach, zone.known, sums)
+        channel = evidence.channels[c]
+        _weigh(sums, zone, scales, evidence, c, now[c])
+        clearest = (
+            channel if channel.size * channel.sharpness > clearest.size * clearest.sharpness else clearest
         )
-        while 0 < blank < min(zone, known - 4 * step) and _is_falling(
-            sums, origin + blank, step, channel.noise[0]
+    for c in range(channels):
+        channel, found = evidence.channels[c], out.channels[c]
+        half = scales.halves[channel.scale]
+        sharp = min(SHARP_SHARE, math.sin(min(math.pi * SHARP_HZ * 1e-3 * half / zone.per_ms, 1.5)) ** 2)
+        # An artifact has one form on all channels, so what is much smoother than elsewhere is a wave.
+        angle = math.asin(math.sqrt(clearest.sharpness)) * half / scales.halves[clearest.scale]
+        least = max(channel.sharpness, min(math.sin(min(angle, 1.5)) ** 2, sharp))
+        least *= 0.5 if zone.per_ms > SLOWEST_PER_MS else 0.65
+        marked = marks[: min(points, quiet + (zone.stop - zone.onset + half) // scales.step + 1)]
+        wave = _mark(now[c, channel.scale], quiet, 2 * half // scales.step, channel, least, marked)
+        is_coarse = channel.size == 0.0 or channel.scale == len(scales.halves) - 1
+        if is_coarse and max(channel.sharpness, clearest.sharpness) < SHARP_SHARE:
+            for p in range(quiet, _blunt_end(now[c, -1, SLOPE], zone, scales, quiet, channel) + 1):
+                marks[p] = True
+        _cover(marked, zone, scales, quiet, channel, out.samples[c])
+        close(ring[:, c], zone, out.samples[c], found)
+        if found.end == 0 and is_coarse:
+            edges = now[c, -1, EDGE]
+            found.loud = _largest(edges, quiet, len(marked)) > 4 * _largest(edges, 0, quiet * 2 // 3)
+        found.windowed = (
+            zone.start + found.end >= zone.stop and zone.stop < zone.onset + (ZONE_MS - 1) * zone.per_ms
+        )
+        found.sharp = channel.sharpness >= min(SHARP_SHARE, 3 * sharp) and channel.size > found.size / 25
+        found.white, found.overlap = channel.noise[0] / WHITE_GAIN, _overlap(channel, wave)
+    if zone.per_ms < 5:
+        _agree(ring, zone, out)
+
+
+@part
+def _weigh(sums: Floats, zone: Zone, scales: Scales, evidence: Evidence, c: int, out: Floats) -> None:
+    """Transform one channel into `out`, and find its artifact's best scale and peak.
+
+    The size is 0 if nothing starts with the stimulus. A sharp artifact's other scales are seldom reviewed.
+    """
+    channel, quiet, count = evidence.channels[c], evidence.quiet, len(scales.halves)
+    channel.pulses += 1
+    reviews = channel.pulses < 2 * REVIEW or channel.pulses % REVIEW == 0 or channel.sharpness < SHARP_SHARE
+    known = min(max(quiet + (zone.known - zone.onset - scales.reach) // scales.step + 1, 0), out.shape[2])
+    last = quiet + round(min(PROMPT_MS * zone.per_ms, zone.stop - zone.onset) / scales.step)
+    first, merit = channel.scale, 0.0
+    channel.scale = channel.point = 0
+    channel.size = channel.sharpness = 0.0
+    for k in range(count):
+        s = (first + k) % count
+        rows, edges, reach = out[s], out[s, EDGE], 2 * scales.halves[s] // scales.step
+        transform(sums, scales, s, rows)
+        stray = follow_noise(edges[: max(1, quiet * 2 // 3 - 1)], channel, s)
+        reviews |= learn(rows, evidence.means[c, s], known, max(LEARNING, 1.0 / channel.pulses), stray)
+        floor, point, most = NOISE_FACTOR * channel.noise[s] * (1.0 + 1.0 / channel.pulses), 0, 0.0
+        for p in range(quiet - 1, last + 1):
+            size = edges[p] - floor
+            size *= _sharpness(rows, p, reach, reach) if size > most else 0.0
+            if size > most:
+                point, most = p, size
+        # Evidence grows with the scale to the power 0.5 for a step and 3.5 for a smooth wave.
+        weight = (edges[point] - floor) * scales.halves[s] ** -1.8
+        if point and weight > merit:
+            channel.scale, channel.point, channel.size, channel.floor, merit = (
+                s,
+                point,
+                edges[point],
+                floor,
+                weight,
+            )
+            channel.sharpness = _sharpness(rows, point, reach, reach)
+        if not reviews and channel.sharpness >= SHARP_SHARE:
+            return
+    is_late = (channel.point - quiet) * scales.step > JOIN_MS * zone.per_ms
+    if (
+        is_late
+        and channel.sharpness < SHARP_SHARE
+        and not _blunt_end(out[-1, SLOPE], zone, scales, quiet, channel)
+    ):
+        channel.point, channel.size, channel.sharpness = 0, 0.0, 0.0
+
+
+@finite_part
+def _largest(values: Floats, start: int, stop: int) -> float:
+    most, span = 0.0, values[max(start, 0) : max(stop, 0)]
+    for p in range(len(span)):
+        most = span[p] if span[p] > most else most
+    return most
+
+
+@part
+def _sharpness(rows: Floats, point: int, back: int, ahead: int) -> float:
+    """The edge at `point` over the steepest slope around it."""
+    edge = rows[EDGE, point]
+    return float(edge / max(edge, _largest(rows[SLOPE], point - back, point + ahead + 1)))
+
+
+@part
+def _blunt_end(slopes: Floats, zone: Zone, scales: Scales, first: int, channel: Records) -> int:
+    """The last steep point of a lobe that starts with the stimulus and outdoes what follows; else 0."""
+    per_point = zone.per_ms / scales.step
+    soon, late = first + round(BLUNT_MS[0] * per_point), first + round(BLUNT_MS[1] * per_point)
+    steep = BLUNT_SHARE * _largest(slopes, first, late - round(per_point))
+    if _largest(slopes, first, soon + 1) < steep or _largest(slopes, late, len(slopes)) > 2 * steep:
+        return 0
+    if (
+        max(_largest(slopes, 0, first * 2 // 3), NOISE_FACTOR * channel.noise[len(scales.halves) - 1])
+        >= steep
+    ):
+        return 0
+    end = min(late, first + (zone.stop - zone.onset) // scales.step)
+    while end > first and slopes[end] < steep:
+        end -= 1
+    return end
+
+
+@part
+def _mark(rows: Floats, first: int, reach: int, peak: Records, least: float, out: Bools) -> float:
+    """Mark the points that are at `least` this sharp, and what hangs on them. Returns the wave's evidence."""
+    edges, previous = rows[EDGE], -len(out)
+    faintest = max(peak.floor, RINGING_SHARE * peak.size) if peak.size > 0.0 else np.inf
+    for p in range(len(out)):
+        out[p] = False
+    for p in range(first - 1, len(out)):
+        follows = p - previous <= reach
+        if edges[p] > faintest and (follows or edges[p] > ALONE_SHARE * peak.size):
+            out[p] = _sharpness(rows, p, 0 if follows else reach, reach) >= least
+            previous = p if out[p] else previous
+    wave = _largest(edges, max(previous + 2 * reach, first), len(edges))
+    # As in the paper, the threshold lies between the two groups of maxima.
+    for p in range(first, len(out)):
+        out[p] |= out[p - 1] and edges[p] > max(faintest, 2.0 * wave)
+    return wave
+
+
+@part
+def _cover(marks: Bools, zone: Zone, scales: Scales, quiet: int, peak: Records, out: Bools) -> None:
+    """Turn marked points into masked samples. An edge shows as far away as the wavelet reaches."""
+    p, join = quiet - 1, round(JOIN_MS * zone.per_ms / scales.step)
+    origin, half = zone.onset - zone.start - quiet * scales.step, scales.halves[peak.scale]
+    while p < len(marks):
+        if not marks[p]:
+            p += 1
+            continue
+        first = last = p
+        while p < len(marks) and p - last <= join:
+            last, p = p if marks[p] else last, p + 1
+        is_own = first - quiet <= join or (first <= peak.point <= last and not out[0])
+        begin = 0 if is_own else origin + first * scales.step
+        for i in range(
+            begin, min(max(origin + last * scales.step - half + 1, begin + 2), zone.stop - zone.start)
         ):
-            blank += step
-        channel.recent[channel.pulses % RECENT] = blank
-        blanks[c] = max(blank, min(_second_largest(channel.recent), zone) * channel.slow) if blank else 0
-        least, most = value_range(ring, c, start - 1, start + blanks[c] + 1)
-        channel.size, channel.white = (most - least) * (blank > 0), channel.noise[0] / WHITE_GAIN
-        channel.endless = blanks[c] >= max(zone, SAME_PULSE_MS * per_ms) - 2 * step
-        channel.late = blank == 0 or (channel.slow and blanks[c] >= usual - 2 * step)
-        _follow_groups(channel, chosen, gain)
+            out[i] = True
 
 
 @part
-def _running_sums(ring: Floats, c: int, start: int, stop: int, sums: Floats) -> None:
-    """Sums of one channel from `start`. Through gaps and from `stop` on, its last value is held."""
-    level, value = np.nan, 0.0
-    total = 0.0
-    for i in range(len(sums) - 1):
-        found = ring[min(start + i, stop - 1) & (len(ring) - 1), c]
-        if found == found:
-            level = level if level == level else found
-            value = found - level
-        total += value
-        sums[i + 1] = total
-
-
-@part
-def _erode(edges: Floats, span: Span, groups: Groups, step: int, half: int, taps: Floats) -> int:
-    """Samples from the start to the end of the mask: to the last edge, and on while above the threshold."""
-    between = min(WAVE_FACTOR * groups.wave, math.sqrt(groups.artifact * groups.wave))
-    threshold = max(0.7 * span.floor, ARTIFACT_SHARE * groups.artifact, between, groups.wave)
-    end = groups.edge
-    for p in range(end + 1, span.last + 1):
-        if p - end > span.reach:
+def _agree(ring: Floats, zone: Zone, out: Mask) -> None:
+    """Where a large wave hides the artifact's edges, mask as long as most of the other channels do."""
+    found, end, votes, loud = out.channels, 0, 0, False
+    for c in range(len(found)):
+        votes, loud = votes + (found[c].end > 0), loud or found[c].loud
+    while loud and votes >= 3:
+        longer = 0
+        for c in range(len(found)):
+            longer += found[c].end > end
+        if 2 * longer <= votes + 1:
             break
-        end = p if edges[p] >= threshold else end
-    # The coefficients of an edge stay above the threshold for as long as the wavelet reaches back to it.
-    # A wider scale was chosen for an artifact with smooth lobes, whose last one lies beyond its steepest
-    # point.
-    blur, response = half if half == step else -step, 0.0
-    for i in range(len(taps) // 2):
-        response += taps[i]
-        if abs(response) * groups.artifact >= threshold * math.sqrt(half / 8):
-            blur = max(half, len(taps) // 2 - i - 1 - step)
-            break
-    return (end - span.first + 1) * step - blur
+        end += 1
+    for c in range(len(found) if end else 0):
+        if found[c].loud:
+            for i in range(end):
+                out.samples[c, i] = True
+            close(ring[:, c], zone, out.samples[c], found[c])
 
 
 @part
-def _is_falling(sums: Floats, place: int, step: int, noise: float) -> bool:
-    """Whether the signal at `place` is still on its way back from the spike, faster than any wave."""
-    later = max(abs(haar(sums, place + 2 * step, 2 * step)), abs(haar(sums, place + 3 * step, 2 * step)))
-    return abs(haar(sums, place + step, 2 * step)) > max(NOISE_FACTOR * noise, FALLING * later)
-
-
-@part
-def value_range(ring: Floats, c: int, start: int, stop: int) -> tuple[float, float]:
-    """The least and the largest raw sample of one channel."""
-    least, most = np.inf, -np.inf
-    for i in range(start, stop):
-        value = ring[i & (len(ring) - 1), c]
-        least, most = value if value < least else least, value if value > most else most
-    return least, most
-
-
-@part
-def _past_peak(ring: Floats, c: int, start: int, blank: int, limit: int) -> int:
-    """Extend a mask that ends before a slow artifact has left its peak."""
-    wrap, peak = len(ring) - 1, 0.0
-    for i in range(limit if blank else 0):
-        away = abs(ring[(start + i) & wrap, c] - ring[(start - 1) & wrap, c])
-        if i >= blank and not away >= PEAK_SHARE * peak:
-            return i
-        peak = max(peak, away)
-    return limit if blank else 0
-
-
-@part
-def _past_rail(ring: Floats, c: int, start: int, count: int, blank: int) -> int:
-    """Extend a mask that ends while the artifact still holds the amplifier at its rail."""
-    wrap = len(ring) - 1
-    least, most = value_range(ring, c, start, start + min(blank + RAIL_WITHIN, count))
-    flat = RAIL_SHARE * (most - least)
-    for begin in range(blank, min(blank + RAIL_WITHIN, count) * (blank > 0)):
-        value = ring[(start + begin) & wrap, c]
-        rail, end = most if most - value < value - least else least, begin
-        # The quiet level is an extreme too, where the artifact has one sign and there is no wave.
-        if abs(rail - ring[(start - 1) & wrap, c]) > RAIL_HEIGHT * (most - least):
-            while end < count - 1 and abs(ring[(start + end) & wrap, c] - rail) <= flat:
-                end += 1
-        if end > begin + 1:
-            return end
-    return blank
-
-
-@part
-def _second_largest(values: Counts) -> int:
-    largest = second = 0
-    for value in values:
-        largest, second = max(largest, value), max(second, min(largest, value))
-    return second
-
-
-@part
-def _follow_groups(channel: Records, groups: Groups, gain: float) -> None:
-    """Update each group's Gaussian, and their overlap (equations 9 and 10 of the paper)."""
-    means, variances = channel.means, channel.variances
+def _overlap(channel: Records, wave: float) -> float:
+    """Update each group's Gaussian, and return their overlap (equations 9 and 10 of the paper)."""
+    mean, variance, gain = channel.mean, channel.variance, max(LEARNING, 1.0 / channel.pulses)
     for k in range(2):
-        surprise = (groups.wave if k else groups.artifact) - means[k]
-        means[k] += gain * surprise
-        variances[k] += gain * ((1 - gain) * surprise**2 - variances[k])
-    overlap = gaussian_overlap(means[0], math.sqrt(variances[0]), means[1], math.sqrt(variances[1]))
-    channel.overlap = overlap if channel.pulses > 2 and means[0] > 0.0 else np.nan
+        surprise = (wave if k else channel.size) - mean[k]
+        mean[k] += gain * surprise
+        variance[k] += gain * ((1 - gain) * surprise**2 - variance[k])
+    if channel.pulses <= 2 or mean[0] <= 0.0:
+        return np.nan
+    return gaussian_overlap(mean[0], math.sqrt(variance[0]), mean[1], math.sqrt(variance[1]))

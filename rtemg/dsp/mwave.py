@@ -1,121 +1,80 @@
-"""Finds the M wave in a clean response, says whether it is whole, and measures it in time."""
+"""Finds the M wave and the reflex in a clean response, says whether the wave is whole, and measures it."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
 from rtemg.dsp import figures as f
-from rtemg.dsp.jit import Counts, Records, finite_part, kernel, part, records
-from rtemg.dsp.linear import bounds, larger
-from rtemg.dsp.mask import value_range
-from rtemg.results import Bools, Floats
+from rtemg.dsp.clipping import is_clipped
+from rtemg.dsp.frame import Response, Windows
+from rtemg.dsp.impostors import NOISE_FACTOR, Candidate, is_impostor
+from rtemg.dsp.jit import Records, kernel, part, records
+from rtemg.dsp.linear import bounds
+from rtemg.dsp.phases import FIRST_SHARE, MAIN_SHARE, foot, m_wave
+from rtemg.results import Floats
 
-# An M wave has shown a large phase by then; what comes only later is a reflex.
-LATEST_MS = 25.0
-# A wave is this many times the noise, and this share of the tail that it was dug out from.
-NOISE_FACTOR, TAIL_SHARE = 8.0, 0.4
-# A slow artifact rings on with up to this share of its size.
-RINGING_SHARE = 0.1
-# Shares of the peak: where the first response is recognised, where its main phases are, and where it ends.
-FIRST_SHARE, MAIN_SHARE, EDGE_SHARE = 0.15, 0.35, 0.05
-# A response is over when it has stayed small for this long, or for as long as its widest phase.
-PAUSE_MS, EDGE_PAUSE_MS = 4.0, 2.0
-# A wave is cut off if it has this share of its peak in this share at the end of the response.
-CUT_SHARE, CUT_SPAN = 0.25, 0.1
-# From 2 kHz up, no wave turns by this share of its amplitude within a step of the fine grid.
-BEND_SHARE = 0.45
-# A wave that peaks within this many samples of the mask has lost its rise under it.
-RISE_SAMPLES = 3
-# Time within 2 % of the peak over time within 20 %: 0.32 for a rounded peak, near 1 for a flat one.
-FLAT_SHARE = 0.6
+# An M wave has begun by then, unless it has been seen to move later. What begins only then is a reflex.
+LATEST_MS = 15.0
+# A response that is shorter than this must have room for the whole wave.
+SHORTEST_MS = 18.0
 
 
-class Frame(NamedTuple):
-    """Where things are in one response, in samples from its start.
+class Rig(NamedTuple):
+    """What the search knows beside the response.
 
     Attributes:
-        start: The response's first sample, in the stream.
-        onset: The stimulus.
-        m_from, m_to, h_from, h_to: The user's windows; each pair is equal if there is none.
+        ring: The raw samples.
+        quantum: (channels,) the smallest step of the ADC.
+        masks, tails: The records of this stimulus's artifact.
+        interference: (channels,) the size of spikes that no trigger marks.
     """
 
-    start: int
-    length: int
-    onset: int
-    m_from: int
-    m_to: int
-    h_from: int
-    h_to: int
+    ring: Floats
+    quantum: Floats
+    masks: Records
+    tails: Records
+    interference: Floats
 
 
 def new_waves(channels: int) -> Records:
-    """Each channel's wave: it lies from `begin` to `end`, and the reference fitted to it ends at `reach`."""
+    """Each channel's wave, in places of the response: from `begin` over its largest `peak` to `end`.
+
+    The search began at `first`. All that was evoked is over at `reach`. The next wave begins within `latest`
+    samples of its stimulus.
+    """
     whole = np.int64
-    return records(channels, begin=whole, end=whole, reach=whole, peak=whole, noise=float)
+    return records(channels, first=whole, begin=whole, peak=whole, end=whole, reach=whole, latest=whole)
 
 
 @kernel
-def measure(
-    clean: Floats, ring: Floats, frame: Frame, per_ms: float, fine: int, blanks: Counts, masks: Records,
-    missing: Bools, background: Floats, tails: Floats, quantum: Floats, waves: Records, flags: Counts,
-    figures: Floats,
-) -> None:  # fmt: skip
-    """Set each channel's wave, flags and figures in time. ARV and RMS are left as sums over samples."""
-    for c in range(len(clean)):
-        wave, signal = waves[c], clean[c, : frame.length]
-        wave.begin = wave.end = 0
-        wave.noise = noise = max(background[c], masks[c].white)
-        flags[c] = f.GAP if missing[c] else f.CUT_OFF * masks[c].endless
-        if missing[c]:
+def measure(response: Response, rig: Rig, windows: Windows, waves: Records) -> None:
+    """Set NO_WAVE, CLIPPED and CUT_OFF, and the figures in time. ARV and RMS are left as sums."""
+    onset, per_ms = response.onset, response.per_ms
+    for c in range(len(waves)):
+        wave, signal = waves[c], response.signal[c, : response.length]
+        wave.first = first = max(response.first + rig.masks[c].end, onset + windows.m_from)
+        wave.begin = wave.end = wave.reach = 0
+        response.noise[c] = noise = max(response.noise[c], rig.masks[c].white)
+        last = min(len(signal), onset + (windows.m_to or windows.h_from or len(signal)))
+        response.flags[c] |= f.OTHER_MUSCLE * rig.masks[c].foreign
+        if response.flags[c] or last - first < 3:
+            response.flags[c] = response.flags[c] or f.NO_WAVE
             continue
-        first, last = max(blanks[c], frame.onset), frame.length
-        if frame.m_to > frame.m_from:
-            first, last = max(first, frame.m_from), min(last, frame.m_to)
-        elif frame.h_to > frame.h_from:
-            last = min(last, frame.h_from)
-        if frame.h_from < frame.h_to <= frame.length:
-            low, high = _extremes(signal, frame.h_from, frame.h_to)
-            figures[f.H_AMPLITUDE, c] = signal[high] - signal[low]
-        if last - first < 3:
-            flags[c] |= f.NO_WAVE
-            continue
-        begin, end = first, last
-        if frame.m_to == frame.m_from:
-            begin, end = _first_response(signal, first, last, frame.onset, noise, per_ms)
-        low, high = _extremes(signal, begin, end)
-        amplitude = signal[high] - signal[low]
-        if _is_clipped(ring, frame, c, first, last, amplitude + tails[c], max(noise, quantum[c]), quantum[c]):
-            flags[c] |= f.CLIPPED
-        if not amplitude > max(
-            NOISE_FACTOR * noise, _remnant(tails[c], masks[c]), 4 * min(quantum[c], amplitude)
-        ):
-            flags[c] |= f.NO_WAVE
-            continue
-        if _has_edge(signal[begin:end], per_ms, fine, amplitude, masks[c].white):
-            flags[c] |= f.NO_WAVE
-            continue
+        latest = last if windows.m_to else onset + max(wave.latest, round(LATEST_MS * per_ms))
+        phases = m_wave(signal[:last], first, latest, noise, per_ms)
+        begin, end = (first, last) if windows.m_to else (phases.begin, phases.end)
+        low, high = _extremes(signal, begin, max(end, begin + 1))
         wave.peak = high if signal[high] > -signal[low] else low
-        flags[c] |= f.CUT_OFF * (blanks[c] > 0 and wave.peak - blanks[c] < RISE_SAMPLES)
-        peak = abs(signal[wave.peak])
-        edge = max(EDGE_SHARE * peak, min(4 * noise, CUT_SHARE * peak))
-        pause = round(EDGE_PAUSE_MS * per_ms)
-        wave.begin = _edge(signal, min(low, high), first, begin, -1, edge, MAIN_SHARE * peak, pause)
-        wave.end = _edge(signal, max(low, high), last - 1, end, 1, edge, MAIN_SHARE * peak, pause) + 1
-        span = frame.length - max(2, round(CUT_SPAN * (wave.end - wave.begin)))
-        # In a short period nothing is a reflex, so whatever is there at its end is still the wave.
-        for i in range(max(span, wave.begin), last if frame.length < LATEST_MS * per_ms else wave.end):
-            if abs(signal[i]) > CUT_SHARE * peak:
-                flags[c] |= f.CUT_OFF
-        area = energy = 0.0
-        whole = signal[wave.begin : wave.end]
-        for i in range(len(whole)):
-            area, energy = area + abs(whole[i]), energy + whole[i] ** 2
-        figures[f.AMPLITUDE, c] = amplitude
-        figures[f.FIRST_PHASE, c], figures[f.SECOND_PHASE, c] = signal[min(low, high)], signal[max(low, high)]
-        figures[f.LATENCY, c] = (wave.begin - frame.onset) / per_ms
-        figures[f.DURATION, c] = (wave.end - wave.begin) / per_ms
-        figures[f.AREA, c], figures[f.ARV, c], figures[f.RMS, c] = area / per_ms, area, energy
+        found = Candidate(c, first, wave.peak, signal[high] - signal[low], phases, windows.m_to > 0)
+        response.flags[c] = _judge(response, rig, found)
+        if not response.flags[c] & f.NO_WAVE:
+            start = max(foot(signal, first, phases, signal[response.first - 1], noise), onset)
+            wave.begin, wave.end, wave.reach = max(round(start), first), phases.end, phases.end
+            wave.latest = phases.lead - onset
+            _figures(response, c, wave, signal[min(low, high)], signal[max(low, high)])
+            response.figures[f.LATENCY, c] = (start - onset) / per_ms
+            response.figures[f.DURATION, c] = (wave.end - start) / per_ms
+        _reflex(response, c, wave, windows, max(end, onset + round(LATEST_MS * per_ms)))
 
 
 @part
@@ -123,106 +82,57 @@ def _extremes(signal: Floats, begin: int, end: int) -> tuple[int, int]:
     span = signal[begin:end]
     least, most = bounds(span)
     low = high = 0
-    for i in range(len(span) - 1, -1, -1):
-        low, high = i if span[i] == least else low, i if span[i] == most else high
+    while span[low] != least:
+        low += 1
+    while span[high] != most:
+        high += 1
     return begin + low, begin + high
 
 
 @part
-def _first_response(
-    signal: Floats, first: int, last: int, onset: int, noise: float, per_ms: float
-) -> tuple[int, int]:
-    """The span of the main phases of the first response, which a larger one may follow."""
-    least, most = bounds(signal[first : max(first + 1, min(last, onset + round(LATEST_MS * per_ms)))])
-    largest = max(most, -least)
-    level = min(max(FIRST_SHARE * largest, NOISE_FACTOR / 2 * noise), largest)
-    begin = first
-    while begin < last - 1 and abs(signal[begin]) < level:
-        begin += 1
-    end, peak, width, widest = begin + 1, 0.0, 0, 0
-    for i in range(begin, last):
-        peak = larger(peak, abs(signal[i]))
-        if abs(signal[i]) >= MAIN_SHARE * peak:
-            width = width + 1 if end >= i else 1
-            end, widest = i + 1, max(widest, width)
-        elif i - end >= max(PAUSE_MS * per_ms, widest):
-            is_remnant = begin - first <= per_ms and peak <= largest / 2  # It is the last of the artifact.
-            if not is_remnant:
-                return begin, i
-    return begin, last
+def _judge(response: Response, rig: Rig, wave: Candidate) -> int:
+    """The flags of what has been found."""
+    c, phases = wave.c, wave.phases
+    signal, mask, quantum = response.signal[c, : response.length], rig.masks[c], rig.quantum[c]
+    peak, noise, flags = abs(signal[wave.peak]), NOISE_FACTOR * response.noise[c], 0
+    if len(signal) < response.onset + SHORTEST_MS * response.per_ms:  # The next waves would lie on this one.
+        least, most = bounds(signal[-max(round(1.5 * response.per_ms), 2) :])
+        flags = f.CUT_OFF * (max(most, -least) > max(MAIN_SHARE * peak, noise / 2))
+    if phases.end <= phases.begin or not wave.amplitude > max(noise, 4 * min(quantum, wave.amplitude)):
+        return flags | f.NO_WAVE
+    flags |= f.CLIPPED * is_clipped(rig.ring[:, c], response, wave, quantum)
+    if wave.amplitude <= rig.interference[c] or is_impostor(
+        response, wave, rig.ring[:, c], mask, rig.tails[c].size
+    ):
+        return flags | f.NO_WAVE
+    lost_start = mask.end > 0 and not wave.is_chosen and phases.remnant > 2 * MAIN_SHARE * peak
+    lost_end = phases.end >= len(signal) - 1 and abs(signal[-1]) > FIRST_SHARE * peak and phases.main < 2
+    return flags | f.CUT_OFF * (lost_start or lost_end)
 
 
 @part
-def _edge(
-    signal: Floats, peak: int, limit: int, main_limit: int, way: int, edge: float, main: float, pause: int
-) -> int:
-    """The wave's outermost sample, going one `way` from a peak: before a pause or another response."""
-    outermost = crossing = peak
-    for i in range(peak, limit + way, way):
-        if signal[i] * signal[crossing] <= 0.0:
-            crossing = i
-        if abs(signal[i]) >= main and (i - main_limit) * way > 0:
-            return crossing if (crossing - outermost) * way < 0 else outermost
-        if abs(signal[i]) >= edge:
-            outermost = i
-        elif (i - outermost) * way > pause + abs(outermost - peak) // 4:
-            break
-    return outermost
+def _figures(response: Response, c: int, wave: Records, first_mv: float, second_mv: float) -> None:
+    figures, whole = response.figures, response.signal[c, wave.begin : wave.end]
+    area = energy = 0.0
+    for i in range(len(whole)):
+        area, energy = area + abs(whole[i]), energy + whole[i] ** 2
+    figures[f.AMPLITUDE, c] = abs(first_mv - second_mv)
+    figures[f.FIRST_PHASE, c], figures[f.SECOND_PHASE, c] = first_mv, second_mv
+    figures[f.AREA, c], figures[f.ARV, c], figures[f.RMS, c] = area / response.per_ms, area, energy
 
 
 @part
-def _remnant(tail: float, mask: Records) -> float:
-    """How much the artifact alone may have left. A tail near the spike's size is the spike dying away."""
-    share = min(max(TAIL_SHARE, 2 * tail / mask.size), 1.0) if mask.size > 0.0 else TAIL_SHARE
-    return float(max(share * tail, RINGING_SHARE * mask.size * mask.slow))
-
-
-@finite_part
-def _has_edge(wave: Floats, per_ms: float, step: int, amplitude: float, white: float) -> bool:
-    """Whether it bends more sharply than a muscle can: then it is another stimulator's artifact."""
-    bend = 0.0
-    middle, after = wave[step:], wave[2 * step :]
-    for i in range(len(after)):
-        here = abs(wave[i] - 2.0 * middle[i] + after[i])
-        bend = here if here > bend else bend
-    share = BEND_SHARE * max(1.0, 2.0 / per_ms) ** 2
-    return bend > share * amplitude + 2 * NOISE_FACTOR * white
-
-
-@part
-def _is_clipped(
-    ring: Floats, frame: Frame, c: int, first: int, last: int, size: float, noise: float, quantum: float
-) -> bool:
-    """Whether the raw wave is flat at a value that not even the artifact exceeds."""
-    wrap = len(ring) - 1
-    low_rail, high_rail = value_range(ring, c, frame.start, frame.start + first)
-    level = ring[(frame.start + first) & wrap, c]
-    if low_rail < level - size and level + size < high_rail:  # A wave of this size cannot get there.
-        return False
-    low, high = value_range(ring, c, frame.start + first, frame.start + last)
-    span = high - low
-    if span == 0.0:
-        return high != 0.0 and high >= high_rail and low <= low_rail
-    for side in range(2):
-        top, beyond = (high, high_rail - high) if side else (low, low - low_rail)
-        # The quiet level is a flat extreme too, beside a wave of one sign.
-        quiet = abs(top - ring[(frame.start - 1) & wrap, c]) < 0.1 * span
-        if quiet or beyond > 0.02 * span or span < NOISE_FACTOR * noise:
-            continue
-        equal = flat = near = 0
-        shoulder = 0.0
-        for i in range(first, last):
-            below = abs(top - ring[(frame.start + i) & wrap, c])
-            equal, flat, near = (
-                equal + (below == 0.0),
-                flat + (below < 0.01 * span),
-                near + (below < 0.1 * span),
-            )
-            if below == 0.0 and ring[(frame.start + i - 1) & wrap, c] == top:
-                shoulder = max(shoulder, abs(top - ring[(frame.start + min(i + 2, last - 1)) & wrap, c]))
-        # A rounded peak can repeat its value too, but then it falls away by a few steps of the ADC.
-        if equal >= 3 and shoulder > 12 * quantum:
-            return True
-        if flat >= 4 and flat > (FLAT_SHARE + 0.5 / math.sqrt(near)) * near:
-            return True
-    return False
+def _reflex(response: Response, c: int, wave: Records, windows: Windows, begin: int) -> None:
+    """Measure within the user's window, or else a wave that swings both ways after the place `begin`."""
+    signal, end = response.signal[c], response.length
+    if windows.h_to:
+        begin, end = response.onset + windows.h_from, response.onset + windows.h_to
+    if not begin + 2 < end <= response.length:
+        return
+    low, high = _extremes(signal, begin, end)
+    size, level = signal[high] - signal[low], (signal[begin] + signal[end - 1]) / 2
+    swings = min(signal[high] - level, level - signal[low]) > size / 8 and abs(high - low) < (end - begin) / 2
+    if windows.h_to or (swings and size > NOISE_FACTOR * response.noise[c] and max(low, high) < end - 1):
+        response.figures[f.H_AMPLITUDE, c] = size
+        if windows.h_to or not size < FIRST_SHARE * response.figures[f.AMPLITUDE, c]:
+            wave.reach = min(end, max(low, high) + 2 * abs(high - low))

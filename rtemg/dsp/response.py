@@ -1,184 +1,262 @@
-"""Takes the response to one stimulus through every stage: mask, tail, M wave, fatigue."""
+"""Takes the response to one stimulus through every stage: artifact, wave, muscle, reference, fatigue."""
 
 import math
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from rtemg.config import MAX_RESPONSE_MS, Config
+from rtemg.dsp import fatigue, mwave, reference, residual, spectrum, trends, voluntary
 from rtemg.dsp import figures as f
-from rtemg.dsp import mwave
-from rtemg.dsp.baseline import SPREAD, TAILS, Baseline
+from rtemg.dsp.artifacts import LEAD_MS, Artifacts
+from rtemg.dsp.baseline import SPREAD, Baseline, emit, gather, step
 from rtemg.dsp.conduction import velocity
-from rtemg.dsp.fatigue import Fatigue
+from rtemg.dsp.frame import BEFORE_MS, Response, Windows
 from rtemg.dsp.grid import Grid
-from rtemg.dsp.jit import Counts, Records, kernel
+from rtemg.dsp.impostors import NOISE_FACTOR
+from rtemg.dsp.jit import Records, fields, kernel
 from rtemg.dsp.mask import Mask
-from rtemg.dsp.spectrum import Spectrum
-from rtemg.dsp.stretch import Stretch
-from rtemg.dsp.sync import Onset
+from rtemg.dsp.muscles import Muscles
 from rtemg.dsp.tail import Tail
-from rtemg.dsp.voluntary import Voluntary
+from rtemg.dsp.train import Onset, Train
 from rtemg.results import FIGURES, Bools, Floats, Pulse
+from rtemg.ring import Ring
 
-# An artifact may begin this long before the stimulus is taken to have come.
-LEAD_MS = 5.0
 # The next response is taken to be over this much later than the last wave ended: a share, plus milliseconds.
-SPARE_SHARE, SPARE_MS = 0.15, 3.0
-# To end before the next stimulus is due, it does with this much.
-LEAST_SPARE_MS = 1.0
+SPARE_SHARE, SPARE_MS = 0.04, 1.0
 # A tail above this share of the wave needs the late part of the period for its fit.
 TAIL_SHARE = 0.03
 
 
-class Responses:
-    """Attributes:
-    length: Samples after the next stimulus by which its response should be complete.
-    least: The shortest that it may be cut, to leave before the stimulus that follows.
-    lead: The most samples by which a response may start before its stimulus.
+class Cut(NamedTuple):
+    """One response, as the engine cuts it from the stream.
+
+    Attributes:
+        onset, stop: Its stimulus, and the first sample after it.
+        later: The stimuli of other trains within it.
+        firing: The numbers of the other trains that fire nearby.
+        reported: The samples that have arrived.
     """
 
-    def __init__(self, config: Config, grid: Grid, ring: Floats, baseline: Baseline, quantum: Floats) -> None:
-        self._config, self._grid, self._ring = config, grid, ring
-        self._baseline, self._quantum = baseline, quantum
-        channels = config.channels
-        self.length = self.least = self._longest = grid.samples(MAX_RESPONSE_MS)
-        self.lead = grid.samples(LEAD_MS)
-        room = self.lead + self._longest
-        self._windows = [
-            round(ms * grid.per_ms)
-            for ms in (*(config.m_window_ms or (0, 0)), *(config.h_window_ms or (0, 0)))
-        ]
-        self._clean, self._residual = np.zeros((2, channels, room))
+    onset: Onset
+    stop: int
+    later: Sequence[Onset]
+    firing: Collection[int]
+    reported: int
+
+
+@dataclass
+class Course:
+    """What one train's responses have shown. The next should be over `needed` samples after its stimulus."""
+
+    waves: Records
+    periods: voluntary.Periods
+    needed: int
+    latest: int
+
+
+class Responses:
+    """Attributes:
+    count: Pulses so far.
+    since_valid, faults: Pulses since one was valid on any channel, and the latest one's flags.
+    reference, sums: The reference waves, and the sums behind the trends.
+    """
+
+    def __init__(self, config: Config, grid: Grid, ring: Ring, baseline: Baseline, quantum: Floats) -> None:
+        self._config, self._grid, self._ring = config, grid, ring.data
+        self._baseline, self._quantum, channels = baseline, quantum, config.channels
+        self._before, self.longest = grid.samples(BEFORE_MS), grid.samples(MAX_RESPONSE_MS)
+        self._room = room = self._before + grid.samples(LEAD_MS) + self.longest
+        edges_ms = *(config.m_window_ms or (0, 0)), *(config.h_window_ms or (0, 0))
+        self.windows = Windows(*(round(ms * grid.per_ms) for ms in edges_ms))
+        self._signal, self._masked = np.zeros((channels, room)), np.zeros((channels, room), np.bool_)
         self._no_figures = np.full((len(FIGURES), channels), np.nan)
-        self._missing = np.zeros(channels, bool)
-        self._mask = Mask(grid, ring, config.wavelet)
-        self._tail = Tail(grid, channels, room, config.fill == "bridge")
-        self._waves = mwave.new_waves(channels)
-        self._spectrum = Spectrum(grid, room)
-        self._voluntary = Voluntary(grid, channels, room)
-        self.stretch = Stretch(grid, channels, room)
-        self.fatigue = Fatigue(channels, config.smoothing_s)
-        self._last_stop = 0
-        self._last_clean = np.zeros(channels)
-        self.count = 0
+        self._busy_until, self._interference = np.zeros(channels, np.int64), np.zeros(channels)
+        self._artifacts, self._muscles = Artifacts(config, grid, ring, room), Muscles(config)
+        self._spectrum = spectrum.Table.of(grid, room)
+        self._courses: dict[Train, Course] = {}
+        self.reference = reference.Reference.none(channels, room)
+        self._fatigue = fatigue.Fatigue.none(channels, config.smoothing_s)
+        self.sums = trends.new_sums(channels)
+        self._last_stop = self._interfered = self.count = self.since_valid = 0
+        self._outlet = fields(baseline.outlet)
+        self._pacer: Train | None = None
+        self.faults = np.zeros(channels, np.int64)
 
-    def process(self, onset: Onset, stop: int, reported: int, out: Floats, blanked: Bools, row: int) -> Pulse:
-        """Clean the samples from `onset.start` to `stop` into `out` from `row` on, and measure them."""
-        start, count, lead = onset.start, stop - onset.start, onset.sample - onset.start
-        m_from, m_to, h_from, h_to = self._windows
-        frame = mwave.Frame(start, count, lead, lead + m_from, lead + m_to, lead + h_from, lead + h_to)
-        clean, mask, tail, baseline = self._clean, self._mask, self._tail, self._baseline
-        if not self.count:  # There is no earlier period yet to measure the noise by.
-            self._voluntary.noise[:] = math.sqrt(math.pi / 2) * baseline.model[SPREAD]
-        baseline.gather(start, stop, clean, self._missing)
-        mask.find(start, count, frame.m_from if self._config.m_window_ms else count, onset.seen)
-        before = (
-            self._last_clean if start == self._last_stop else baseline.residual[(start - 1) % len(self._ring)]
+    def needed(self, onset: Onset) -> int:
+        """Samples after this stimulus by which its response should be complete."""
+        course = self._courses.get(onset.train) if onset.train else None
+        # After a pause the wave may be another, and there is time to wait for a reflex.
+        return course.needed if course and onset.sample - course.latest < self.longest * 1.2 else self.longest
+
+    def forget_reference(self) -> None:
+        self.reference.channels[...] = self._fatigue.channels[...] = self.sums[...] = 0
+
+    def use_reference(self, waves_mv: Floats) -> None:
+        """Take (samples, channels) waves from the stimulus on as the reference; NaN stands for none."""
+        self.forget_reference()
+        self.reference.adopt(waves_mv, self._grid.per_ms)
+
+    def compile_measuring(self) -> None:
+        """Run the later stages once on nothing, so that another process finds them compiled."""
+        channels = self._config.channels
+        onset = Onset(self._before, self._before, Train(0, self._grid, channels))
+        cut = Cut(onset, self.longest, (), (), self.longest)
+        course, tails = self._course(onset), Tail.none(channels, self._room).channels
+        response = self._response(cut, course)
+        response.flags[:] = f.GAP
+        voluntary.measure(response, self._baseline.residual, 0, course.periods)
+        residual.keep(response, course.waves, self.reference, self._busy_until, self._baseline.residual)
+        rig = mwave.Rig(
+            self._ring, self._quantum, Mask.empty(channels, 1).channels, tails, self._interference
         )
-        tail.subtract(clean, count, mask.blanks, baseline.model[TAILS:], before, self._voluntary.noise)
+        self._measure(response, rig, course, cut)
 
-        told = onset.told
-        current_ma, width_us = (told.current_ma, told.width_us) if told else (math.nan, math.nan)
-        drive = current_ma if math.isnan(width_us) else current_ma * width_us
-        time_s = onset.sample / self._config.sample_rate_hz
-        flags, figures = np.empty(len(clean), np.int64), self._no_figures.copy()
-        waves = self._denoised(count) if self._config.denoise else clean
-        self._measure(waves, frame, time_s, drive, flags, figures)
-        if stop < reported or not (flags & f.CUT_OFF).any():  # Else the stream ended in the wave.
-            self._voluntary.measure(
-                clean, frame, baseline.residual, self._last_stop, mask.blanks, flags, figures
+    def _response(self, cut: Cut, course: Course) -> Response:
+        start, flags = cut.onset.start - self._before, np.empty(self._config.channels, np.int64)
+        return Response(
+            self._signal, self._masked, course.periods.noise, flags, self._no_figures.copy(), start,
+            self._before, cut.onset.sample - start, cut.stop - start, self._grid.per_ms,
+        )  # fmt: skip
+
+    def process(self, cut: Cut, out: Floats, blanked: Bools) -> Pulse | None:
+        """Clean a response, release what `out` holds of it, and measure it unless it is interference."""
+        onset, channels = cut.onset, self._config.channels
+        course = self._course(onset)
+        response = self._response(cut, course)
+        outlet = self._outlet
+        # Of trains that run together, one marks the periods.
+        if outlet.paused_until and (
+            onset.train is self._pacer or onset.start >= outlet.stepped + self.longest * 0.8
+        ):
+            if onset.start < outlet.paused_until:
+                step(self._baseline, response.noise)
+            outlet.paused_until = 0
+        if not outlet.paused_until:
+            self._pacer = onset.train
+        gather(self._ring, self._baseline, response)
+        masks, tails = self._artifacts.remove(response, onset, cut.later, self._busy(onset, course))
+        emit(self._ring, self._baseline, response, out, blanked)
+        self._artifacts.carry(self._baseline)
+        pulse = None
+        if onset.is_interference:
+            self._interference, self._interfered = masks["size"] * (masks["end"] > 0), onset.sample
+            course.waves["reach"] = 0
+        else:
+            if self._interfered and onset.sample > self._interfered + 4 * self.longest:
+                self._interference, self._interfered = np.zeros(channels), 0
+            rig = mwave.Rig(self._ring, self._quantum, masks, tails, self._interference)
+            pulse = self._measure(response, rig, course, cut)
+        if (
+            cut.stop < cut.reported or not (response.flags & f.CUT_OFF).any()
+        ):  # Else the stream ended in the wave.
+            voluntary.measure(response, self._baseline.residual, self._last_stop, course.periods)
+        residual.keep(response, course.waves, self.reference, self._busy_until, self._baseline.residual)
+        self._last_stop, course.latest = onset.start + len(out), onset.sample
+        return pulse
+
+    def _busy(self, onset: Onset, course: Course) -> Bools:
+        """The channels on which an earlier wave is under way: another muscle's, or that of a doublet."""
+        interval = min(onset.sample - course.latest, onset.next_start - onset.sample)
+        is_doublet = onset.train is not None and interval < onset.train.period / 2
+        return self._busy_until > (-1 if is_doublet else onset.sample)
+
+    def _course(self, onset: Onset) -> Course:
+        train = onset.train
+        assert train is not None
+        if train not in self._courses:
+            for replaced in [other for other in self._courses if other.number == train.number]:
+                del self._courses[replaced]
+                self._artifacts.forget(replaced)
+                self._muscles.forget(replaced.number)
+            periods = voluntary.Periods.none(self._grid, self._config.channels, self._room)
+            # There is no earlier period yet to measure the noise by.
+            earlier = [course.periods.noise for course in self._courses.values()]
+            periods.noise[:] = np.min(
+                [math.sqrt(math.pi / 2) * self._baseline.model[SPREAD], *earlier], axis=0
             )
-        baseline.emit(count, clean, self._residual, mask.blanks, self._missing, tail.left, out, blanked, row)
+            self._courses[train] = Course(
+                mwave.new_waves(self._config.channels), periods, self.longest, -(2**62)
+            )
+        return self._courses[train]
 
-        seen, needed = _sum_up(
-            self._grid.per_ms, self._waves, mask.blanks, mask.state, tail.sizes, flags, figures
+    def _measure(self, response: Response, rig: mwave.Rig, course: Course, cut: Cut) -> Pulse:
+        onset, waves, windows = cut.onset, course.waves, self.windows
+        assert onset.train is not None
+        if self._config.denoise:
+            response = self._denoised(response)
+        current_ma, width_us = onset.dose.current_ma, onset.dose.width_us
+        dose = (
+            current_ma
+            if math.isnan(width_us)
+            else width_us
+            if math.isnan(current_ma)
+            else current_ma * width_us
         )
-        self._expect(needed - lead if needed else self._longest)
-        self._last_stop, self._last_clean = stop, clean[:, count - 1].copy()
-        self.count += 1
-        wave_mv = out[row + lead : row + count].copy()
-        if waves is not clean:
-            wave_mv = np.where(np.isnan(wave_mv), np.nan, waves[:, lead:count].T)
+        time_s = onset.sample / self._config.sample_rate_hz
+        mwave.measure(response, rig, windows, waves)
+        self._muscles.judge(response, waves, onset.train.number, cut.firing)
+        interval = onset.sample - course.latest
+        stimulation = reference.Stimulation(dose, interval, windows.m_to - windows.m_from, windows.m_to)
+        reference.compare(response, waves, self.reference, stimulation)
+        spectrum.measure(response, waves, self._spectrum)
+        if self._config.conduction_pair:
+            self._measure_velocity(response, waves)
+        fatigue.update(response, self.reference.channels, rig.masks, self._fatigue, dose)
+        trends.follow(response.figures, self._fatigue.channels, time_s, self.sums)
+        seen, valid, reach = _sum_up(response, waves, rig.masks, rig.tails)
+        spared = (reach - response.onset) * (1 + SPARE_SHARE) + SPARE_MS * response.per_ms
+        course.needed = min(max(round(spared), *windows), self.longest) if reach else self.longest
+        self.count, self.since_valid, self.faults = (
+            self.count + 1,
+            0 if valid else self.since_valid + 1,
+            response.flags,
+        )
         return Pulse(
-            self.count - 1,
-            onset.sample,
-            time_s,
-            reported,
-            onset.seen or seen,
-            current_ma,
-            width_us,
-            flags,
-            wave_mv,
-            figures,
-        )
+            self.count - 1, onset.sample, time_s, cut.reported, onset.seen or seen, current_ma, width_us,
+            response.flags, self._wave_mv(response), response.figures, onset.train.number,
+        )  # fmt: skip
 
-    def _expect(self, wave_end: int) -> None:
-        """Size the next response by how long after its stimulus this one's wave ended."""
-        per_ms, windows_end = self._grid.per_ms, max(self._windows)
-        self.least = max(round(wave_end + LEAST_SPARE_MS * per_ms), windows_end)
-        self.length = min(
-            max(round(wave_end * (1 + SPARE_SHARE) + SPARE_MS * per_ms), windows_end), self._longest
-        )
+    def _wave_mv(self, response: Response) -> Floats:
+        wave_mv = response.signal[:, response.onset : response.length].copy().T
+        if np.bitwise_or.reduce(response.flags) & f.GAP:
+            rows = np.arange(response.onset, response.length) + response.start
+            wave_mv[np.isnan(self._ring[rows % len(self._ring)])] = np.nan
+        return wave_mv
 
-    def _measure(
-        self, clean: Floats, frame: mwave.Frame, time_s: float, drive: float, flags: Counts, figures: Floats
-    ) -> None:
-        blanks, tail, waves = self._mask.blanks, self._tail, self._waves
-        mwave.measure(
-            clean,
-            self._ring,
-            frame,
-            self._grid.per_ms,
-            self._grid.fine,
-            blanks,
-            self._mask.state,
-            self._missing,
-            self._voluntary.noise,
-            tail.sizes,
-            self._quantum,
-            waves,
-            flags,
-            figures,
-        )
-        self.stretch.measure(clean, frame, drive, blanks, waves, flags, figures, self._residual)
-        self._spectrum.measure(clean, frame.length, waves, flags, figures)
-        if self._config.conduction_pair and self._config.spacing_mm:
-            first, second = self._config.conduction_pair
-            if not (flags[first] | flags[second]) & ~(f.NO_REFERENCE | f.POOR_FIT):
-                figures[f.VELOCITY, [first, second]] = velocity(
-                    clean[first, : frame.length], clean[second, : frame.length], waves[first]["begin"],
-                    waves[first]["end"], self._config.spacing_mm, self._grid.per_ms,
-                )  # fmt: skip
-        self.fatigue.update(time_s, drive, self._voluntary.noise, flags, figures)
+    def _measure_velocity(self, response: Response, waves: Records) -> None:
+        first, second = pair = list(self._config.conduction_pair or ())
+        if not (response.flags[first] | response.flags[second]) & ~(f.NO_REFERENCE | f.POOR_FIT):
+            signal, span = response.signal[:, : response.length], (waves[first]["begin"], waves[first]["end"])
+            spacing_mm = self._config.spacing_mm or math.nan
+            response.figures[f.VELOCITY, pair] = velocity(
+                signal[first], signal[second], *span, spacing_mm, response.per_ms
+            )
 
-    def _denoised(self, count: int) -> Floats:
+    def _denoised(self, response: Response) -> Response:
         from rtemg.dsp.denoise import denoise  # Loads PyWavelets, which the default path does without.
 
-        waves = np.zeros_like(self._clean)
-        waves[:, :count] = denoise(
-            self._clean[:, :count].T, self._config.sample_rate_hz, str(self._config.denoise)
-        ).T
-        return waves
+        signal, used = np.zeros_like(response.signal), slice(response.length)
+        rate_hz, wavelet = self._config.sample_rate_hz, str(self._config.denoise)
+        signal[:, used] = denoise(response.signal[:, used].T, rate_hz, wavelet).T
+        return response._replace(signal=signal)
 
 
 @kernel
-def _sum_up(
-    per_ms: float, waves: Records, blanks: Counts, masks: Records, tails: Floats,
-    flags: Counts, figures: Floats,
-) -> tuple[bool, int]:  # fmt: skip
-    """Note the mask's figures. Returns whether any channel had an artifact, and where the last wave ended.
+def _sum_up(response: Response, waves: Records, masks: Records, tails: Records) -> tuple[bool, bool, int]:
+    """Whether any channel had an artifact, whether any is valid, and where the last wave ended.
 
     That end is 0 unless it can be relied on: every wave valid, and no tail to fit.
     """
-    seen, needed, reliable = False, 0, True
-    for c in range(len(flags)):
-        if not flags[c] & f.GAP:
-            figures[f.ARTIFACT, c], figures[f.BLANKED, c] = masks[c].size, blanks[c] / per_ms
-            figures[f.OVERLAP, c] = masks[c].overlap
-            seen |= blanks[c] > 0
-        if flags[c] == 0:
-            needed = max(needed, waves[c].reach)
-            reliable &= tails[c] <= TAIL_SHARE * figures[f.AMPLITUDE, c]
-        elif not flags[c] & f.GAP:
-            reliable &= flags[c] & f.NO_WAVE != 0 and tails[c] <= 3 * waves[c].noise
-    return seen, needed if reliable else 0
+    seen, valid, reach, reliable = False, False, 0, True
+    for c in range(len(waves)):
+        flags = response.flags[c]
+        seen |= masks[c].size > NOISE_FACTOR * response.noise[c] and not flags & f.GAP
+        if flags == 0:
+            valid, reach = True, max(reach, waves[c].reach)
+            reliable &= tails[c].size <= TAIL_SHARE * response.figures[f.AMPLITUDE, c]
+        elif not flags & (f.GAP | f.OTHER_MUSCLE):
+            reliable &= flags & f.NO_WAVE != 0 and tails[c].size <= 3 * response.noise[c]
+    return seen, valid, reach if reliable else 0

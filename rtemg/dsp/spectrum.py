@@ -1,13 +1,15 @@
 """Mean and median frequency and Dimitrov's index of each M wave."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from rtemg.dsp import figures as f
+from rtemg.dsp.frame import Response
 from rtemg.dsp.grid import Grid, bin_means
-from rtemg.dsp.jit import Counts, Records, kernel
+from rtemg.dsp.jit import Records, kernel
 from rtemg.results import Floats
 
 STEP_HZ, HIGHEST_HZ = 8.0, 1000.0
@@ -16,32 +18,30 @@ DIMITROV_HZ = 500.0
 FADE_SHARE = 0.3
 
 
-class Spectrum:
-    def __init__(self, grid: Grid, longest: int) -> None:
-        self._width = grid.bin
-        bin_s = grid.bin / grid.per_ms * 1e-3
-        self._hz = np.arange(STEP_HZ, min(HIGHEST_HZ, 0.5 / bin_s), STEP_HZ)
-        # Times count from the middle of the wave, so that one row serves a bin on either side of it.
-        angles = 2 * np.pi * np.outer((np.arange(longest // grid.bin // 2 + 1) + 0.5) * bin_s, self._hz)
-        # Undo the slight low-pass of taking means.
-        droop = np.sinc(self._hz * bin_s) / np.sinc(self._hz * bin_s / grid.bin)
-        self._table = np.stack([np.cos(angles) / droop, np.sin(angles) / droop], axis=1, dtype=np.float32)
+class Table(NamedTuple):
+    """The Fourier transform at `hz`, of means over `width` samples: (bin, cosine or sine, frequency)."""
 
-    def measure(self, clean: Floats, count: int, waves: Records, flags: Counts, figures: Floats) -> None:
-        _measure(clean, count, self._width, self._hz, self._table, waves, flags, figures)
+    width: int
+    hz: Floats
+    factors: NDArray[np.float32]
+
+    @classmethod
+    def of(cls, grid: Grid, room: int) -> "Table":
+        bin_s = grid.bin / grid.per_ms * 1e-3
+        hz = np.arange(STEP_HZ, min(HIGHEST_HZ, 0.5 / bin_s), STEP_HZ)
+        # Times count from the middle of the wave, so that one row serves a bin on either side of it.
+        angles = 2 * np.pi * np.outer((np.arange(room // grid.bin // 2 + 1) + 0.5) * bin_s, hz)
+        # Undo the slight low-pass of taking means.
+        droop = np.sinc(hz * bin_s) / np.sinc(hz * bin_s / grid.bin)
+        factors = np.stack([np.cos(angles) / droop, np.sin(angles) / droop], axis=1, dtype=np.float32)
+        return cls(grid.bin, hz, factors)
 
 
 @kernel
-def _measure(
-    clean: Floats,
-    count: int,
-    width: int,
-    hz: Floats,
-    table: NDArray[np.float32],
-    waves: Records,
-    flags: Counts,
-    figures: Floats,
-) -> None:
+def measure(response: Response, waves: Records, transform: Table) -> None:
+    """Set the three figures, for the waves that are whole."""
+    clean, count, flags, figures = response.signal, response.length, response.flags, response.figures
+    width, hz, table = transform
     cosines, sines = np.zeros(len(hz), np.float32), np.zeros(len(hz), np.float32)
     powers, means = np.zeros(len(hz)), np.zeros(2 * len(table))
     for c in range(len(clean)):
@@ -49,7 +49,7 @@ def _measure(
         if end <= begin or flags[c] & (f.CUT_OFF | f.CLIPPED):
             continue
         fade = round(FADE_SHARE * (end - begin))
-        first, last = max(begin - fade, 0), min(end + fade, count)
+        first, last = max(begin - fade, response.first), min(end + fade, count)
         bins = bin_means(clean[c, first:last], width, means)
         rise, fall = 1.0 / max(begin - first, 1), 1.0 / max(last - end, 1)
         for j in range(bins):

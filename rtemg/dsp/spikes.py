@@ -12,9 +12,10 @@ import numpy as np
 
 from rtemg.config import MAX_CHANNELS
 from rtemg.dsp.grid import Grid
-from rtemg.dsp.jit import Records, finite_part, kernel, part, records
+from rtemg.dsp.jit import Counts, Records, fields, finite_part, kernel, part, records
 from rtemg.dsp.linear import larger
-from rtemg.results import Floats
+from rtemg.dsp.looks import Look
+from rtemg.results import Bools, Floats
 
 FINE, COARSE = 0, 1
 ORDER = 4
@@ -42,7 +43,6 @@ FORERUNNER_SHARE = 0.1
 BEFORE_MS, SPIKE_MS, AHEAD_MS = 3.0, 2.0, 5.0
 # A spike is one sample wide if its neighbours move by less than this share of it.
 LONE_SHARE = 0.1
-SHAPE_MS = (0.5, 3.0)
 
 
 class Spike(NamedTuple):
@@ -55,8 +55,7 @@ class Spike(NamedTuple):
         weak: It counts only because a stimulus was due.
         lone: It is one sample wide, like a fault in transmission.
         frequency_hz: Of a sine wave that is as sharp as it is.
-        channel: Where it is clearest.
-        lag, shape: Its second difference over `lag` samples on that channel.
+        look: Its form on the channel where it is clearest.
     """
 
     sample: int
@@ -66,9 +65,7 @@ class Spike(NamedTuple):
     weak: bool
     lone: bool
     frequency_hz: float
-    channel: int
-    lag: int
-    shape: Floats
+    look: Look
 
 
 class SpikeFinder:
@@ -91,7 +88,7 @@ class SpikeFinder:
             1, written=whole, scanned=whole, wake=whole, resume=whole, due_from=whole, due_to=whole,
             gaps=whole, gap_samples=whole, in_gap=whole, found=whole, onset=whole, band=whole, strength=float,
             weak=whole, coarse_resume=whole, fine=whole, bin=whole, per_ms=float, before=whole, spike=whole,
-            ahead=whole,
+            ahead=whole, unmute=whole,
         )  # fmt: skip
         at = self.cursor[0]
         at["fine"], at["bin"], at["per_ms"] = grid.fine, grid.bin, grid.per_ms
@@ -100,33 +97,31 @@ class SpikeFinder:
         # Rows of a fixed length cannot overlap, which lets the loops over channels vectorise.
         row = (float, MAX_CHANNELS)
         self.bands = records(
-            2, previous=row, quantum=row, total=row, recent=row, noise=row, gain=row, excess=row,
+            2, previous=row, quantum=row, total=row, recent=row, noise=row, gain=row, excess=row, heard=row,
             differences=(float, (ORDER, MAX_CHANNELS)),
         )  # fmt: skip
         self.bands["previous"] = self.bands["differences"] = np.nan
-        self.bands["quantum"] = np.inf
+        self.bands["quantum"], self.bands["heard"] = np.inf, 1.0
         self.quantum: Floats = self.bands["quantum"][FINE, : ring.shape[1]]
         self.evidence: Floats = np.zeros((2, len(ring)))
-        self._lead = grid.samples(SHAPE_MS[0])
-        self._points = grid.samples(sum(SHAPE_MS)) // grid.fine + 1
+        self.noise: Floats = self.bands["noise"][FINE, : ring.shape[1]]
+        self._heard, self._at = self.bands["heard"][:, : ring.shape[1]], fields(self.cursor)
+        self._muted: Counts = np.zeros(ring.shape[1], np.int64)
+
+    def mute(self, channels: Bools, until: int) -> None:
+        """Search only the other channels, up to `until`."""
+        self._heard *= ~channels
+        self._muted[channels] = until
+        self._at.unmute = max(self._at.unmute, until)
+        _weigh_again(self._ring, self.cursor, self.bands, self.evidence)
 
     def spike(self) -> Spike:
         """Describe the candidate at which the search has just halted."""
-        shape = np.empty(self._points)
-        found = _describe(self._ring, self.cursor, self.bands, self._lead, shape)
-        return Spike(*found, shape)
-
-    def likeness(self, sample: int, other: Spike) -> tuple[float, float]:
-        """How the signal at `sample` correlates with an earlier spike, and how many times as large it is."""
-        return _likeness(
-            self._ring,
-            other.channel,
-            sample - self._lead,
-            self._grid.fine,
-            self._grid.bin,
-            other.lag,
-            other.shape,
-        )
+        at, grid = self._at, self._grid
+        lone, frequency_hz, channel = _describe(self._ring, self.cursor, self.bands, self._muted)
+        lag = grid.bin if at.band == COARSE else min(grid.bin, 2 * grid.fine)
+        look = Look.at(self._ring, grid, at.onset, channel, lag)
+        return Spike(at.onset, at.scanned - 1, at.band, at.strength, bool(at.weak), lone, frequency_hz, look)
 
 
 @part
@@ -151,6 +146,10 @@ def _take(
     samples: Floats, first: int, count: int, ring: Floats, at: Records, bands: Records, evidence: Floats
 ) -> None:
     wrap, channels, fine, coarse = len(ring) - 1, ring.shape[1], bands[FINE], bands[COARSE]
+    if at.written >= at.unmute > 0:
+        at.unmute = 0
+        for c in range(channels):
+            fine.heard[c] = coarse.heard[c] = 1.0
     last_of_bin = first + at.bin - at.written % at.bin - 1
     for i in range(first, first + count):
         present, given, kept = 0, samples[i], ring[at.written & wrap]
@@ -191,7 +190,7 @@ def _differentiate(band: Records, channels: int, scale: float) -> None:
         for k in range(ORDER):
             value, band.differences[k, c] = value - band.differences[k, c], value
         band.recent[c] += abs(value)
-        band.excess[c] = larger(0.0, (value * band.gain[c]) ** 2 - NOISE_EDGE**2)
+        band.excess[c] = larger(0.0, (value * band.gain[c]) ** 2 - NOISE_EDGE**2) * band.heard[c]
 
 
 @finite_part
@@ -200,6 +199,24 @@ def _combined(excess: Floats, channels: int) -> float:
     for c in range(channels):
         total, most = total + excess[c], excess[c] if excess[c] > most else most
     return math.sqrt(most + (total - most) * min(1.0, OTHER_CHANNELS / max(channels - 1, 1)))
+
+
+@kernel
+def _weigh_again(ring: Floats, cursor: Records, bands: Records, evidence: Floats) -> None:
+    """Take the channels that are no longer heard out of the evidence that the search has yet to pass."""
+    at, wrap, channels = cursor[0], len(ring) - 1, ring.shape[1]
+    for b in range(1 + (at.bin > at.fine)):
+        band, width = bands[b], at.bin if b == COARSE else at.fine
+        for first in range(at.scanned // width * width, at.written - width + 1, width):
+            for c in range(channels):
+                value = 0.0
+                for i in range(first, first + width if band.heard[c] else first):
+                    for k, weight in enumerate((1.0, -4.0, 6.0, -4.0, 1.0)):
+                        value += weight * ring[(i - k * width) & wrap, c] / width
+                band.excess[c] = larger(0.0, (value * band.gain[c]) ** 2 - NOISE_EDGE**2)
+            total = _combined(band.excess, channels)
+            for i in range(first, first + width):
+                evidence[b, i & wrap] = total
 
 
 @part
@@ -278,9 +295,8 @@ def _scan(at: Records, evidence: Floats) -> bool:
 
 
 @kernel
-def _describe(
-    ring: Floats, cursor: Records, bands: Records, lead: int, shape: Floats
-) -> tuple[int, int, int, float, bool, bool, float, int, int]:
+def _describe(ring: Floats, cursor: Records, bands: Records, muted: Counts) -> tuple[bool, float, int]:
+    """Whether the spike is lone, its frequency, and the channel where it is clearest."""
     at, wrap = cursor[0], len(ring) - 1
     onset, width = at.onset, at.bin if at.band == COARSE else at.fine
     channel, clearest, ratio = 0, 0.0, 0.0
@@ -297,30 +313,13 @@ def _describe(
             value, jerk = value - jerk, value
             if i >= onset and value == value:
                 second, fourth = second + bend * bend, fourth + value * value
-        clarity = fourth * bands[at.band].gain[c] ** 2
+        clarity = fourth * bands[at.band].gain[c] ** 2 * (1.0 if onset >= muted[c] else 1e-9)
         if clarity > clearest:
             channel, clearest, ratio = c, clarity, math.sqrt(fourth / second)
     # Two more differences multiply a sine wave by (2 sin(pi f / rate))².
     frequency_hz = math.asin(math.sqrt(min(ratio, 4.0)) / 2) / math.pi * at.per_ms * 1e3 / width
-    lag = at.bin if at.band == COARSE else min(at.bin, 2 * at.fine)
-    for k in range(len(shape)):
-        i = onset - lead + k * at.fine
-        shape[k] = (
-            ring[i & wrap, channel]
-            - 2 * ring[(i - lag) & wrap, channel]
-            + ring[(i - 2 * lag) & wrap, channel]
-        )
-    return (
-        onset,
-        at.scanned - 1,
-        at.band,
-        at.strength,
-        at.weak != 0,
-        _is_lone(ring, channel, onset, onset + at.spike),
-        frequency_hz,
-        channel,
-        lag,
-    )
+    lone = _is_lone(ring, channel, onset, onset + at.spike)
+    return lone, frequency_hz, channel
 
 
 @part
@@ -337,20 +336,3 @@ def _is_lone(ring: Floats, c: int, start: int, stop: int) -> bool:
         else:
             third = max(third, step)
     return abs(place - other) == 1 and second > (1 - LONE_SHARE) * largest and third < LONE_SHARE * largest
-
-
-@kernel
-def _likeness(
-    ring: Floats, c: int, start: int, step: int, reach: int, lag: int, shape: Floats
-) -> tuple[float, float]:
-    signal, wrap = ring[:, c], len(ring) - 1
-    best = size = 0.0
-    for shift in range(-2 * reach, 2 * reach + 1, step):
-        both = own = other = 0.0
-        for k in range(len(shape)):
-            i = start + shift + k * step
-            value = signal[i & wrap] - 2 * signal[(i - lag) & wrap] + signal[(i - 2 * lag) & wrap]
-            both, own, other = both + value * shape[k], own + value * value, other + shape[k] * shape[k]
-        if both > best * math.sqrt(own * other):
-            best, size = both / math.sqrt(own * other), math.sqrt(own / other)
-    return best, size

@@ -1,86 +1,48 @@
-"""Joins what the EMG shows with what triggers, sync events and markers say, into one list of stimuli.
-
-Time here is the number of samples that have been searched for spikes.
-"""
+"""Pairs triggers, sync events and markers with the stimuli that the EMG shows, and adds those it does not."""
 
 import bisect
 import itertools
 import math
 from collections import deque
-from dataclasses import dataclass
 
-from rtemg.dsp.grid import SLOWEST_PER_MS, Grid
+from rtemg.dsp.frame import Windows
+from rtemg.dsp.grid import Grid
+from rtemg.dsp.mask import BLUNT_MS
+from rtemg.dsp.proof import CLEAR
 from rtemg.dsp.spikes import Spike
-from rtemg.dsp.train import CLEAR, RESPONSE_MS, SAME_PULSE_MS, Train
+from rtemg.dsp.stimuli import HOLD_MS, NEAR_MS, Stimuli
+from rtemg.dsp.train import COAST_PERIODS, NEVER, Onset
 from rtemg.stream import Stimulus
 
-NEVER = 2**62
-# A filtered artifact can begin this long before the point at which it is found.
-GUARD_MS = 0.4
-# A doubtful spike holds the clean signal back for this long, in case the next one proves it.
-HOLD_MS = 52.0
 # A trigger this near its artifact is exact, unless such distances scatter by more than JITTER_MS.
 EXACT_MS, JITTER_MS = 1.0, 0.3
-# How far from its expected place a trigger's artifact is sought: always, and at the most.
-NEAR_MS, FAR_MS = 2.5, 50.0
 # While an earlier pulse waits to be reported, the search for a late artifact ends after this long.
 URGENT_MS = 4.0
-# After this many triggers in a row with (or without) an artifact, the next is expected to be the same.
-SETTLED = 3
-# A trigger without an artifact, sooner than this share of the period after one with, is a bounce.
-BOUNCE_SHARE = 0.75
 # Share of each new distance that goes into the measured offset.
 OFFSET_GAIN = 0.1
 
 
-@dataclass(slots=True)
-class Onset:
-    """One stimulus.
-
-    Attributes:
-        sample: When it came.
-        start: The first sample that its artifact can have touched.
-        seen: It was found in the EMG.
-        told: The trigger or event that belongs to it.
-    """
-
-    sample: int
-    start: int
-    seen: bool
-    told: Stimulus | None = None
-
-
 class Sync:
     """Attributes:
-    open: Stimuli whose response has not been processed, oldest first.
-    closed_until: No new stimulus can start before this sample; whoever uses up samples moves it on.
+    pulses: Those given so far; whoever gives one counts it.
+    bounced, unseen: Triggers that were ignored, and those that had no artifact.
     """
 
-    def __init__(self, grid: Grid, train: Train) -> None:
-        self._grid, self._train = grid, train
-        self._guard, self._hold, self._same, self._near, self._far, self._response = map(
-            grid.samples, (GUARD_MS, HOLD_MS, SAME_PULSE_MS, NEAR_MS, FAR_MS, RESPONSE_MS[1])
-        )
-        # At the lowest rates an artifact is well under way before it stands out.
-        self._guard += grid.per_ms < SLOWEST_PER_MS
-        self._urgent = grid.samples(URGENT_MS)
+    def __init__(self, grid: Grid, stimuli: Stimuli, windows: Windows) -> None:
+        self._grid, self._stimuli, self._windows = grid, stimuli, windows
+        self._hold, self._near, self._urgent = map(grid.samples, (HOLD_MS, NEAR_MS, URGENT_MS))
         self._waiting: list[Stimulus] = []
-        self._held: deque[Spike] = deque()
-        self._lone: deque[Spike] = deque()
-        self._recent: deque[Onset] = deque(maxlen=32)
-        self._last_told, self._end = -NEVER, NEVER
+        self._spare: deque[Stimulus] = deque(maxlen=8)
+        self._last_told = -NEVER
         self._offset = self._scatter = 0.0
         self._known_offset: float | None = None
-        self._paired = self._streak = self._untold = 0
-        self.open: deque[Onset] = deque()
-        self.closed_until = 0
-        self.last = -NEVER
-        self.bounced = self.unseen = 0
+        self._paired = self._streak = self._claimed = self.pulses = self.bounced = self.unseen = 0
 
     @property
     def missing(self) -> int:
-        """Stimuli found without a trigger, in a stream that has triggers."""
-        return self._untold if self._last_told > -NEVER else 0
+        """Pulses without a trigger, in a stream that has triggers."""
+        claimed = self._claimed - sum(onset.told is not None for onset in self._stimuli.open)
+        return max(self.pulses - claimed, 0) if self._last_told > -NEVER else 0
 
     @property
     def offset_ms(self) -> float:
@@ -94,158 +56,160 @@ class Sync:
     def end(self, samples: int) -> None:
         """Drop triggers and events that lie beyond the end of the stream."""
         self._waiting = [told for told in self._waiting if told.sample < samples]
-        self._end = samples
 
-    def see(self, spike: Spike) -> None:
-        proven = self._train.judge(spike)
-        for stimulus in proven:
-            self._add(stimulus.sample, stimulus)
-        if not proven:
-            self._held.append(spike)
-            if self._train.is_sharp(spike):
-                self._lone.append(spike)
-
-    def update(self, now: int) -> int:
-        """Settle whatever can be settled by now. Returns when to be called again."""
-        while self._lone and now >= self._lone[0].sample + self._response:
-            spike = self._lone.popleft()
-            if spike.sample >= self.last + self._far and self._train.evoked_response(spike):
-                self._add(spike.sample, spike)
-        wake = self._settle_triggers(now)
-        while self._held and (
-            now >= self._held[0].sample + self._hold or not self._is_free(self._held[0].sample)
-        ):
-            self._held.popleft()
-        if self._held:
-            wake = min(wake, self._held[0].sample + self._hold)
-        if self._lone:
-            wake = min(wake, self._lone[0].sample + self._response)
-        return wake
-
-    def undecided_trigger(self, now: int) -> int:
+    def undecided(self, now: int) -> int:
         """The start of the earliest stimulus that a trigger may still add."""
         if not self._waiting or self._waiting[0].sample >= now:
             return NEVER
-        return max(self._waiting[0].sample + round(self._offset), now - self._hold) - self._guard
+        return (
+            max(self._waiting[0].sample + min(round(self._offset), 0), now - self._hold) - self._stimuli.guard
+        )
 
-    def undecided(self, now: int) -> int:
-        """The first sample that may still turn out to belong to a stimulus."""
-        first = self.open[0].start if self.open else NEVER
-        if self._held:
-            first = min(first, self._held[0].foot - self._guard)
-        return min(first, self.undecided_trigger(now))
-
-    def resume(self) -> int:
-        """The first sample at which another stimulus can begin."""
-        return self.last + self._same
-
-    def _is_free(self, sample: int) -> bool:
-        return sample >= self.resume() and sample >= self.closed_until
-
-    def _add(self, sample: int, spike: Spike | None) -> Onset | None:
-        if not self.resume() <= sample < self._end:
-            return None
-        self._train.accept(sample, spike)
-        if sample < self.closed_until:
-            return None
-        # A doubtful spike just before it is the same stimulus: a test pulse, or a fainter stimulator channel.
-        feet = [held.foot for held in self._held if 0 < sample - held.sample <= self._near]
-        foot = min([spike.foot if spike else sample, *feet])
-        onset = Onset(sample, max(foot - self._guard, self.closed_until), spike is not None)
-        self.open.append(onset)
-        self._recent.append(onset)
-        self.last = sample
-        self._untold += 1
-        return onset
-
-    def _settle_triggers(self, now: int) -> int:
+    def update(self, now: int) -> int:
+        """Settle the triggers that can be settled by now. Returns when to be called again."""
         while self._waiting:
             told = self._waiting[0]
             if told.sample >= now:
                 return told.sample + self._near
-            if abs(told.sample - self._last_told) < self._same:
+            if abs(told.sample - self._last_told) < self._stimuli.same:
                 self._note_repeat(told)
             elif (wake := self._settle(told, now)) > now:
                 return wake
             del self._waiting[0]
         return NEVER
 
+    def complete(self, onset: Onset) -> None:
+        """Give a stimulus that came on the heels of another train's the trigger that was put aside then."""
+        for told in self._spare if onset.told is None else ():
+            if abs(told.sample + self._offset - onset.sample) <= self._near and onset.train:
+                onset.told, self._claimed = told, self._claimed + 1
+                self.bounced -= not _has_settings(told)
+                self._spare.remove(told)
+                return
+
     def _note_repeat(self, told: Stimulus) -> None:
-        """A second report of one stimulus is a bounce, unless just one of the two brings the settings."""
-        onset = self._recent[-1] if self._recent else None
+        """A second report of one stimulus is a bounce, unless it or the first brings settings."""
+        onset = next((onset for onset in reversed(self._stimuli.recent) if onset.told), None)
         if onset and onset.told and _has_settings(told) != _has_settings(onset.told):
             onset.told = told if _has_settings(told) else onset.told
         else:
-            self.bounced += 1
+            self.bounced += not _has_settings(told)
+            self._spare.append(told)
 
     def _settle(self, told: Stimulus, now: int) -> int:
         """Pair a trigger with its artifact, or give up. Returns `now` when done, else when to retry."""
-        expected = told.sample + round(self._offset)
+        stimuli, expected = self._stimuli, told.sample + round(self._offset)
         near = self._near + round(3 * self._scatter)
-        reach = max(near, min(self._far, (told.sample - self._last_told) // 2))
-        untold: list[Onset | Spike] = [onset for onset in self._recent if onset.told is None]
-        untold += [
-            spike for spike in self._held if self._may_belong(spike, abs(spike.sample - expected) <= near)
+        reach = max(near, min(self._hold, (told.sample - self._last_told) // 2))
+        untold: list[Onset | Spike] = [
+            onset for onset in stimuli.recent if onset.told is None and abs(onset.sample - expected) <= reach
         ]
-        nearest = min(untold, key=lambda found: abs(found.sample - expected), default=None)
+        untold += [
+            spike for spike in stimuli.held if self._may_belong(spike, abs(spike.sample - expected) <= near)
+        ]
+        untold.sort(key=lambda found: abs(found.sample - expected))
+        nearest = next((found for found in untold if _may_be_marked(found, told)), None)
         distance = abs(nearest.sample - expected) if nearest else NEVER
         if distance > near:
             # Wait for a nearer artifact, but not past the deadline of this pulse or of the one before.
-            in_doubt = abs(self._streak) < SETTLED or distance <= reach
-            give_up = expected + (
-                min(reach, distance)
-                if in_doubt and not self.open
-                else min(near, self._urgent)
-                if self.open
-                else near
-            )
-            for following in itertools.islice(self._waiting, 1, None):
-                if following.sample >= now:
-                    if following.sample < give_up and now < give_up:
-                        return min(give_up, following.sample + self._near)
-                    break
-                if following.sample - told.sample >= self._same:
-                    give_up = min(give_up, following.sample + self._near)
-                    break
-            if now < give_up:
+            in_doubt = abs(self._streak) < COAST_PERIODS or distance <= reach
+            patience = min(near, self._urgent) if stimuli.open else min(reach, distance) if in_doubt else near
+            if (
+                give_up := self._before_next(told, expected + min(patience, self._hold - self._near), now)
+            ) > now:
                 return give_up
-        if nearest and distance <= reach:
-            onset = nearest if isinstance(nearest, Onset) else self._add(nearest.sample, nearest)
-            if onset:
-                self._pair(onset, told)
+        if isinstance(nearest, Spike) and distance <= reach:
+            nearest = stimuli.add(nearest.sample, stimuli.trains.identify(nearest.sample, True), nearest)
+        if isinstance(nearest, Onset):
+            self._pair(nearest, told)
         else:
             self._add_unseen(told, now)
         return now
 
+    def _before_next(self, told: Stimulus, give_up: int, now: int) -> int:
+        """The earlier of `give_up` and the time at which the next trigger must be settled."""
+        for following in itertools.islice(self._waiting, 1, None):
+            if following.sample >= now:
+                return min(give_up, following.sample + self._near) if following.sample < give_up else give_up
+            if following.sample - told.sample >= self._stimuli.same:
+                return min(give_up, following.sample + self._near)
+        return give_up
+
     def _may_belong(self, spike: Spike, is_near: bool) -> bool:
         """Whether a trigger is proof enough for a doubtful spike."""
-        if not self._is_free(spike.sample) or not self._train.is_fast(spike):
+        stimuli = self._stimuli
+        if (
+            spike.sample < stimuli.closed_until
+            or not stimuli.proof.is_fast(spike)
+            or not stimuli.is_free(spike.sample, None, spike.look.channel)
+        ):
+            return False
+        if any(
+            train.channels[spike.look.channel] and train.at_mains_rate and stimuli.trains.is_background(train)
+            for train in stimuli.trains.all
+        ):
             return False
         if is_near:
             return self._streak > 0 or spike.strength >= CLEAR
         # Once the offset is known, only a change that lasts is sought further away.
-        return self._train.is_sharp(spike) and (self._known_offset is None or self._streak <= 1 - SETTLED)
+        return stimuli.proof.is_sharp(spike) and (
+            self._known_offset is None or self._streak <= 1 - COAST_PERIODS
+        )
 
     def _pair(self, onset: Onset, told: Stimulus) -> None:
-        distance = onset.sample - told.sample
+        stimuli, distance, per_ms = self._stimuli, onset.sample - told.sample, self._grid.per_ms
         self._paired += 1
         self._streak = max(self._streak, 0) + 1
-        gain = max(OFFSET_GAIN, 1 / self._streak)
-        if self._streak > 1:
-            self._scatter += gain * (abs(distance - self._offset) - self._scatter)
-        self._offset += gain * (distance - self._offset)
-        self._known_offset = self._offset if self._streak >= SETTLED else self._known_offset
-        per_ms = self._grid.per_ms
-        # Whole samples scatter a little by themselves.
-        exact = abs(self._offset) <= EXACT_MS * per_ms and self._scatter <= max(JITTER_MS * per_ms, 0.75)
-        if exact and abs(distance) <= self._near and onset in self.open and told.sample >= self.closed_until:
-            onset.sample = told.sample
-            onset.start = max(min(onset.start, told.sample - 1), self.closed_until)
+        if self._may_be_wave(onset, distance):
+            distance, exact = 0, True
+        else:
+            gain = max(OFFSET_GAIN, 1 / self._streak)
+            if self._streak > 1:
+                self._scatter += gain * (abs(distance - self._offset) - self._scatter)
+            self._offset += gain * (distance - self._offset)
+            self._known_offset = self._offset if self._streak >= COAST_PERIODS else self._known_offset
+            # Whole samples scatter a little by themselves.
+            exact = abs(self._offset) <= EXACT_MS * per_ms and self._scatter <= max(JITTER_MS * per_ms, 0.75)
+        if (
+            exact
+            and abs(distance) <= self._near
+            and onset in stimuli.open
+            and told.sample >= stimuli.closed_until
+        ):
+            stimuli.move(onset, told.sample)
         self._claim(onset, told)
 
+    def _may_be_wave(self, onset: Onset, distance: int) -> bool:
+        """Whether what was found after a steady trigger is as likely its wave, or a blunt artifact's top."""
+        per_ms, windows = self._grid.per_ms, self._windows
+        if (
+            0 < distance < windows.m_to
+            and distance >= windows.m_from / 2
+            and (self._known_offset or 0) <= EXACT_MS * per_ms / 2
+        ):
+            return not (onset.spike and self._stimuli.proof.is_fast(onset.spike, 10.0))
+        is_faint = onset.spike is None or onset.spike.strength < CLEAR
+        if (
+            is_faint
+            and self._known_offset is None
+            and abs(distance) <= BLUNT_MS[1] * per_ms
+            and onset.train
+            and self._stimuli.proof.is_slow(onset.train)
+        ):
+            return True
+        if distance <= EXACT_MS * per_ms or self._scatter > EXACT_MS * per_ms:
+            return False
+        is_slow = bool(onset.train and self._stimuli.proof.is_slow(onset.train))
+        return is_slow and distance <= BLUNT_MS[1] * per_ms and self._offset > -EXACT_MS * per_ms
+
     def _add_unseen(self, told: Stimulus, now: int) -> None:
-        early = told.sample - self._last_told < BOUNCE_SHARE * self._train.period
-        if early and self._streak >= SETTLED:
+        stimuli = self._stimuli
+        # A trigger without an artifact, early in a train whose artifacts show, is a bounce.
+        if (
+            told.sample - self._last_told < 0.75 * stimuli.trains.period
+            and self._streak >= COAST_PERIODS
+            and not _has_settings(told)
+        ):
             self.bounced += 1
             return
         self.unseen += 1
@@ -253,13 +217,27 @@ class Sync:
         self._last_told = told.sample
         self._offset = self._known_offset or 0.0  # A chance pairing or two does not move the later triggers.
         late = round(self._offset) if abs(self._offset) > EXACT_MS * self._grid.per_ms else 0
-        if onset := self._add(min(told.sample + late, now - 1), None):
-            self._claim(onset, told)
+        sample = min(told.sample + late, now - 1)
+        if sample >= stimuli.closed_until and stimuli.is_free(sample):
+            train = stimuli.trains.told(sample)
+            if onset := stimuli.add(sample, train, None):
+                onset.seen = False
+                self._claim(onset, told)
 
     def _claim(self, onset: Onset, told: Stimulus) -> None:
-        onset.told = told
-        self._untold -= 1
-        self._last_told = told.sample
+        onset.told, self._last_told, self._claimed = told, told.sample, self._claimed + 1
+        if onset.train:
+            onset.train.marked = True
+        # A line that is high from the start says nothing.
+        self._stimuli.trains.has_triggers |= told.sample > 0
+
+
+def _may_be_marked(found: Onset | Spike, told: Stimulus) -> bool:
+    return (
+        not isinstance(found, Onset)
+        or not found.train
+        or found.train.is_marked_by(found.ordinal, found.sample - told.sample)
+    )
 
 
 def _has_settings(told: Stimulus) -> bool:

@@ -1,252 +1,200 @@
-"""Subtracts the slow tail that follows the spike, and bridges the masked samples.
+"""The slow tail that follows the spike, learnt over the pulses of one train.
 
-The tail is an offset and a sum of exponentials. Their time constants form a fixed ladder, which spans the
-electrode's discharge, the amplifier's high-pass response and what earlier pulses left. They are fitted by
-weighted least squares where the wave is not, and so that what remains has zero mean. How large they may be
-follows from the step across the spike, so a signal without a tail is left alone.
+Exponentials are fitted to the running mean of the responses. How large they may be follows from the step
+across the mask, so a signal without a tail is left alone. The fit includes what is left of the train's
+earlier tails, and so takes their place.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from rtemg.dsp.grid import Grid, bin_means
-from rtemg.dsp.jit import Counts, Records, kernel, part, records
-from rtemg.dsp.linear import larger, solve
-from rtemg.results import Floats
+from rtemg.dsp import figures as f
+from rtemg.dsp.baseline import TAILS, TIME_CONSTANTS_MS, Baseline
+from rtemg.dsp.exponentials import REACH_MS, SLOPE_KEPT, Ladder, Prior, fit, take_off
+from rtemg.dsp.frame import Response
+from rtemg.dsp.grid import bin_means
+from rtemg.dsp.jit import Records, kernel, part, records
+from rtemg.dsp.linear import LEARNING, REVIEW, shared
+from rtemg.results import Bools, Floats
 
-TIME_CONSTANTS_MS = (0.7, 1.5, 3.2, 7.0, 15.0, 32.0)
-TERMS = 1 + len(TIME_CONSTANTS_MS)
-ROUNDS = 4
-# A sample counts for little if the wave is within this distance of it.
-REACH_MS = 1.5
-# Over a millisecond, a tail's slope keeps at least this share; a wave's grows or turns.
-SLOPE_KEPT = 0.25
-# How closely the model can be expected to hold, and a wave's mean to be zero; as shares of the signal.
-MODEL_SHARE, MEAN_SHARE = 0.003, 0.01
-# How closely the first bins are taken to be tail alone, and how little wave they may show; as shares of the
-# step.
-FIRST_SHARE, CALM_SHARE = 0.04, 0.15
-# Each exponential's expected size, as a share of the step across the spike.
-SIZE_SHARE = 0.5
-# A slow tail is subtracted if it explains as much as this many bins of its own size.
-PROOF_BINS = 1.5
-# A longer mask can hide part of the wave, and then the rest need not have zero mean.
-HIDDEN_MS = 3.0
-# A mask this long is a saturated amplifier.
-SATURATED_MS = 5.0
-# A wave is cut off if it is still this large at the end, as a share of the step.
-CUT_SHARE = 1.0
-# Share of each pulse in the running step.
-GAIN = 0.15
+# A step holds noise twice; this is three standard deviations of that, squared.
+NOISE_POWER = 18.0
+# The step of a pulse like the last ones differs from theirs by up to this share.
+LIKE_SHARE = 0.03
 
 
-class Tail:
-    """Attributes:
-    left: (TERMS, channels) the offset, and each exponential's value at the end of the response.
-    sizes: (channels,) how far the tail falls, in mV.
+class Tail(NamedTuple):
+    """What one train's pulses have shown.
+
+    Attributes:
+        means: (channels, samples) the running mean from the stimulus on, over the level before it.
+        terms: (channels, time constants) the exponentials' sizes where the mask ends.
+        channels: For each, the stream's sample at which the latest tail began (`origin`), and how far it
+            falls (`size`). The other fields are the running means that `_learn` describes.
     """
 
-    def __init__(self, grid: Grid, channels: int, longest: int, bridge: bool) -> None:
-        self._grid, self._bridge = grid, bridge
-        time_ms = np.arange(longest + 1) / grid.per_ms
-        self._curves = np.exp(-time_ms / np.array([np.inf, *TIME_CONSTANTS_MS])[:, None])
-        bins = longest // grid.bin
-        self._binned = self._curves[:, : bins * grid.bin].reshape(TERMS, bins, grid.bin).mean(axis=2)
-        self._state = records(channels, pulses=np.int64, step=float, merit=float)
-        self.left: Floats = np.zeros((TERMS, channels))
-        self.sizes: Floats = np.zeros(channels)
+    means: Floats
+    terms: Floats
+    channels: Records
 
-    def subtract(
-        self, signal: Floats, count: int, blanks: Counts, earlier: Floats, before: Floats, noise: Floats
-    ) -> None:
-        """Clean `signal[:, :count]` in place.
-
-        Args:
-            earlier: (exponentials, channels) what is left of the previous tail at the first sample.
-            before: (channels,) the last clean sample, where the bridge starts.
-            noise: (channels,) RMS of what is neither tail nor wave, in mV.
-        """
-        _subtract(
-            signal, count, blanks, earlier, before, self._bridge, self._grid.per_ms, self._grid.bin,
-            self._curves, self._binned, self._state, self.left, self.sizes, noise,
+    @classmethod
+    def none(cls, channels: int, room: int) -> "Tail":
+        whole = np.int64
+        state = records(
+            channels, origin=whole, size=float, pulses=whole, length=whole, end=whole, onward=float,
+            bend=float, carried=float, share=float, scatter=float, trust=float, step=float, spike=float,
         )  # fmt: skip
+        return cls(np.zeros((channels, room)), np.zeros((channels, len(TIME_CONSTANTS_MS))), state)
 
 
 @kernel
-def _subtract(
-    signal: Floats, count: int, blanks: Counts, earlier: Floats, before: Floats, bridge: bool,
-    samples_per_ms: float, width: int, curves: Floats, binned: Floats, state: Records, left: Floats,
-    sizes: Floats, noise: Floats,
-) -> None:  # fmt: skip
-    means, activity = np.zeros(binned.shape[1]), np.zeros(binned.shape[1])
-    weights, terms, normal = np.zeros((2, binned.shape[1])), np.zeros(TERMS), np.zeros((TERMS, TERMS))
-    plain, per_ms = np.zeros(2), samples_per_ms / width
-    lag, reach = max(1, round(per_ms)), max(1, round(REACH_MS * per_ms))
-    for c in range(len(signal)):
-        channel, blank = state[c], blanks[c]
-        after = signal[c, blank:count]
-        bins = bin_means(after, width, means)
-        old = 0.0
-        for k in range(len(earlier)):
-            old += earlier[k, c]
-        start = before[c] if before[c] == before[c] else 0.0
-        for k in range(TERMS):
-            terms[k] = 0.0
-        if bins > 2 * lag:
-            _turning(means, bins, lag, activity)
-            size = abs(old) if abs(old) > noise[c] else 0.0
-            if blank:
-                step = _step(means, bins, activity, blank / width + 0.5, blank / samples_per_ms, old + start)
-                size = _usual_size(channel, step, noise[c])
-            hidden = max(blank / width - HIDDEN_MS * per_ms, 0.0) * abs(means[0] - start)
-            floor = _floor(means, bins, size, noise[c])
-            # A wave that begins under the mask makes a step too, and so does ringing. The slower exponentials
-            # have to explain more than the fastest one alone.
-            merit = -PROOF_BINS * math.log(1.0 + size**2 / floor)
-            if size > 0.0:
-                merit -= _fit(
-                    means, bins, activity, reach, size, hidden, floor, binned, weights, normal, terms
-                )
-                _turning(means, bins, lag, activity)
-            simple = plain[: 2 if size > 0.0 else 1]
-            merit += _fit(means, bins, activity, reach, size, hidden, floor, binned, weights, normal, simple)
-            channel.merit += GAIN * (min(max(merit / bins, -1.0), 1.0) - channel.merit) if size > 0.0 else 0.0
-            if size == 0.0 or channel.merit + merit / bins < 0.0:
-                for k in range(TERMS):
-                    terms[k] = simple[k] if k < len(simple) else 0.0
-        for k in range(TERMS):
-            term, curve = terms[k], curves[k]
-            for i in range(len(after) if term else 0):
-                after[i] -= term * curve[i]
-            left[k, c] = term * curve[len(after)]
-        # Its first millisecond says more about the spike's ringing than about what lies under the wave.
-        least = most = 0.0
-        for j in range(lag, bins if terms[1] else 0, lag):
-            value = 0.0
-            for k in range(1, TERMS):
-                value += terms[k] * (binned[k, j] - binned[k, bins - 1])
-            least, most = min(least, value), max(most, value)
-        sizes[c] = most - least
-        for i in range(blank):
-            signal[c, i] = start + (after[0] - start) * (i + 1) / (blank + 1) if bridge else 0.0
+def subtract(response: Response, tail: Tail, ladder: Ladder, stop: int) -> None:
+    """Subtract the train's latest tail from the response, up to the place `stop`."""
+    for c in range(len(tail.terms)):
+        origin = tail.channels[c].origin - response.start
+        begin = max(origin, 0)
+        take_off(response.signal[c, begin:stop], tail.terms[c], (begin - origin) / response.per_ms, ladder)
+
+
+@kernel
+def carry(baseline: Baseline, tail: Tail) -> None:
+    """Add what is left of the train's latest tail to what the baseline subtracts between responses."""
+    at = baseline.outlet[0]
+    for c in range(len(tail.terms)):
+        age_ms = max(at.released - tail.channels[c].origin, 0) / at.per_ms
+        for k in range(len(TIME_CONSTANTS_MS)):
+            if tail.terms[c, k] != 0.0:
+                baseline.model[TAILS + k, c] += tail.terms[c, k] * math.exp(-age_ms / TIME_CONSTANTS_MS[k])
+                at.tail_end = at.released + round(7 * TIME_CONSTANTS_MS[-1] * at.per_ms)
+
+
+@kernel
+def remove(response: Response, masks: Records, tail: Tail, ladder: Ladder, busy: Bools) -> None:
+    """Learn from this response, except where another wave keeps the channel `busy`, and subtract its tail."""
+    terms, bins = ladder.binned.shape
+    means, scratch, normal = np.empty(bins), np.empty((3, bins)), np.empty((terms + 2, terms))
+    for c in range(len(masks)):
+        channel, signal, mask = tail.channels[c], response.signal[c, : response.length], masks[c]
+        carried, age = signal[response.first - 1], max(response.start - channel.origin, 0)
+        take_off(signal[: response.first], tail.terms[c], age / response.per_ms, ladder)
+        carried -= signal[response.first - 1]
+        end = min(max(response.first + mask.end, response.onset), response.length)
+        if mask.end == 0 or mask.windowed:
+            channel.pulses = 0
+            _scale(tail, c, 0.0)
+        elif busy[c] or not _is_clear(response, c, end):  # The last tail will do, unless the dose has fallen.
+            _scale(tail, c, mask.size / channel.spike if mask.size < 0.6 * channel.spike else 1.0)
+        elif _learn(response, c, end, tail, ladder.width, carried):
+            binned = means[: bin_means(tail.means[c, channel.end : channel.length], ladder.width, means)]
+            prior = _expect(binned, channel, mask, response.noise[c] * math.sqrt(channel.share), ladder)
+            # A fit that is quite another than the last one replaces it; like ones are averaged.
+            is_like = (
+                mask.railed and channel.step > 0.0
+            ) or channel.step / 3 <= prior.size <= 3 * channel.step
+            channel.trust = min(channel.trust, LEARNING if mask.left else 1.0) if is_like else 1.0
+            channel.step += channel.trust * (prior.size - channel.step)
+            if prior.size > 0.0:
+                channel.size += channel.trust * (fit(binned, prior, ladder, scratch, normal) - channel.size)
+                _blend(normal[-1, 1:], channel.trust, tail.terms[c])
+            else:
+                _scale(tail, c, 1.0 - channel.trust)
+            channel.spike = mask.size
+        channel.origin = response.start + end
+        take_off(signal[end:], tail.terms[c], 0.0, ladder)
 
 
 @part
-def _turning(means: Floats, bins: int, lag: int, activity: Floats) -> None:
-    """A first guess at the wave's power in each bin: by how much the slope does what no decay does."""
-    for j in range(bins):
-        middle = min(max(j, lag), bins - lag - 1)
-        into, onward = means[middle] - means[middle - lag], means[middle + lag] - means[middle]
-        low, high = min(into, SLOPE_KEPT * into), max(into, SLOPE_KEPT * into)
-        activity[j] = (5.0 * max(low - onward, onward - high, 0.0)) ** 2
+def _scale(tail: Tail, c: int, share: float) -> None:
+    tail.channels[c].size *= share
+    tail.channels[c].spike *= share
+    for k in range(tail.terms.shape[1]):
+        tail.terms[c, k] *= share
 
 
 @part
-def _step(means: Floats, bins: int, activity: Floats, gap: float, gap_ms: float, before: float) -> float:
-    """This pulse's sign of a tail: mostly the step across the spike, from `before` over `gap` bins."""
-    step = means[0] - before
-    # A wave that is under way also makes a step, but then it goes on in the same direction.
-    onward = (means[1] - means[0]) * gap
-    step -= min(max(onward / step, 0.0), 1.0) * step if step else 0.0
-    sixth, turning = max(bins // 6, 1), 0.0
-    early = middle = late = 0.0
-    for j in range(bins - sixth, bins):
-        early, middle, late = early + means[j - 2 * sixth], middle + means[j - sixth], late + means[j]
-        turning += (activity[j] + activity[j - sixth]) / (2 * sixth)
-    # A long saturation can end anywhere on the tail, which then shows as a steady fall late in the period.
-    if gap_ms >= SATURATED_MS and SLOPE_KEPT < (late - middle) / (middle - early) < 1.0 / SLOPE_KEPT:
-        return max(abs(step), 3.0 * abs(late - early) / sixth)
-    # Where the next stimulus cuts a wave off, no quiet part is left to tell a tail by.
-    return step if math.sqrt(turning) < CUT_SHARE * abs(step) else 0.0
+def _blend(fitted: Floats, trust: float, out: Floats) -> None:
+    """Move the slow terms toward the fitted ones. The fastest makes up for them where the tail begins."""
+    out[0] = fitted[0]
+    for k in range(1, len(out)):
+        out[k] += trust * (fitted[k] - out[k])
+        out[0] += fitted[k] - out[k]
 
 
 @part
-def _usual_size(channel: Records, step: float, noise: float) -> float:
-    """The size to expect of the tail: the steps of recent pulses, as far as they are not voluntary EMG."""
-    channel.pulses += 1
-    gain, surprise = max(GAIN, 1.0 / channel.pulses), step - channel.step
-    channel.step += surprise * (gain if abs(surprise) < 6.0 * noise else 1.0)
-    # Noise enters a step twice, and the running mean keeps GAIN / 2 of its power; this is three times its
-    # RMS.
-    return math.sqrt(max(channel.step**2 - 9.0 * GAIN * noise**2, 0.0))
+def _is_clear(response: Response, c: int, end: int) -> bool:
+    """Whether the step across this mask can be seen: no gap, and no other artifact next to it."""
+    if response.flags[c] & f.GAP or end + response.first > response.length:
+        return False
+    masked = 0
+    for i in range(response.first):
+        masked += response.masked[c, i] + response.masked[c, end + i // 2]
+    return masked == 0
 
 
 @part
-def _floor(means: Floats, bins: int, size: float, noise: float) -> float:
-    """The power below which a misfit means nothing."""
-    swing = 0.0
-    for j in range(bins):
-        swing += abs(means[j] - means[bins - 1]) / bins
-    return max(noise**2, (MODEL_SHARE * max(size, swing)) ** 2, 1e-30)
+def _mean(signal: Floats, start: int, width: int) -> float:
+    total = 0.0
+    for i in range(start, start + width):
+        total += signal[i]
+    return total / width
 
 
 @part
-def _spread(activity: Floats, bins: int, reach: int, power: Floats) -> None:
-    """The most activity within `reach` of each bin, fading with distance."""
-    for j in range(bins):
-        power[j] = activity[j]
-    for distance in range(1, reach + 1):
-        later, later_power, fade = activity[distance:], power[distance:], 1.0 / (1 + distance)
-        for j in range(bins - distance):
-            power[j] = larger(power[j], fade * later[j])
-        for j in range(bins - distance):
-            later_power[j] = larger(later_power[j], fade * activity[j])
+def _learn(response: Response, c: int, end: int, tail: Tail, width: int, carried: float) -> bool:
+    """Add a response to the running means. Returns whether the tail should be fitted again.
 
-
-@part
-def _fit(
-    means: Floats, bins: int, activity: Floats, reach: int, size: float, hidden: float, floor: float,
-    curves: Floats, scratch: Floats, normal: Floats, terms: Floats,
-) -> float:  # fmt: skip
-    """Fit `terms` to the bins, reweighting by what is left each round. Returns the misfit, in nats.
-
-    `size` is that of the tail. `hidden` is the area of wave lost to the mask.
+    Beside the response, those are what the signal would have done across the mask by going `onward` and by
+    its `bend`, what the last tail had `carried` to there, the `scatter` of the step, and the `share` of one
+    pulse's noise power that the means hold.
     """
-    weights, weighted = scratch[0], scratch[1]
-    swing = total = 0.0
-    for j in range(bins):
-        swing, total = swing + abs(means[j] - means[bins - 1]) / bins, total + means[j]
-    used = len(terms)
-    # The bin that showed the tail is tail alone, and so are those after it that go on decaying.
-    calm = 1
-    while calm < min(reach + 1, bins - 1) and activity[calm + 1] < (CALM_SHARE * size) ** 2:
-        calm += 1
-    for _ in range(ROUNDS if used > 1 else ROUNDS // 2):
-        _spread(activity, bins, reach, weights)
-        area = 0.0
-        for j in range(bins):
-            # Neighbouring bins of a wave say the same thing, so together they count as one.
-            weights[j] = 1.0 / (floor + 2 * reach * weights[j])
-            area += math.sqrt(activity[j])
-        for j in range(calm if used > 1 else 0):
-            weights[j] = max(weights[j], 1.0 / (floor + (FIRST_SHARE * size) ** 2))
-        mean_weight = 1.0 / (floor * bins + hidden**2 + (MEAN_SHARE * min(area, swing * bins)) ** 2)
-        for k in range(used):
-            product = sum_k = 0.0
-            for j in range(bins):
-                weighted[j] = weights[j] * curves[k, j]
-                product += weighted[j] * means[j]
-                sum_k += curves[k, j]
-            terms[k] = product + mean_weight * sum_k * total
-            for other in range(k + 1):
-                product = sum_other = 0.0
-                for j in range(bins):
-                    product += weighted[j] * curves[other, j]
-                    sum_other += curves[other, j]
-                normal[k, other] = product + mean_weight * sum_k * sum_other
-            if k:
-                normal[k, k] += 1.0 / (SIZE_SHARE * size) ** 2
-        solve(normal, terms, used)
-        for j in range(bins):
-            weighted[j] = means[j]
-        for k in range(used):
-            for j in range(bins):
-                weighted[j] -= terms[k] * curves[k, j]
-        for j in range(bins):
-            activity[j] = weighted[j] ** 2
-    cost = 0.0
-    # Without a tail there is no other fit to compare with. One logarithm serves two bins.
-    for j in range(0, bins - 1 if size > 0.0 else 0, 2):
-        cost += math.log((1.0 + activity[j] / floor) * (1.0 + activity[j + 1] / floor))
-    return cost
+    channel, means, signal = tail.channels[c], tail.means[c], response.signal[c]
+    last, lag = response.first - width, (response.first - width) // 2
+    before, earlier = _mean(signal, last, width), _mean(signal, last - lag, width)
+    gap = min(end - last, 2.5 * response.per_ms) / lag
+    bend = (before - 2 * earlier + _mean(signal, last - 2 * lag, width)) * gap * (gap + 1) / 2
+    place, signal = end - response.onset, signal[response.onset : response.length]
+    usual = _mean(means, place, width)
+    change = (_mean(signal, place, width) - before - usual) ** 2
+    expected = NOISE_POWER * response.noise[c] ** 2 + (LIKE_SHARE * usual) ** 2
+    channel.pulses += 1
+    # As in a Kalman filter, a change beyond the noise is believed at once.
+    gain = max(LEARNING, 1.0 / channel.pulses, 1.0 - expected / change if change > expected else 0.0)
+    expected += 9 * channel.scatter
+    channel.trust = 1.0 if change > expected else max(2 * LEARNING, 1.0 / channel.pulses)
+    channel.scatter += LEARNING / 2 * (min(change, expected) - channel.scatter)
+    known = min(channel.length, len(signal))
+    for i in range(known):
+        means[i] += gain * (signal[i] - before - means[i])
+    for i in range(known, len(signal)):
+        means[i] = signal[i] - before
+    channel.onward += gain * ((before - earlier) * gap - channel.onward)
+    channel.bend += gain * (bend - channel.bend)
+    channel.carried += gain * (carried - channel.carried)
+    channel.share = (1.0 - gain) ** 2 * channel.share + gain**2
+    is_stale = gain > LEARNING or place != channel.end or channel.pulses % REVIEW == 0
+    channel.length, channel.end = len(signal), place
+    return bool(is_stale)
+
+
+@part
+def _expect(means: Floats, channel: Records, mask: Records, noise: float, ladder: Ladder) -> Prior:
+    """The tail is as large as the step across the mask, as far as neither a wave nor noise explains that."""
+    gap = mask.end / ladder.width + 1
+    gap_ms, sixth = gap / ladder.bins_per_ms, len(means) // 6
+    step = means[0] - channel.onward - channel.carried
+    # A wave that is under way also makes a step, but then it goes on in the same direction.
+    if (means[1] - means[0]) * step > 0.0:
+        step -= shared(step, (means[1] - means[0]) * gap - channel.onward)
+    if mask.railed and gap_ms > 1.5 * REACH_MS and sixth:
+        # A long saturation can end anywhere on the tail, which then shows as a steady fall late in the
+        # period.
+        early, middle = _mean(means, 3 * sixth, sixth), _mean(means, 4 * sixth, sixth)
+        late = _mean(means, 5 * sixth, sixth)
+        if SLOPE_KEPT < (late - middle) / (middle - early) < 1.0 / SLOPE_KEPT:
+            step = max(abs(step), 3.0 * abs(late - early))
+    doubt = abs(channel.bend) + abs(channel.onward) / 3
+    size = math.sqrt(max(step**2 - NOISE_POWER * noise**2 - 2 * doubt**2, 0.0))
+    offset = math.hypot(abs(channel.bend) + abs(channel.onward), channel.carried)
+    return Prior(size if len(means) > 2 * round(ladder.bins_per_ms) else 0.0, offset, noise, gap_ms)

@@ -1,14 +1,15 @@
 """Voluntary EMG during stimulation: what earlier periods do not predict (Sennels et al. 1997)."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from rtemg.dsp import figures as f
+from rtemg.dsp.frame import Response
 from rtemg.dsp.grid import Grid, bin_means
 from rtemg.dsp.jit import Counts, kernel, part
-from rtemg.dsp.linear import dot, limited, solve
-from rtemg.dsp.mwave import Frame
+from rtemg.dsp.linear import LEARNING, dot, limited, solve
 from rtemg.results import Floats
 
 EARLIER = 6
@@ -20,54 +21,36 @@ PREDICTORS = 3
 LEAD_MS = 30.0
 # Each predictor needs this many bins, or it would explain the voluntary EMG too.
 BINS_PER_PREDICTOR = 4
-# Share of each period in the running noise.
-NOISE_GAIN = 0.2
 
 
-class Voluntary:
-    """Attributes:
-    noise: (channels,) RMS, over recent periods, of what is neither artifact nor response; in mV.
+class Periods(NamedTuple):
+    """One train's latest periods, as means over `width` samples, of which `lead` come before the stimulus.
+
+    Attributes:
+        means: (channels, period, bin); NaN where masked or unknown.
+        noise: (channels,) RMS, over recent periods, of what is neither artifact nor response; in mV.
+        pulses: One count.
     """
 
-    def __init__(self, grid: Grid, channels: int, longest: int) -> None:
-        self._width, self._lead = grid.bin, grid.samples(LEAD_MS) // grid.bin
-        self._periods = np.full((channels, EARLIER + 1, self._lead + longest // grid.bin), np.nan)
-        self._pulses = 0
-        self.noise: Floats = np.zeros(channels)
+    means: Floats
+    noise: Floats
+    pulses: Counts
+    width: int
+    lead: int
 
-    def measure(
-        self,
-        clean: Floats,
-        frame: Frame,
-        quiet: Floats,
-        since: int,
-        blanks: Counts,
-        flags: Counts,
-        figures: Floats,
-    ) -> None:
-        """`quiet` is a ring that holds the clean signal from sample `since` to this response."""
-        _measure(
-            clean,
-            frame,
-            quiet,
-            since,
-            self._width,
-            self._lead,
-            self._periods,
-            self._pulses,
-            blanks,
-            flags,
-            figures,
-            self.noise,
-        )
-        self._pulses += 1
+    @classmethod
+    def none(cls, grid: Grid, channels: int, room: int) -> "Periods":
+        lead = grid.samples(LEAD_MS) // grid.bin
+        means = np.full((channels, EARLIER + 1, lead + room // grid.bin), np.nan)
+        return cls(means, np.zeros(channels), np.zeros(1, np.int64), grid.bin, lead)
 
 
 @kernel
-def _measure(
-    clean: Floats, frame: Frame, quiet: Floats, since: int, width: int, lead: int, periods: Floats,
-    pulses: int, blanks: Counts, flags: Counts, figures: Floats, noise: Floats,
-) -> None:  # fmt: skip
+def measure(response: Response, quiet: Floats, since: int, state: Periods) -> None:
+    """Set the voluntary RMS. `quiet` is a ring of the clean signal from sample `since` to this response."""
+    periods, noise, width, lead, pulses = state.means, state.noise, state.width, state.lead, state.pulses[0]
+    clean, flags, figures, onset = response.signal, response.flags, response.figures, response.onset
+    state.pulses[0] += 1
     rows, places = np.zeros((PREDICTORS + 1, periods.shape[2])), np.zeros(periods.shape[2], np.uint32)
     normal, right, mean = np.zeros((PREDICTORS, PREDICTORS)), np.zeros(PREDICTORS), np.zeros(periods.shape[2])
     for c in range(len(clean)):
@@ -76,19 +59,21 @@ def _measure(
             now[j] = np.nan
         if flags[c] & f.GAP:
             continue
-        masked = max(0, (blanks[c] - frame.onset + width - 1) // width)
-        bins = bin_means(clean[c, frame.onset + masked * width : frame.length], width, now[lead + masked :])
-        quiet_from = max(1, lead - (frame.start + frame.onset - since) // width)
-        for j in range(quiet_from, lead - (frame.onset + width - 1) // width):
-            first, total = frame.start + frame.onset + (j - lead) * width, 0.0
+        bins = bin_means(clean[c, onset : response.length], width, now[lead:])
+        for j in range(bins):
+            if response.masked[c, onset + j * width] or response.masked[c, onset + (j + 1) * width - 1]:
+                now[lead + j] = np.nan
+        quiet_from = max(1, lead - (response.start + onset - since) // width)
+        for j in range(quiet_from, lead - (onset - response.first + width - 1) // width):
+            first, total = response.start + onset + (j - lead) * width, 0.0
             for i in range(first, first + width):
                 total += quiet[i & (len(quiet) - 1), c]
             now[j] = total / width
         used = 0
-        for j in range(quiet_from, min(lead + masked + bins, len(now) - 1)):
+        for j in range(quiet_from, min(lead + bins, len(now) - 1)):
             places[used] = j
             used += now[j] + last[j] == now[j] + last[j]
-        size = min(pulses + 1, PREDICTORS)
+        size, level = min(pulses + 1, PREDICTORS), np.nan
         if size >= 2 and used >= BINS_PER_PREDICTOR * size:
             _mean_of_earlier(periods[c], pulses, quiet_from - 1, places[used - 1] + 2, mean)
             for j in range(used):
@@ -98,7 +83,11 @@ def _measure(
                 rows[2, j] = last[place] - mean[place]
                 rows[size, j] = now[place]
             figures[f.VOLUNTARY, c] = _unexplained(rows, size, used, min(pulses, EARLIER), normal, right)
-        _follow(noise, c, now[:lead], figures[f.VOLUNTARY, c])
+            # A wave that varies is unpredictable too, but it is not so in both halves of the period.
+            rest, half = rows[size, :used], used // 2
+            least = min(dot(rest[:half], rest), dot(rest[half:], rest[half:])) / dot(rest, rest)
+            level = figures[f.VOLUNTARY, c] * math.sqrt(min(3.0 * least, 1.0)) if least == least else 0.0
+        _follow(noise, c, now[:lead], level, pulses)
 
 
 @part
@@ -137,7 +126,7 @@ def _unexplained(rows: Floats, size: int, used: int, earlier: int, normal: Float
 
 
 @part
-def _follow(noise: Floats, c: int, lead: Floats, unpredicted: float) -> None:
+def _follow(noise: Floats, c: int, lead: Floats, unpredicted: float, pulses: int) -> None:
     """Update the noise. A response that varies is unpredictable too, so a long quiet lead sets a limit."""
     known = power = 0.0
     for value in lead:
@@ -146,4 +135,6 @@ def _follow(noise: Floats, c: int, lead: Floats, unpredicted: float) -> None:
     if known > len(lead) / 2 and not unpredicted < math.sqrt(power / known):
         level = math.sqrt(power / known)
     if level == level:
-        noise[c] += (limited(level, noise[c]) - noise[c]) * (NOISE_GAIN if noise[c] > 0.0 else 1.0)
+        noise[c] += (limited(level, noise[c]) - noise[c]) * (
+            max(LEARNING, 1.0 / max(pulses, 1)) if noise[c] > 0.0 else 1.0
+        )

@@ -4,23 +4,21 @@ import numpy as np
 import pytest
 from scipy import signal
 
-from rtemg.dsp import baseline, conduction, mains, mask, spectrum, spikes, voluntary
+from rtemg.dsp import baseline, conduction, edges, fatigue, mains, mask, spectrum, spikes, trends, voluntary
 from rtemg.dsp import figures as f
-from rtemg.dsp.fatigue import START_PULSES, Fatigue
+from rtemg.dsp.closing import Zone
+from rtemg.dsp.evidence import Evidence
 from rtemg.dsp.grid import Grid
 from rtemg.dsp.linear import solve
-from rtemg.dsp.mwave import Frame, new_waves
+from rtemg.dsp.mwave import new_waves
 from rtemg.results import FIGURES, TRENDED
+from tests.dsp.responses import response_of
 from tests.engine.runs import wave
 
 
 @pytest.fixture
 def rng():
     return np.random.default_rng(0)
-
-
-def no_figures(channels=1):
-    return np.full((len(FIGURES), channels), np.nan)
 
 
 @pytest.mark.parametrize("size", [1, 3, 7])
@@ -45,11 +43,9 @@ def test_the_spectrum_is_that_of_the_fft(rate_hz):
     grid = Grid.at(rate_hz)
     time_ms = np.arange(grid.samples(40)) / grid.per_ms
     clean = wave(time_ms, 1.2, 15) + 0.5 * wave(time_ms, 0.9, 20)
-    waves, figures = new_waves(1), no_figures()
+    waves, response = new_waves(1), response_of(clean, grid)
     waves["begin"], waves["end"] = grid.samples(7), grid.samples(27)
-    spectrum.Spectrum(grid, len(clean)).measure(
-        clean[None], len(clean), waves, np.zeros(1, np.int64), figures
-    )
+    spectrum.measure(response, waves, spectrum.Table.of(grid, len(clean)))
     hz = np.fft.rfftfreq(10 * rate_hz, 1 / rate_hz)
     power, band = np.abs(np.fft.rfft(clean, 10 * rate_hz)) ** 2, (hz >= 8) & (hz <= 500)
     twin = (
@@ -58,7 +54,7 @@ def test_the_spectrum_is_that_of_the_fft(rate_hz):
         (power[band] / hz[band]).sum() / (power[band] * hz[band] ** 5).sum(),
     )
     np.testing.assert_allclose(
-        figures[[f.MNF, f.MDF, f.FINSM5], 0], twin, rtol=0.02
+        response.figures[[f.MNF, f.MDF, f.FINSM5], 0], twin, rtol=0.02
     )  # The kernel steps by 8 Hz.
 
 
@@ -76,15 +72,17 @@ def test_trends_are_a_straight_line_through_the_valid_pulses(rng):
     times_s = 1e5 + np.cumsum(rng.uniform(0.3, 1, 50))  # Late in a run, where plain sums would cancel.
     values = rng.uniform(1, 2, (50, len(FIGURES), 2))
     flags = np.where(rng.random((50, 2)) < 0.2, f.GAP, 0).astype(np.int64)
-    fatigue = Fatigue(2, 0.0)
+    sums, state = trends.new_sums(2), fatigue.Fatigue.none(2, 0.0).channels
     for time_s, bits, figures in zip(times_s, flags, values, strict=True):
-        fatigue.update(time_s, np.nan, np.zeros(2), bits, figures)
+        state["pulses"] += bits == 0
+        state["time_s"][bits == 0], state["gain"] = time_s, 1
+        trends.follow(figures, state, time_s, sums)
     for name in TRENDED:
         for channel, valid in enumerate(flags.T == 0):
             series, since_s = values[valid, FIGURES.index(name), channel], times_s[valid] - times_s[valid][0]
-            (slope, first), start = np.polyfit(since_s, series, 1), series[:START_PULSES].mean()
+            (slope, first), start = np.polyfit(since_s, series, 1), series[: trends.START_PULSES].mean()
             twin = start, series[-1] / start, 100 * slope / first, 1 - series.mean() / start
-            np.testing.assert_allclose(np.array(fatigue.trends()[name])[:, channel], twin, rtol=1e-6)
+            np.testing.assert_allclose(np.array(trends.read(sums)[name])[:, channel], twin, rtol=1e-6)
 
 
 def humming(rng, grid):
@@ -112,10 +110,9 @@ def test_release_takes_off_hum_and_then_acts_as_a_second_order_high_pass(rng):
     hum, twin = humming(rng, grid)
     emg_mv = rng.normal(size=(count, 2)) + np.linspace(0, 20, count)[:, None]
     ring, out = emg_mv + twin(np.arange(count)) + [76, -3], np.empty((count, 2))
-    base = baseline.Baseline(grid, ring, hum)
+    base = baseline.Baseline.of(grid, ring, hum)
     base.outlet["limit"] = count
-    state = ring, base.outlet, base.model, base.decay, hum.clock, hum.applied, base.residual
-    assert baseline.release(count, *state, out, baseline.release(777, *state, out, 0)) == count
+    assert baseline.release(ring, base, 777, out) + baseline.release(ring, base, count, out[777:]) == count
     filtered = signal.lfilter(*signal.butter(2, baseline.DRIFT_HZ, "highpass", fs=2000), emg_mv, axis=0)
     np.testing.assert_allclose(out[4000:], filtered[4000:], atol=0.015)  # At first the level is a plain mean.
 
@@ -151,19 +148,30 @@ def haar_residual(x, half):
 
 @pytest.mark.parametrize(("half", "step"), [(1, 1), (5, 1), (10, 5)])
 def test_coefficients_from_running_sums_are_the_haar_residual(rng, half, step):
-    x, (slopes, edges) = rng.normal(size=400), np.zeros((2, 60))
-    mask.coefficients(np.cumsum([0, *x]), 2 * half, step, half, np.zeros(0), slopes, edges)
-    np.testing.assert_allclose(edges, np.abs(haar_residual(x, half))[::step][:60], atol=1e-12)
+    x, found = rng.normal(size=400), np.zeros((2, 60))
+    edges.transform(
+        np.cumsum([0, *x]), edges.Scales(np.array([half]), np.zeros((1, 0)), 2 * half, step), 0, found
+    )
+    np.testing.assert_allclose(found[edges.EDGE], np.abs(haar_residual(x, half))[::step][:60], atol=1e-12)
 
 
 @pytest.mark.parametrize("size_mv", [0, 5])
 def test_the_mask_measures_noise_by_the_haar_residual_which_a_smooth_wave_hardly_has(rng, size_mv):
     noise = rng.normal(0, 0.01, 2**15)
     slow = size_mv * np.sin(2 * np.pi * np.arange(len(noise)) / 200)
-    found, levels = mask.Mask(Grid.at(10_000), (noise + slow)[:, None], "haar"), []
+    grid, levels = Grid.at(10_000), []
+    scales = edges.Scales.of("haar", grid)
+    evidence = Evidence.none(grid, scales, 1)
     for start in range(100, len(noise) - 300, 37):
-        found.find(start, 200, 200, False)
-        levels.append(found.state["white"][0])
+        found = mask.Mask.empty(1, 88)
+        mask.find(
+            (noise + slow)[:, None].copy(),
+            Zone(start, start, start + 88, start + 200, 10.0),
+            scales,
+            evidence,
+            found,
+        )
+        levels.append(found.channels["white"][0])
     twin = np.abs(haar_residual(noise + slow, 1)).mean() / mask.WHITE_GAIN
     assert np.mean(levels) == pytest.approx(twin, rel=0.02)
     assert twin == pytest.approx(0.01, rel=0.03)
@@ -172,18 +180,14 @@ def test_the_mask_measures_noise_by_the_haar_residual_which_a_smooth_wave_hardly
 def test_voluntary_emg_is_what_least_squares_on_earlier_periods_leaves(rng):
     count, earlier = 60, voluntary.EARLIER
     periods = rng.normal(0, 0.05, (12, count)) + np.outer(rng.uniform(1, 2, 12), wave(np.arange(count) / 2))
-    stage, figures, zero = (
-        voluntary.Voluntary(Grid.at(2000), 1, count + 1),
-        no_figures(),
-        np.zeros(1, np.int64),
-    )
+    state = voluntary.Periods.none(Grid.at(2000), 1, count + 1)
     for k, period in enumerate(periods):
-        frame = Frame(k * count, count, 0, 0, 0, 0, 0)
-        stage.measure(period[None], frame, np.zeros((1024, 1)), k * count, zero, zero, figures)
+        response = response_of(period, Grid.at(2000), start=k * count)
+        voluntary.measure(response, np.zeros((1024, 1)), k * count, state)
     mean = periods[-1 - earlier : -1].mean(axis=0)
     predictors = np.column_stack([np.pad(mean[2:] - mean[:-2], 1), mean, periods[-2] - mean])
     rest = periods[-1] - predictors @ np.linalg.lstsq(predictors, periods[-1])[0]
     assert rest[1:] @ rest[:-1] < 0.21 * rest @ rest  # White, so each predictor takes up one bin.
     twin = np.sqrt(rest @ rest / (count - 3) / (1 + 1 / earlier))
-    assert figures[f.VOLUNTARY, 0] == pytest.approx(twin, rel=1e-3)
+    assert response.figures[f.VOLUNTARY, 0] == pytest.approx(twin, rel=1e-3)
     assert twin == pytest.approx(0.05, rel=0.3)

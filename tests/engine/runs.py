@@ -29,7 +29,7 @@ class Run:
 
     def __getitem__(self, name):
         values = np.array([getattr(pulse, name) for pulse in self.pulses])
-        per_channel = name in (*FIGURES, "valid")
+        per_channel = name in (*FIGURES, "valid", "measured")
         return values.reshape(-1, self.clean_mv.shape[1]) if per_channel else values
 
 

@@ -67,7 +67,7 @@ def test_an_h_reflex_is_not_the_m_wave(size, settings):
     assert len(run.pulses) == 12
     assert run["valid"][6:].all()
     np.testing.assert_allclose(run["amplitude_mv"], 2, rtol=0.02)
-    np.testing.assert_allclose(run["h_amplitude_mv"], 2 * size if settings else np.nan, rtol=0.03)
+    np.testing.assert_allclose(run["h_amplitude_mv"], 2 * size, rtol=0.03)
     assert error(run.clean_mv, signal.wanted_mv) < 0.05
 
 

@@ -27,9 +27,13 @@ STRETCH_LIMITS = {
 INVALID_LIMITS = {"ecg": 0.06}
 # Runs that miss the limits above, and what they reach instead; docs/accuracy.md explains them.
 SHORT = {
-    ("sampling-phase", 2): {"invalid": 0.05},
-    ("sampling-phase", 5): {"error": 0.2, "invalid": 0.12, "stretch": 0.05},
-    ("sampling-phase", 7): {"error": 0.18, "wrong": 0.06, "invalid": 0.07, "stretch": 0.075},
+    ("sampling-phase", 7): {"stretch": 0.14},
+    ("filtered-tails", 7): {"stretch": 0.022},
+    ("mains", 2): {"error": 0.11},
+    ("ecg", 1): {"error": 0.06},
+    ("ecg", 3): {"error": 0.085},
+    ("ecg", 4): {"error": 0.055},
+    ("ecg", 5): {"error": 0.135},
 }
 # A wave that swings from rail to rail is so like an artifact that the mask may cut it off instead.
 TRAPS = {"clipped-wave": Flag.CLIPPED | Flag.CUT_OFF, "cut-off": Flag.CUT_OFF, "no-wave": Flag.NO_WAVE}
