@@ -43,7 +43,7 @@ class Panel(QWidget):
         self.item.getAxis("left").setWidth(self.fontMetrics().horizontalAdvance("0" * AXIS_DIGITS) + 6)
         for side in ("left", "bottom"):
             self.item.getAxis(side).enableAutoSIPrefix(False)
-            self.item.getAxis(side).setStyle(maxTickLevel=1, maxTextLevel=0)
+            self.item.getAxis(side).setStyle(maxTickLevel=1, maxTextLevel=0, hideOverlappingLabels=True)
         self.item.getAxis("bottom").tickStrings = lambda ticks, *_: [
             f"{round(x, 6):g} {x_unit}" for x in ticks
         ]

@@ -62,10 +62,13 @@ class Plots(QWidget):
         trace = self._history.trace(channel, span_s, self.other)
         edges = np.flatnonzero(np.diff(trace.blanked, prepend=False, append=False))
         edges_s = trace.time_s[0] + (edges - 0.5) / self._history.info.sample_rate_hz
+        # Room for the last wave, or the axes would zoom in on the noise between any two bursts.
+        waves, old = self._history.waves[channel], self._history.reading(channel).old
+        last_mv = waves[-1].wave_mv if waves and not old else np.empty(0)
         for panel, curve, shade, values in zip(
             (self._raw, self._clean), self._traces, self._shades, (trace.raw_mv, trace.clean_mv), strict=True
         ):
-            bottom, top = panel.frame((-span_s, 0), values, unit)
+            bottom, top = panel.frame((-span_s, 0), np.append(values, last_mv), unit)
             curve.setData(*thin(trace.time_s, values))
             shade.setOpts(x0=edges_s[::2], x1=edges_s[1::2], y0=bottom, y1=top)
             if panel is self._raw:
