@@ -127,7 +127,7 @@ def test_each_burst_gets_a_row_with_its_waves_and_its_torque(tmp_path):
     np.testing.assert_allclose(pulses["other:Torque (Nm)"], torque[pulses["sample"]], atol=1e-6)
     page = page_in(out)
     assert (page.first("Stimuli"), page.first("Peak Torque (Nm)")) == (40, pytest.approx(0, abs=0.01))
-    assert page.texts.index("Clean EMG of TA") < page.texts.index("Torque (Nm)")
+    assert page.texts.index("Clean signal of TA") < page.texts.index("Torque (Nm)")
     assert "paired" not in summary_in(out)["channels"]["TA"]
 
     rtemg.Session(rtemg.ReplaySource(rtemg.read(path), np.inf), live, duration_s=3.99).run()

@@ -19,7 +19,7 @@ def evoked(samples=4000, onsets=range(150, 3900, 100), sizes=None, seed=0, stret
     for number, onset in enumerate(onsets):
         wave = -2.33 * (time_ms - 12) / 4 * np.exp(-(((time_ms - 12) / 4) ** 2))
         emg_mv[onset : onset + 60] += wave * (1 if sizes is None else sizes[number])
-        emg_mv[onset : onset + 2] += np.multiply((4, -3), 1 if sizes is None else 0.25)
+        emg_mv[onset : onset + 2] += (4, -3)
     return emg_mv
 
 

@@ -45,7 +45,7 @@ def the_run(digest: Digest, story: Story, summary: Mapping[str, Any], pictures: 
         yield table(map(_output, outputs), header)
     if digest.doses or info.other_labels:
         channel = digest.ranked()[0]
-        titles = {"emg": f"Clean EMG of {info.labels[channel]}", "dose": "Dose"}
+        titles = {"emg": f"Clean signal of {info.labels[channel]}", "dose": "Dose"}
         titles |= {f"other-{place}": name for place, name in enumerate(other_names(info), 1)}
         for name, svg in charts.run_charts(digest, channel).items():
             yield tag("h3", titles[name])
