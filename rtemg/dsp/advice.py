@@ -50,7 +50,8 @@ def warnings(pipeline: Pipeline) -> dict[str, str]:
     # A muscle that is at rest in its neighbour's turn is no fault, so that case must last much longer.
     only_others = bool((responses.faults & Flag.OTHER_MUSCLE).any())
     if responses.since_valid >= STIMULI * (10 if only_others else 2):
-        flags = int(np.bitwise_or.reduce(responses.faults))
-        cause = next(text for flag, text in _CAUSES.items() if flags & flag)
+        # Without a wave there is no reference either, which is then no cause.
+        causes = [flags & ~Flag.NO_REFERENCE or flags for flags in responses.faults.tolist()]
+        cause = next(text for flag, text in _CAUSES.items() if any(flags & flag for flags in causes))
         found["no_valid_wave"] = f"Stimuli are found, but no M wave is valid: {cause}"
     return found

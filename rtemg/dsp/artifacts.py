@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from rtemg.config import Config
-from rtemg.dsp import figures as f
 from rtemg.dsp import mask, tail
 from rtemg.dsp.baseline import TAILS, TIME_CONSTANTS_MS, Baseline
 from rtemg.dsp.closing import Zone
@@ -15,7 +14,7 @@ from rtemg.dsp.evidence import ZONE_MS, Evidence
 from rtemg.dsp.exponentials import Ladder
 from rtemg.dsp.frame import Response
 from rtemg.dsp.grid import Grid
-from rtemg.dsp.jit import Records, kernel, part
+from rtemg.dsp.jit import Counts, Records, part, stage
 from rtemg.dsp.linear import shared
 from rtemg.dsp.train import Onset, Train
 from rtemg.results import Bools, Floats
@@ -31,7 +30,8 @@ class Learnt:
 
     evidence: Evidence
     tail: tail.Tail
-    latest: int
+    latest: int = 0
+    has_tail: bool = False
 
 
 class Artifacts:
@@ -48,46 +48,48 @@ class Artifacts:
         self._learnt.pop(train, None)
 
     def remove(
-        self, response: Response, onset: Onset, later: Sequence[Onset], busy: Bools
+        self, response: Response, onset: Onset, later: Sequence[Onset], busy_until: Counts
     ) -> tuple[Records, Records]:
-        """Clean the response to `onset`, in which the `later` stimuli fall. Sets the artifact's figures.
+        """Clean the response to `onset`, in which the `later` stimuli fall.
 
         Returns the records of the stimulus's own mask and tail, for each channel.
         """
-        self._masks = {e: m for e, m in self._masks.items() if e.sample + self._zone > response.start}
-        events = [onset, *later]
-        masks = [self._mask(event, events[k + 1 :], not k) for k, event in enumerate(events)]
-        own, learnt = masks[0], self._of(onset.train)
-        if len(self._learnt) > 1 or later:
-            self._remove_others(response, onset, list(zip(later, masks[1:], strict=True)))
-        tail.remove(response, own.channels, learnt.tail, self._ladder, busy)
+        own, learnt = self._mask(onset, later, True), self._of(onset.train)
+        if later or len(self._learnt) > 1:
+            masks = [(event, self._mask(event, later[k + 1 :], False)) for k, event in enumerate(later)]
+            self._remove_others(response, onset, masks)
+        self._masks = {e: m for e, m in self._masks.items() if e.sample + self._zone > onset.start}
+        learnt.has_tail = tail.remove(response, own.channels, learnt.tail, self._ladder, busy_until)
         learnt.latest = onset.sample
-        _cover(response, own.samples, response.first, self._bridge)
-        _report(response, own.channels)
+        _cover(response, own.samples, response.first, self._bridge, bool(later))
         return own.channels, learnt.tail.channels
 
     def carry(self, baseline: Baseline) -> None:
         """Hand the tails on to the baseline, which goes on subtracting them after the response."""
         baseline.model[TAILS:] = 0.0
         for learnt in self._learnt.values():
-            tail.carry(baseline, learnt.tail)
+            if learnt.has_tail:
+                tail.carry(baseline, learnt.tail)
 
     def _of(self, train: Train | None) -> Learnt:
         if train in self._learnt:
             return self._learnt[train]
         channels = self._ring.data.shape[1]
         evidence = Evidence.none(self._grid, self._scales, channels)
-        learnt = Learnt(evidence, tail.Tail.none(channels, self._room), 0)
+        learnt = Learnt(evidence, tail.Tail.none(channels, self._room))
         if train:
             self._learnt[train] = learnt
         return learnt
 
     def _mask(self, event: Onset, following: Sequence[Onset], is_final: bool) -> mask.Mask:
         """A stimulus is learnt from once. Until all of its artifact has come, its mask is provisional."""
-        if event in self._masks:
-            return self._masks[event]
         stop, known = event.sample + self._zone, min(self._ring.written, event.next_start)
-        is_final = event.train is not None and (is_final or stop + 2 * self._scales.reach <= known)
+        earlier = self._masks.get(event)
+        if earlier and earlier.samples.shape[1] == stop - event.start:
+            return earlier
+        is_final = (
+            event.train is not None and not earlier and (is_final or stop + 2 * self._scales.reach <= known)
+        )
         for other in following:
             is_apart = other.is_interference or (other.train and other.train.is_apart_from(event.train))
             known = known if is_apart else min(known, other.start)
@@ -96,30 +98,29 @@ class Artifacts:
         zone = Zone(event.start, event.sample, stop, max(known, event.sample + 1), self._grid.per_ms)
         mask.find(self._ring.data, zone, self._scales, evidence if is_final else evidence.copy(), found)
         if event.train and not event.train.everywhere:
-            # Where it does not show, whatever coincides with it is signal, or another train's.
-            unseen = ~event.train.channels
-            if not event.is_interference:
-                unseen &= np.any(
-                    [
-                        train.channels
-                        for train in self._learnt
-                        if train.is_apart_from(event.train) and not train.at_mains_rate
-                    ],
-                    axis=0,
-                )
-            found.samples[unseen], found.channels[unseen] = False, 0
-            found.channels["foreign"] = unseen
+            self._confine(found, event.train, event.is_interference)
         if is_final:
             self._masks[event] = found
         return found
 
+    def _confine(self, found: mask.Mask, train: Train, is_interference: bool) -> None:
+        """Where a train does not show, what coincides with it is another train's, or signal."""
+        foreign = ~train.channels
+        if not is_interference:
+            others = [
+                other for other in self._learnt if other.is_apart_from(train) and not other.at_mains_rate
+            ]
+            foreign &= np.any([other.channels for other in others], axis=0)
+        found.samples[foreign], found.channels[foreign] = False, 0
+        found.channels["foreign"] = foreign
+
     def _remove_others(self, response: Response, onset: Onset, later: list[tuple[Onset, mask.Mask]]) -> None:
         ends = {event.train: event.start - response.start for event, _ in reversed(later)}
         for train, learnt in self._learnt.items():
-            if train is not onset.train and learnt.latest + self._faded > onset.sample:
+            if train is not onset.train and learnt.has_tail and learnt.latest + self._faded > onset.sample:
                 tail.subtract(response, learnt.tail, self._ladder, ends.get(train, response.length))
         for k, (event, found) in enumerate(later):
-            if event.train:
+            if event.train and self._of(event.train).has_tail:
                 known = self._of(event.train).tail
                 state = known.channels.copy()
                 state["origin"] = np.where(
@@ -135,18 +136,21 @@ class Artifacts:
                 )
         earlier = [(event, found) for event, found in self._masks.items() if event.sample < onset.sample]
         for event, found in earlier + later:
-            _cover(response, found.samples, event.start - response.start, self._bridge)
+            _cover(response, found.samples, event.start - response.start, self._bridge, False)
 
 
-@kernel
-def _cover(response: Response, samples: Bools, place: int, bridge: bool) -> None:
-    """Add a mask that begins at `place`, and fill all that is masked with straight lines, or with zeros."""
+@stage
+def _cover(response: Response, samples: Bools, place: int, bridge: bool, is_shared: bool) -> None:
+    """Add a mask that begins at `place`, and fill all that is masked with straight lines, or with zeros.
+
+    If the response `is_shared` with later stimuli, their masks are filled again too.
+    """
     for c in range(len(samples)):
         signal, masked = response.signal[c, : response.length], response.masked[c]
         for i in range(max(-place, 0), min(samples.shape[1], len(signal) - place)):
             masked[place + i] |= samples[c, i]
-        end = 0
-        while end < len(signal):
+        end, last = 0, min(len(signal), place + samples.shape[1])
+        while end < (len(signal) if is_shared else last):
             begin = end
             while end < len(signal) and masked[end]:
                 end += 1
@@ -173,11 +177,3 @@ def _fill(signal: Floats, begin: int, end: int, bridge: bool) -> None:
         share = (i + 1 - begin) / gap
         arch = ((1.0 - share) * into + share * onward) * gap**2 / (gap + side / 2)
         signal[i] = before + share * (after - before + (1.0 - share) * arch) if bridge else 0.0
-
-
-@kernel
-def _report(response: Response, masks: Records) -> None:
-    for c in range(len(masks)):
-        if not response.flags[c] & f.GAP:
-            response.figures[f.ARTIFACT, c], response.figures[f.OVERLAP, c] = masks[c].size, masks[c].overlap
-            response.figures[f.BLANKED, c] = masks[c].end / response.per_ms

@@ -12,7 +12,7 @@ import numpy as np
 from rtemg.dsp import figures as f
 from rtemg.dsp.frame import Response
 from rtemg.dsp.grid import Grid
-from rtemg.dsp.jit import Records, kernel, part, records
+from rtemg.dsp.jit import Records, kernel, part, records, stage
 from rtemg.dsp.linear import LEARNING, limited
 from rtemg.dsp.mains import Mains, hum_at
 from rtemg.results import Bools, Floats
@@ -105,7 +105,7 @@ def _turn(per_ms: float) -> float:
     return 2e-3 * math.pi * DRIFT_HZ / per_ms
 
 
-@kernel
+@stage
 def gather(ring: Floats, baseline: Baseline, response: Response) -> None:
     """Fill `response.signal`, less hum, offset and drift. Sets GAP; a missing sample becomes 0."""
     wrap, model, start, count = len(ring) - 1, baseline.model, response.start, response.length
@@ -128,7 +128,7 @@ def gather(ring: Floats, baseline: Baseline, response: Response) -> None:
             response.signal[c, i] -= model[HUM, c]
 
 
-@kernel
+@stage
 def emit(ring: Floats, baseline: Baseline, response: Response, out: Floats, blanked: Bools) -> None:
     """Release as much of a clean response as `out` holds. The loop pauses until the next `step`."""
     at, model, first, count = baseline.outlet[0], baseline.model, response.first, len(out)
@@ -147,7 +147,7 @@ def emit(ring: Floats, baseline: Baseline, response: Response, out: Floats, blan
     at.released += count
 
 
-@kernel
+@stage
 def step(baseline: Baseline, noise: Floats) -> None:
     """Let the paused loop catch up, by the mean of the period that has just ended."""
     at, model = baseline.outlet[0], baseline.model

@@ -14,7 +14,7 @@ import numpy as np
 
 from rtemg.dsp import figures as f
 from rtemg.dsp.frame import Response
-from rtemg.dsp.jit import Records, kernel, part, records
+from rtemg.dsp.jit import Records, part, records, stage
 from rtemg.dsp.linear import LEARNING, shared
 from rtemg.results import Floats
 
@@ -45,13 +45,13 @@ class Fatigue(NamedTuple):
     def none(cls, channels: int, smoothing_s: float) -> "Fatigue":
         state = records(
             channels, pulses=np.int64, smooth=float, gain=float, time_s=float, since_s=float, level=float,
-            moving=float, size=float,
+            moving=float, jumps=float, size=float,
         )  # fmt: skip
         size = 1 + len(LEVELS)
         return cls(np.zeros((channels, size)), np.zeros((channels, size, size)), state, smoothing_s)
 
 
-@kernel
+@stage
 def update(response: Response, references: Records, masks: Records, fatigue: Fatigue, dose: float) -> None:
     """Set stretch, fatigue and its age, and say by how much a wave must outgrow the reference."""
     time_s, figures = (response.start + response.onset) / response.per_ms / 1e3, response.figures
@@ -66,7 +66,7 @@ def update(response: Response, references: Records, masks: Records, fatigue: Fat
             if channel.pulses == 0:
                 _start(estimate, fatigue.covariances[c], known.given)
                 channel.time_s = channel.since_s = time_s
-                channel.level = channel.moving = channel.smooth = 0.0
+                channel.level = channel.jumps = channel.moving = channel.smooth = 0.0
                 channel.size = size
             elapsed_s, level, doubt = time_s - channel.time_s, math.log(dose / known.dose), 0.0
             if not abs(level) < np.inf:
@@ -102,11 +102,12 @@ def _guess_level(
 ) -> tuple[float, float]:
     """The level where the dose is not told, and how far the wave's `size` has jumped beyond that."""
     jump, is_following = size - channel.size, elapsed_s < FOLLOWING_S
-    if mask.size > 0.0 and artifact > 0.0 and not mask.railed:
-        level = shared(size, math.log(mask.size / artifact))
-    else:  # The artifact says nothing, but fatigue makes no jumps. Over a pause, only a ramp's foot is one.
+    level = shared(size, math.log(mask.size / artifact)) if mask.size > 0.0 and artifact > 0.0 else 0.0
+    if mask.railed or mask.size == 0.0:
+        # The artifact may say nothing, but fatigue makes no jumps. Over a pause, only a ramp's foot is one.
         is_jump = abs(jump) > STEP + noise if is_following else jump < -5 * STEP
-        level = shared(size, channel.level + jump * is_jump)
+        channel.jumps = shared(size, channel.jumps + jump * is_jump)
+        level = level if abs(level) > abs(channel.jumps) else channel.jumps
     return level, max(abs(jump) - abs(level - channel.level) - noise - 2 * STEP, 0.0) * is_following
 
 

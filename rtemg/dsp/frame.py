@@ -19,6 +19,7 @@ class Response(NamedTuple):
         flags, figures: Those of the pulse. Each stage's docstring names the ones that it sets.
         start: The stream's sample at place 0.
         first, onset: Where the artifact may begin, and the stimulus.
+        interval: Samples since its train's last stimulus.
     """
 
     signal: Floats
@@ -30,6 +31,7 @@ class Response(NamedTuple):
     first: int
     onset: int
     length: int
+    interval: int
     per_ms: float
 
 

@@ -49,6 +49,23 @@ def kernel(function: Function) -> Function:
         return cast(Function, numba.njit(**_OPTIONS)(function))
 
 
+def stage(function: Function) -> Function:
+    """A `kernel` that only Python calls, and always with the types of its first call.
+
+    Later calls skip numba's check of the types, which takes longer than most stages do.
+    """
+    dispatcher: Any = kernel(function)
+    compiled = None
+
+    def call(*arguments: object) -> object:
+        nonlocal compiled
+        if compiled is None:
+            compiled = dispatcher.compile(tuple(map(numba.typeof, arguments)))
+        return compiled(*arguments)
+
+    return cast(Function, functools.update_wrapper(call, dispatcher, updated=()))
+
+
 def part(function: Function) -> Function:
     """Mark a function that only kernels call, and that allocates nothing.
 
@@ -80,7 +97,7 @@ def fields(state: Records) -> Records:
 
 def is_cached(function: Callable[..., object]) -> bool:
     """Whether a kernel is loaded, or waits on disk for this source and this version of numba."""
-    dispatcher: Any = function
+    dispatcher: Any = function if hasattr(function, "signatures") else vars(function)["__wrapped__"]
     try:
         return bool(dispatcher.signatures or dispatcher._cache._cache_file._load_index())
     except AttributeError:  # It cannot be cached.

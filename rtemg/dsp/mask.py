@@ -15,7 +15,7 @@ from rtemg.dsp.cwt import gaussian_overlap
 from rtemg.dsp.edges import EDGE, SLOPE, Scales, running_sums, transform
 from rtemg.dsp.evidence import NOISE_FACTOR, ZONE_MS, Evidence, follow_noise, learn
 from rtemg.dsp.grid import SLOWEST_PER_MS
-from rtemg.dsp.jit import Records, finite_part, kernel, part, records
+from rtemg.dsp.jit import Records, finite_part, part, records, stage
 from rtemg.dsp.linear import LEARNING, REVIEW
 from rtemg.results import Bools, Floats
 
@@ -55,7 +55,7 @@ class Mask(NamedTuple):
         return cls(np.zeros((channels, length), np.bool_), np.zeros(channels, _FOUND))
 
 
-@kernel
+@stage
 def find(ring: Floats, zone: Zone, scales: Scales, evidence: Evidence, out: Mask) -> None:
     """Add one pulse to `evidence`, and mask it."""
     channels, points, quiet = ring.shape[1], evidence.means.shape[3], evidence.quiet

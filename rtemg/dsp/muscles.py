@@ -11,13 +11,16 @@ import numpy as np
 from rtemg.config import MAX_TRAINS, Config
 from rtemg.dsp import figures as f
 from rtemg.dsp.frame import Response
-from rtemg.dsp.jit import Records, kernel, records
-from rtemg.results import Bools, Floats
+from rtemg.dsp.jit import Records, part, records, stage
+from rtemg.dsp.linear import larger
+from rtemg.results import Floats
 
 # A claim is the mean over this many pulses.
 CLAIM_PULSES = 20
 # A train with this share of the owner's claim evokes the wave too, while the owner is silent.
 SHARED = 0.3
+# Below this share of another channel's wave, and well below its own artifact, a wave is crosstalk.
+CROSSTALK = 0.03
 WAVE_FIGURES = (
     f.AMPLITUDE, f.FIRST_PHASE, f.SECOND_PHASE, f.LATENCY, f.DURATION, f.AREA, f.ARV, f.RMS, f.H_AMPLITUDE,
 )  # fmt: skip
@@ -40,26 +43,30 @@ class Muscles:
     def judge(self, response: Response, waves: Records, train: int, firing: Collection[int]) -> None:
         """Set OTHER_MUSCLE, and take back such waves' figures. `firing` has the trains that fire nearby."""
         self._pulses[train] += 1
-        near = np.zeros(MAX_TRAINS, np.bool_)
-        if firing:
-            near[list(firing)] = True
+        near = sum(1 << other for other in firing)
         gain = 1 / min(self._pulses[train], CLAIM_PULSES)
         _judge(response, waves, self._claims, self.channels, near, train, gain)
 
 
-@kernel
+@stage
 def _judge(
     response: Response,
     waves: Records,
     claims: Floats,
     channels: Records,
-    near: Bools,
+    near: int,
     train: int,
     gain: float,
 ) -> None:
     figures, flags = response.figures, response.flags
+    largest = 0.0
+    for c in range(len(channels)):
+        largest = larger(largest, figures[f.AMPLITUDE, c])
     for c in range(len(channels)):
         channel, claim = channels[c], 0.0
+        if figures[f.AMPLITUDE, c] < min(CROSSTALK * largest, SHARED * figures[f.ARTIFACT, c]):
+            flags[c] = f.NO_WAVE
+            _take_back(figures, waves, c)
         if not flags[c] & (f.NO_WAVE | f.GAP | f.OTHER_MUSCLE):
             claim = figures[f.AMPLITUDE, c] * (figures[f.ARTIFACT, c] + response.noise[c])
             claim *= SHARED if flags[c] & f.CUT_OFF else 1.0
@@ -69,8 +76,13 @@ def _judge(
             channel.owner = train
         if channel.owner < 0 or channel.owner == train:
             continue
-        if channel.stated or near[channel.owner] or max(claim, claims[train, c]) < SHARED * held:
+        if channel.stated or near >> channel.owner & 1 or max(claim, claims[train, c]) < SHARED * held:
             flags[c] = f.OTHER_MUSCLE | flags[c] & f.GAP
-            waves[c].begin = waves[c].end = waves[c].reach = 0
-            for row in WAVE_FIGURES:
-                figures[row, c] = np.nan
+            _take_back(figures, waves, c)
+
+
+@part
+def _take_back(figures: Floats, waves: Records, c: int) -> None:
+    waves[c].begin = waves[c].end = waves[c].reach = 0
+    for row in WAVE_FIGURES:
+        figures[row, c] = np.nan

@@ -8,7 +8,7 @@ from rtemg.dsp import figures as f
 from rtemg.dsp.clipping import is_clipped
 from rtemg.dsp.frame import Response, Windows
 from rtemg.dsp.impostors import NOISE_FACTOR, Candidate, is_impostor
-from rtemg.dsp.jit import Records, kernel, part, records
+from rtemg.dsp.jit import Records, part, records, stage
 from rtemg.dsp.linear import bounds
 from rtemg.dsp.phases import FIRST_SHARE, MAIN_SHARE, foot, m_wave
 from rtemg.results import Floats
@@ -46,14 +46,16 @@ def new_waves(channels: int) -> Records:
     return records(channels, first=whole, begin=whole, peak=whole, end=whole, reach=whole, latest=whole)
 
 
-@kernel
+@stage
 def measure(response: Response, rig: Rig, windows: Windows, waves: Records) -> None:
-    """Set NO_WAVE, CLIPPED and CUT_OFF, and the figures in time. ARV and RMS are left as sums."""
+    """Set NO_WAVE, CLIPPED and CUT_OFF, the mask's figures and those in time. ARV and RMS stay sums."""
     onset, per_ms = response.onset, response.per_ms
     for c in range(len(waves)):
         wave, signal = waves[c], response.signal[c, : response.length]
         wave.first = first = max(response.first + rig.masks[c].end, onset + windows.m_from)
         wave.begin = wave.end = wave.reach = 0
+        if not response.flags[c]:
+            _report(response, c, rig.masks[c])
         response.noise[c] = noise = max(response.noise[c], rig.masks[c].white)
         last = min(len(signal), onset + (windows.m_to or windows.h_from or len(signal)))
         response.flags[c] |= f.OTHER_MUSCLE * rig.masks[c].foreign
@@ -75,6 +77,12 @@ def measure(response: Response, rig: Rig, windows: Windows, waves: Records) -> N
             response.figures[f.LATENCY, c] = (start - onset) / per_ms
             response.figures[f.DURATION, c] = (wave.end - start) / per_ms
         _reflex(response, c, wave, windows, max(end, onset + round(LATEST_MS * per_ms)))
+
+
+@part
+def _report(response: Response, c: int, mask: Records) -> None:
+    response.figures[f.ARTIFACT, c], response.figures[f.OVERLAP, c] = mask.size, mask.overlap
+    response.figures[f.BLANKED, c] = mask.end / response.per_ms
 
 
 @part
@@ -132,7 +140,8 @@ def _reflex(response: Response, c: int, wave: Records, windows: Windows, begin: 
     low, high = _extremes(signal, begin, end)
     size, level = signal[high] - signal[low], (signal[begin] + signal[end - 1]) / 2
     swings = min(signal[high] - level, level - signal[low]) > size / 8 and abs(high - low) < (end - begin) / 2
-    if windows.h_to or (swings and size > NOISE_FACTOR * response.noise[c] and max(low, high) < end - 1):
+    is_inside = begin + 0.5 * response.per_ms < min(low, high) and max(low, high) < end - 1
+    if windows.h_to or (swings and is_inside and size > NOISE_FACTOR * response.noise[c]):
         response.figures[f.H_AMPLITUDE, c] = size
         if windows.h_to or not size < FIRST_SHARE * response.figures[f.AMPLITUDE, c]:
             wave.reach = min(end, max(low, high) + 2 * abs(high - low))

@@ -87,9 +87,8 @@ class Pipeline:
                 pulses.append(pulse)
         if len(pulses) == reported:
             self._release(min(now - self._trail, stimuli.undecided(), self.sync.undecided(now)), clean)
-        elif (
-            outlet.released >= self.mains.block_end
-        ):  # The pulse leaves first; the hum is learnt a moment later.
+        elif outlet.released >= self.mains.block_end:
+            # The pulse leaves first; the hum is learnt a moment later.
             wake = min(wake, now + self._guard)
         self._plan(wake)
 
@@ -102,24 +101,19 @@ class Pipeline:
         stimuli = self.stimuli
         onset, *later = stimuli.open
         train, least = onset.train, onset.sample + self._guard
-        stop = needed = onset.sample + self.responses.needed(onset)
-        if train and train.blunt and train.period:  # Its matched filter would find the next one too late.
-            stop = min(stop, onset.start + round(train.period) - train.beat)
-        elif (
-            train
-            and train.period
-            and needed - self._guard <= onset.start + train.period - self._guard < needed
-        ):
-            stop = round(onset.start + train.period) - self._guard
+        stop = onset.sample + self.responses.needed(onset)
+        if train and train.period:
+            due = onset.start + round(train.period)
+            if train.blunt:  # Its matched filter would find the next one too late.
+                stop = min(stop, due - train.beat)
+            elif due - self._guard < stop <= due:  # Proving the next one would take longer than that.
+                stop = due - self._guard
         settled, fired = stop + stimuli.guard, {train}
         for other in later:
-            if (
-                other.start < stop
-                and other.train in fired
-                and not (
-                    other.train and other.train is not train and stimuli.trains.is_background(other.train)
-                )
-            ):
+            is_ignored = (
+                other.train and other.train is not train and stimuli.trains.is_background(other.train)
+            )
+            if other.start < stop and other.train in fired and not is_ignored:
                 stop = settled = max(other.start, least)
             fired.add(other.train)
         stop, overdue = min(stop, stimuli.end), onset.sample + self._patience
@@ -139,9 +133,8 @@ class Pipeline:
             other.is_interference = stimuli.is_interference(other)
         if stimuli.held:
             later = sorted(later + stimuli.strays(onset.sample, stop), key=lambda other: other.sample)
-        until = max(
-            min([stop, stimuli.undecided_beat(onset.train), *(other.start for other in later)]), onset.start
-        )
+        until = min(stop, stimuli.undecided_beat(onset.train), *(other.start for other in later))
+        until = max(until, onset.start)
         rows = slice(onset.start - self.released, until - self.released)
         cut = Cut(onset, stop, later, stimuli.firing_near(onset), min(self._ring.written, stimuli.end))
         self._in_responses += until - onset.start
@@ -183,7 +176,7 @@ class Pipeline:
         cursor.due_from, cursor.due_to = stimuli.due()
 
 
-@jit.kernel
+@jit.stage
 def _advance(
     samples: Floats, taken: int, clean: Floats, row: int, trail: int, ring: Floats, cursor: jit.Records,
     bands: jit.Records, evidence: Floats, outlet: jit.Records, model: Floats, clock: jit.Records, hum: Floats,

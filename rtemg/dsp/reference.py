@@ -11,7 +11,7 @@ import numpy as np
 
 from rtemg.dsp import figures as f
 from rtemg.dsp.frame import Response
-from rtemg.dsp.jit import Records, kernel, part, records
+from rtemg.dsp.jit import Records, part, records, stage
 from rtemg.dsp.linear import LEARNING
 from rtemg.dsp.mwave import LATEST_MS
 from rtemg.dsp.phases import FIRST_SHARE, m_wave
@@ -23,7 +23,7 @@ from rtemg.results import Floats
 GOOD_FIT, LEAST_FIT = 0.95, 0.8
 # A wave is cut off if this share of the fitted reference's energy cannot be seen.
 LOST_ENERGY = 0.15
-# A run has at least this many waves over this long. Their size rises by less than the first share, plus
+# A run has at least this many waves over this long. Their size rises by less than twice the first share, plus
 # noise, and falls by less than the second, as it may in a moving limb.
 RUN_PULSES, RUN_MS, RISE_SHARE, FALL_SHARE = 4, 115.0, 0.05, 0.35
 
@@ -82,17 +82,15 @@ class Reference(NamedTuple):
 class Stimulation(NamedTuple):
     """Attributes:
     dose: Any number that grows in proportion to the stimulator's settings, or NaN.
-    interval: Samples since the train's last stimulus.
     window: The length of the user's M window, or 0; `stop` is where it ends after the stimulus.
     """
 
     dose: float
-    interval: int
     window: int
     stop: int
 
 
-@kernel
+@stage
 def compare(response: Response, waves: Records, reference: Reference, stimulation: Stimulation) -> None:
     """Fit the reference to each wave, or learn it. Sets NO_REFERENCE, POOR_FIT, CUT_OFF, fit, ARV and RMS."""
     normal, onset, flags, figures = np.zeros((4, 3)), response.onset, response.flags, response.figures
@@ -112,7 +110,7 @@ def compare(response: Response, waves: Records, reference: Reference, stimulatio
                 end = fit.shift + (known.end - known.peak) * fit.scale
                 wave.reach = max(wave.reach, onset + int(end))
                 # After a doublet, the first stimulus's wave lies on the second's.
-                merged = stimulation.interval < 0.6 * end and stimulation.interval < known.end
+                merged = response.interval < min(0.6 * end, known.end)
                 is_lost = not stimulation.window and lost_energy(problem, fit) > LOST_ENERGY
                 flags[c] |= f.CUT_OFF * (known.ready and (merged or is_lost))
         if not flags[c] & f.GAP:
@@ -157,7 +155,7 @@ def _learn(response: Response, c: int, wave: Records, reference: Reference, fit:
     """Add the wave to the run, start a new run with it, or leave it out. Returns its fit after that."""
     known, amplitude = reference.channels[c], response.figures[f.AMPLITUDE, c]
     sound, age_ms = response.flags[c] == 0, (response.start - known.since) / response.per_ms
-    rises = amplitude > (1 + RISE_SHARE) * known.amplitude + 5 * response.noise[c]
+    rises = amplitude > (1 + RISE_SHARE * (1 if known.ready else 2)) * known.amplitude + 5 * response.noise[c]
     steady = (
         fit.correlation >= (GOOD_FIT + LEAST_FIT) / 2
         and amplitude >= (1 - FALL_SHARE) * known.amplitude

@@ -6,15 +6,15 @@ import numpy as np
 
 from rtemg.dsp import figures as f
 from rtemg.dsp.frame import Response
-from rtemg.dsp.jit import Counts, Records, kernel, part
+from rtemg.dsp.jit import Counts, Records, part, stage
 from rtemg.dsp.reference import GOOD_FIT, Reference
 from rtemg.results import Floats
 
-# A wave fills a response that is shorter than this, if it takes this share of it.
+# A wave fills a period that is shorter than this, if it takes this share of it.
 FULL_MS, FULL_SHARE = 25.0, 0.75
 
 
-@kernel
+@stage
 def keep(response: Response, waves: Records, reference: Reference, busy_until: Counts, out: Floats) -> None:
     """Write the response to the ring `out`, with NaN in masks and waves. This spoils `response.signal`.
 
@@ -22,13 +22,10 @@ def keep(response: Response, waves: Records, reference: Reference, busy_until: C
     wave fills the period does what the reference leaves of it have to serve.
     """
     wrap, start, length = len(out) - 1, response.start, response.length
+    is_fast = response.interval < FULL_MS * response.per_ms
     for c in range(len(waves)):
         signal, known, hidden = response.signal[c], reference.channels[c], waves[c].reach
-        if (
-            known.correlation >= GOOD_FIT
-            and FULL_SHARE * length < hidden
-            and length < FULL_MS * response.per_ms
-        ):
+        if is_fast and known.correlation >= GOOD_FIT and hidden > FULL_SHARE * response.interval:
             _subtract(signal[response.onset : length], reference.shapes[c], known)
             hidden = 0
         busy_until[c] = max(busy_until[c], start + min(hidden, length))

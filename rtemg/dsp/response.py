@@ -16,11 +16,11 @@ from rtemg.dsp.conduction import velocity
 from rtemg.dsp.frame import BEFORE_MS, Response, Windows
 from rtemg.dsp.grid import Grid
 from rtemg.dsp.impostors import NOISE_FACTOR
-from rtemg.dsp.jit import Records, fields, kernel
+from rtemg.dsp.jit import Records, fields, stage
 from rtemg.dsp.mask import Mask
 from rtemg.dsp.muscles import Muscles
 from rtemg.dsp.tail import Tail
-from rtemg.dsp.train import Onset, Train
+from rtemg.dsp.train import NEVER, Onset, Train
 from rtemg.results import FIGURES, Bools, Floats, Pulse
 from rtemg.ring import Ring
 
@@ -80,7 +80,8 @@ class Responses:
         self.reference = reference.Reference.none(channels, room)
         self._fatigue = fatigue.Fatigue.none(channels, config.smoothing_s)
         self.sums = trends.new_sums(channels)
-        self._last_stop = self._interfered = self.count = self.since_valid = 0
+        self._always, self._interfered = np.full(channels, NEVER), NEVER
+        self._last_stop = self.count = self.since_valid = 0
         self._outlet = fields(baseline.outlet)
         self._pacer: Train | None = None
         self.faults = np.zeros(channels, np.int64)
@@ -118,50 +119,47 @@ class Responses:
         start, flags = cut.onset.start - self._before, np.empty(self._config.channels, np.int64)
         return Response(
             self._signal, self._masked, course.periods.noise, flags, self._no_figures.copy(), start,
-            self._before, cut.onset.sample - start, cut.stop - start, self._grid.per_ms,
+            self._before, cut.onset.sample - start, cut.stop - start, cut.onset.sample - course.latest,
+            self._grid.per_ms,
         )  # fmt: skip
 
     def process(self, cut: Cut, out: Floats, blanked: Bools) -> Pulse | None:
         """Clean a response, release what `out` holds of it, and measure it unless it is interference."""
-        onset, channels = cut.onset, self._config.channels
+        onset, baseline = cut.onset, self._baseline
         course = self._course(onset)
         response = self._response(cut, course)
-        outlet = self._outlet
-        # Of trains that run together, one marks the periods.
-        if outlet.paused_until and (
-            onset.train is self._pacer or onset.start >= outlet.stepped + self.longest * 0.8
-        ):
-            if onset.start < outlet.paused_until:
-                step(self._baseline, response.noise)
-            outlet.paused_until = 0
-        if not outlet.paused_until:
-            self._pacer = onset.train
-        gather(self._ring, self._baseline, response)
-        masks, tails = self._artifacts.remove(response, onset, cut.later, self._busy(onset, course))
-        emit(self._ring, self._baseline, response, out, blanked)
-        self._artifacts.carry(self._baseline)
-        pulse = None
+        self._end_period(onset, response)
+        gather(self._ring, baseline, response)
+        # The waves of a doublet lie on each other's artifacts.
+        is_doublet = (
+            onset.train and min(response.interval, onset.next_start - onset.sample) < onset.train.period / 2
+        )
+        busy_until = self._always if is_doublet else self._busy_until
+        masks, tails = self._artifacts.remove(response, onset, cut.later, busy_until)
+        emit(self._ring, baseline, response, out, blanked)
+        self._artifacts.carry(baseline)
         if onset.is_interference:
-            self._interference, self._interfered = masks["size"] * (masks["end"] > 0), onset.sample
-            course.waves["reach"] = 0
+            self._interference, self._interfered = masks["size"].copy(), onset.sample
+            course.waves["reach"], pulse = 0, None
         else:
-            if self._interfered and onset.sample > self._interfered + 4 * self.longest:
-                self._interference, self._interfered = np.zeros(channels), 0
+            if onset.sample > self._interfered + 4 * self.longest:
+                self._interference, self._interfered = np.zeros(len(masks)), NEVER
             rig = mwave.Rig(self._ring, self._quantum, masks, tails, self._interference)
             pulse = self._measure(response, rig, course, cut)
-        if (
-            cut.stop < cut.reported or not (response.flags & f.CUT_OFF).any()
-        ):  # Else the stream ended in the wave.
-            voluntary.measure(response, self._baseline.residual, self._last_stop, course.periods)
-        residual.keep(response, course.waves, self.reference, self._busy_until, self._baseline.residual)
+        # A wave in which the stream has ended is not voluntary EMG.
+        if cut.stop < cut.reported or not (response.flags & f.CUT_OFF).any():
+            voluntary.measure(response, baseline.residual, self._last_stop, course.periods)
+        residual.keep(response, course.waves, self.reference, self._busy_until, baseline.residual)
         self._last_stop, course.latest = onset.start + len(out), onset.sample
         return pulse
 
-    def _busy(self, onset: Onset, course: Course) -> Bools:
-        """The channels on which an earlier wave is under way: another muscle's, or that of a doublet."""
-        interval = min(onset.sample - course.latest, onset.next_start - onset.sample)
-        is_doublet = onset.train is not None and interval < onset.train.period / 2
-        return self._busy_until > (-1 if is_doublet else onset.sample)
+    def _end_period(self, onset: Onset, response: Response) -> None:
+        """Let the baseline take its step. Of trains that run together, one marks the periods."""
+        outlet = self._outlet
+        if onset.train is self._pacer or onset.start >= outlet.stepped + 0.8 * self.longest:
+            if onset.start < outlet.paused_until:
+                step(self._baseline, response.noise)
+            outlet.paused_until, self._pacer = 0, onset.train
 
     def _course(self, onset: Onset) -> Course:
         train = onset.train
@@ -178,7 +176,7 @@ class Responses:
                 [math.sqrt(math.pi / 2) * self._baseline.model[SPREAD], *earlier], axis=0
             )
             self._courses[train] = Course(
-                mwave.new_waves(self._config.channels), periods, self.longest, -(2**62)
+                mwave.new_waves(self._config.channels), periods, self.longest, -NEVER
             )
         return self._courses[train]
 
@@ -188,40 +186,31 @@ class Responses:
         if self._config.denoise:
             response = self._denoised(response)
         current_ma, width_us = onset.dose.current_ma, onset.dose.width_us
-        dose = (
-            current_ma
-            if math.isnan(width_us)
-            else width_us
-            if math.isnan(current_ma)
-            else current_ma * width_us
-        )
+        settings = [value for value in (current_ma, width_us) if value == value]
+        dose = math.prod(settings) if settings else math.nan
         time_s = onset.sample / self._config.sample_rate_hz
         mwave.measure(response, rig, windows, waves)
         self._muscles.judge(response, waves, onset.train.number, cut.firing)
-        interval = onset.sample - course.latest
-        stimulation = reference.Stimulation(dose, interval, windows.m_to - windows.m_from, windows.m_to)
+        stimulation = reference.Stimulation(dose, windows.m_to - windows.m_from, windows.m_to)
         reference.compare(response, waves, self.reference, stimulation)
         spectrum.measure(response, waves, self._spectrum)
         if self._config.conduction_pair:
             self._measure_velocity(response, waves)
         fatigue.update(response, self.reference.channels, rig.masks, self._fatigue, dose)
         trends.follow(response.figures, self._fatigue.channels, time_s, self.sums)
-        seen, valid, reach = _sum_up(response, waves, rig.masks, rig.tails)
+        seen, valid, has_gap, reach = _sum_up(response, waves, rig.masks, rig.tails)
         spared = (reach - response.onset) * (1 + SPARE_SHARE) + SPARE_MS * response.per_ms
         course.needed = min(max(round(spared), *windows), self.longest) if reach else self.longest
-        self.count, self.since_valid, self.faults = (
-            self.count + 1,
-            0 if valid else self.since_valid + 1,
-            response.flags,
-        )
+        self.count, self.faults = self.count + 1, response.flags
+        self.since_valid = 0 if valid else self.since_valid + 1
         return Pulse(
             self.count - 1, onset.sample, time_s, cut.reported, onset.seen or seen, current_ma, width_us,
-            response.flags, self._wave_mv(response), response.figures, onset.train.number,
+            response.flags, self._wave_mv(response, has_gap), response.figures, onset.train.number,
         )  # fmt: skip
 
-    def _wave_mv(self, response: Response) -> Floats:
+    def _wave_mv(self, response: Response, has_gap: bool) -> Floats:
         wave_mv = response.signal[:, response.onset : response.length].copy().T
-        if np.bitwise_or.reduce(response.flags) & f.GAP:
+        if has_gap:
             rows = np.arange(response.onset, response.length) + response.start
             wave_mv[np.isnan(self._ring[rows % len(self._ring)])] = np.nan
         return wave_mv
@@ -244,19 +233,22 @@ class Responses:
         return response._replace(signal=signal)
 
 
-@kernel
-def _sum_up(response: Response, waves: Records, masks: Records, tails: Records) -> tuple[bool, bool, int]:
-    """Whether any channel had an artifact, whether any is valid, and where the last wave ended.
+@stage
+def _sum_up(
+    response: Response, waves: Records, masks: Records, tails: Records
+) -> tuple[bool, bool, bool, int]:
+    """Whether any channel had an artifact, is valid or has a gap, and where the last wave ended.
 
     That end is 0 unless it can be relied on: every wave valid, and no tail to fit.
     """
-    seen, valid, reach, reliable = False, False, 0, True
+    seen, valid, has_gap, reach, reliable = False, False, False, 0, True
     for c in range(len(waves)):
         flags = response.flags[c]
         seen |= masks[c].size > NOISE_FACTOR * response.noise[c] and not flags & f.GAP
+        has_gap |= flags & f.GAP != 0
         if flags == 0:
             valid, reach = True, max(reach, waves[c].reach)
             reliable &= tails[c].size <= TAIL_SHARE * response.figures[f.AMPLITUDE, c]
         elif not flags & (f.GAP | f.OTHER_MUSCLE):
             reliable &= flags & f.NO_WAVE != 0 and tails[c].size <= 3 * response.noise[c]
-    return seen, valid, reach if reliable else 0
+    return seen, valid, has_gap, reach if reliable else 0

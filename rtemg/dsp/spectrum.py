@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from rtemg.dsp import figures as f
 from rtemg.dsp.frame import Response
 from rtemg.dsp.grid import Grid, bin_means
-from rtemg.dsp.jit import Records, kernel
+from rtemg.dsp.jit import Records, stage
 from rtemg.results import Floats
 
 STEP_HZ, HIGHEST_HZ = 8.0, 1000.0
@@ -37,7 +37,7 @@ class Table(NamedTuple):
         return cls(grid.bin, hz, factors)
 
 
-@kernel
+@stage
 def measure(response: Response, waves: Records, transform: Table) -> None:
     """Set the three figures, for the waves that are whole."""
     clean, count, flags, figures = response.signal, response.length, response.flags, response.figures

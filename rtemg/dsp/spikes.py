@@ -12,7 +12,7 @@ import numpy as np
 
 from rtemg.config import MAX_CHANNELS
 from rtemg.dsp.grid import Grid
-from rtemg.dsp.jit import Counts, Records, fields, finite_part, kernel, part, records
+from rtemg.dsp.jit import Counts, Records, fields, finite_part, part, records, stage
 from rtemg.dsp.linear import larger
 from rtemg.dsp.looks import Look
 from rtemg.results import Bools, Floats
@@ -201,7 +201,7 @@ def _combined(excess: Floats, channels: int) -> float:
     return math.sqrt(most + (total - most) * min(1.0, OTHER_CHANNELS / max(channels - 1, 1)))
 
 
-@kernel
+@stage
 def _weigh_again(ring: Floats, cursor: Records, bands: Records, evidence: Floats) -> None:
     """Take the channels that are no longer heard out of the evidence that the search has yet to pass."""
     at, wrap, channels = cursor[0], len(ring) - 1, ring.shape[1]
@@ -294,7 +294,7 @@ def _scan(at: Records, evidence: Floats) -> bool:
     return True
 
 
-@kernel
+@stage
 def _describe(ring: Floats, cursor: Records, bands: Records, muted: Counts) -> tuple[bool, float, int]:
     """Whether the spike is lone, its frequency, and the channel where it is clearest."""
     at, wrap = cursor[0], len(ring) - 1

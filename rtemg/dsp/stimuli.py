@@ -57,8 +57,10 @@ class Stimuli:
 
     def due(self) -> tuple[int, int]:
         """The samples between which the next stimulus is expected."""
-        train = min(self.trains.all, key=lambda train: train.due, default=None)
-        return (train.due - train.beat, train.due + train.beat) if train else (NEVER, NEVER)
+        due, beat = NEVER, 0
+        for train in self.trains.all:
+            due, beat = min(due, train.due), train.beat
+        return due - beat, due + beat
 
     def undecided_beat(self, other_than: Train | None = None) -> int:
         """The start of the earliest stimulus that a matched filter may still add."""
@@ -102,18 +104,17 @@ class Stimuli:
         for onset in reversed(self.recent):
             other = onset.train
             if other and abs(sample - onset.sample) < self.same:
-                if train is None:
-                    passes = (
-                        self.trains.is_background(other) if channel is None else not other.channels[channel]
-                    )
-                else:  # Trains of different rates pass through each other.
+                if train:  # Trains of different rates pass through each other.
                     is_ignored = self.trains.is_background(other) or self.trains.is_background(train)
-                    passes = other is not train and (
-                        train.drifts_past(other) or is_ignored or train.is_apart_from(other)
-                    )
+                    passes = is_ignored or train.drifts_past(other) or train.is_apart_from(other)
+                    passes &= other is not train
+                elif channel is None:
+                    passes = self.trains.is_background(other)
+                else:
+                    passes = not other.channels[channel]
                 if not passes:
                     return False
-            elif onset.sample < sample - 2 * self._hold:
+            elif onset.sample < sample - 3 * self.same:
                 break
         return True
 
@@ -121,12 +122,12 @@ class Stimuli:
         """Take a spike from the search."""
         for train in list(self.trains.all):
             # A stimulus that was due while the search rested may ring on.
-            if train.due + train.beat < spike.sample or train.due - train.beat < self.resume:
+            if train.blunt or train.due - train.beat < self.resume:
                 self._seek(train, self._ring.written)
             if self._is_part_of(train, spike):
                 return
         if proven := self.proof.judge(spike):
-            train = self.trains.identify(spike.sample)
+            train = self.trains.source_of(spike) or self.trains.identify(spike.sample)
             for stimulus in proven:
                 self._add_spike(train, stimulus)
             return
@@ -166,26 +167,24 @@ class Stimuli:
         if sample < self.closed_until:
             return None
         # A doubtful spike just before it is the same stimulus: a test pulse, or a fainter stimulator channel.
-        feet = [
-            held.foot
-            for held in self.held
-            if 0 < sample - held.sample <= self._near and train.channels[held.look.channel]
-        ]
-        foot = min([spike.foot if spike else sample, *feet])
-        while any(other.sample == sample for other in self.open):
-            sample += 1
+        foot = spike.foot if spike else sample
+        for held in self.held:
+            if 0 < sample - held.sample <= self._near and train.channels[held.look.channel]:
+                foot = min(foot, held.foot)
+        for other in self.open:
+            sample += other.sample == sample
         onset = Onset(sample, max(foot - self.guard, self.closed_until), train, train.count, spike=spike)
         for other in self.open:
             if other.train is train and other.sample < sample:
                 other.next_start = min(other.next_start, onset.start)
         bisect.insort(self.open, onset, key=lambda other: other.sample)
         self.recent.append(onset)
-        self._last = self._last if self.trains.is_background(train) else max(self._last, sample)
+        is_background = self.trains.is_background(train)
+        self._last = self._last if is_background else max(self._last, sample)
         if train.everywhere:
-            self.resume = max(
-                self.resume, sample + (self._near if self.trains.is_background(train) else self.same)
-            )
+            self.resume = max(self.resume, sample + (self._near if is_background else self.same))
         else:
+            self.resume = max(self.resume, sample + self._near // 2)
             self._finder.mute(train.channels, sample + self.trains.busy(train))
         return onset
 
@@ -218,7 +217,10 @@ class Stimuli:
                 self.add(spike.sample, self.trains.identify(spike.sample), spike)
         if now >= self._search_at:
             self._search(now)
-        wake = min([self._search_at, *(self._seek(train, now) for train in list(self.trains.all))])
+        wake = NEVER
+        for train in list(self.trains.all):
+            wake = min(wake, self._seek(train, now)) if train.due < NEVER else wake
+        wake = min(wake, self._search_at)
         while self.held and (
             now >= self.held[0].sample + self._hold
             or self.held[0].sample < self.closed_until
@@ -267,7 +269,10 @@ class Stimuli:
         half, trains = found.period / 2, self.trains
         lags = [(onset.sample - found.last + half) % found.period - half for onset in known]
         is_complete = len(known) > 0.85 * (found.last - found.first) / found.period
-        if known and not (self._near if is_complete else 0) <= statistics.median(lags) <= 2.5 * self._near:
+        if (
+            known
+            and not (0.6 * self._near if is_complete else 0) <= statistics.median(lags) <= 2.5 * self._near
+        ):
             return
         earlier = (old for old in trains.all if old.blunt and old.look and old.look.channel == found.channel)
         train = (known[-1].train if known else next(earlier, None)) or trains.new()

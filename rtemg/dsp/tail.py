@@ -10,14 +10,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rtemg.config import MAX_RESPONSE_MS
 from rtemg.dsp import figures as f
 from rtemg.dsp.baseline import TAILS, TIME_CONSTANTS_MS, Baseline
 from rtemg.dsp.exponentials import REACH_MS, SLOPE_KEPT, Ladder, Prior, fit, take_off
 from rtemg.dsp.frame import Response
 from rtemg.dsp.grid import bin_means
-from rtemg.dsp.jit import Records, kernel, part, records
+from rtemg.dsp.jit import Counts, Records, part, records, stage
 from rtemg.dsp.linear import LEARNING, REVIEW, shared
-from rtemg.results import Bools, Floats
+from rtemg.results import Floats
 
 # A step holds noise twice; this is three standard deviations of that, squared.
 NOISE_POWER = 18.0
@@ -49,7 +50,7 @@ class Tail(NamedTuple):
         return cls(np.zeros((channels, room)), np.zeros((channels, len(TIME_CONSTANTS_MS))), state)
 
 
-@kernel
+@stage
 def subtract(response: Response, tail: Tail, ladder: Ladder, stop: int) -> None:
     """Subtract the train's latest tail from the response, up to the place `stop`."""
     for c in range(len(tail.terms)):
@@ -58,7 +59,7 @@ def subtract(response: Response, tail: Tail, ladder: Ladder, stop: int) -> None:
         take_off(response.signal[c, begin:stop], tail.terms[c], (begin - origin) / response.per_ms, ladder)
 
 
-@kernel
+@stage
 def carry(baseline: Baseline, tail: Tail) -> None:
     """Add what is left of the train's latest tail to what the baseline subtracts between responses."""
     at = baseline.outlet[0]
@@ -70,9 +71,16 @@ def carry(baseline: Baseline, tail: Tail) -> None:
                 at.tail_end = at.released + round(7 * TIME_CONSTANTS_MS[-1] * at.per_ms)
 
 
-@kernel
-def remove(response: Response, masks: Records, tail: Tail, ladder: Ladder, busy: Bools) -> None:
-    """Learn from this response, except where another wave keeps the channel `busy`, and subtract its tail."""
+@stage
+def remove(response: Response, masks: Records, tail: Tail, ladder: Ladder, busy_until: Counts) -> bool:
+    """Learn from this response and subtract its tail. Returns whether any channel has one.
+
+    Nothing is learnt where another wave lasts until after the stimulus: up to the sample `busy_until`.
+    """
+    has_tail = False
+    is_whole = response.length - response.onset > 0.85 * min(
+        response.interval, MAX_RESPONSE_MS * response.per_ms
+    )
     terms, bins = ladder.binned.shape
     means, scratch, normal = np.empty(bins), np.empty((3, bins)), np.empty((terms + 2, terms))
     for c in range(len(masks)):
@@ -84,11 +92,14 @@ def remove(response: Response, masks: Records, tail: Tail, ladder: Ladder, busy:
         if mask.end == 0 or mask.windowed:
             channel.pulses = 0
             _scale(tail, c, 0.0)
-        elif busy[c] or not _is_clear(response, c, end):  # The last tail will do, unless the dose has fallen.
+        elif busy_until[c] > response.start + response.onset or not _is_clear(response, c, end):
+            # The last tail will do, unless the dose has fallen.
             _scale(tail, c, mask.size / channel.spike if mask.size < 0.6 * channel.spike else 1.0)
         elif _learn(response, c, end, tail, ladder.width, carried):
             binned = means[: bin_means(tail.means[c, channel.end : channel.length], ladder.width, means)]
-            prior = _expect(binned, channel, mask, response.noise[c] * math.sqrt(channel.share), ladder)
+            prior = _expect(
+                binned, channel, mask, response.noise[c] * math.sqrt(channel.share), ladder, is_whole
+            )
             # A fit that is quite another than the last one replaces it; like ones are averaged.
             is_like = (
                 mask.railed and channel.step > 0.0
@@ -103,6 +114,8 @@ def remove(response: Response, masks: Records, tail: Tail, ladder: Ladder, busy:
             channel.spike = mask.size
         channel.origin = response.start + end
         take_off(signal[end:], tail.terms[c], 0.0, ladder)
+        has_tail |= tail.terms[c, -1] != 0.0
+    return has_tail
 
 
 @part
@@ -179,7 +192,9 @@ def _learn(response: Response, c: int, end: int, tail: Tail, width: int, carried
 
 
 @part
-def _expect(means: Floats, channel: Records, mask: Records, noise: float, ladder: Ladder) -> Prior:
+def _expect(
+    means: Floats, channel: Records, mask: Records, noise: float, ladder: Ladder, is_whole: bool
+) -> Prior:
     """The tail is as large as the step across the mask, as far as neither a wave nor noise explains that."""
     gap = mask.end / ladder.width + 1
     gap_ms, sixth = gap / ladder.bins_per_ms, len(means) // 6
@@ -187,7 +202,7 @@ def _expect(means: Floats, channel: Records, mask: Records, noise: float, ladder
     # A wave that is under way also makes a step, but then it goes on in the same direction.
     if (means[1] - means[0]) * step > 0.0:
         step -= shared(step, (means[1] - means[0]) * gap - channel.onward)
-    if mask.railed and gap_ms > 1.5 * REACH_MS and sixth:
+    if mask.railed and gap_ms > 1.5 * REACH_MS and is_whole and sixth:
         # A long saturation can end anywhere on the tail, which then shows as a steady fall late in the
         # period.
         early, middle = _mean(means, 3 * sixth, sixth), _mean(means, 4 * sixth, sixth)

@@ -38,6 +38,7 @@ class Train:
     look: Its matched filter. If it is `blunt`, no spike shows it and only this finds it.
     sizes: Of its artifact on each channel; `strangers` stimuli in a row have had others.
     channels: Where its artifact shows at all, which may be `everywhere`.
+    at_mains_rate: It keeps the rate of the mains, or twice that.
     marked: Triggers or events tell of it.
     """
 
@@ -45,7 +46,7 @@ class Train:
         self.number = number
         self.slot = grid.samples(SLOT_MS)
         self.beat = grid.samples(BEAT_MS) + grid.bin // 2 + 1
-        self.count = self.steady = self.strangers = self._interval = self._misses = 0
+        self.count = self.steady = self.strangers = self._interval = self._misses = self._strays = 0
         self.last, self.period, self.due = -NEVER, 0.0, NEVER
         self._cycles_per_sample, self._slowest = 0.6 / grid.per_ms, grid.samples(SLOWEST_TRAIN_MS)
         self.everywhere = True
@@ -54,11 +55,10 @@ class Train:
         self.sizes: Floats = np.zeros(channels)
         self.channels: Bools = np.ones(channels, np.bool_)
         self._shows: Floats = np.ones(channels)
-        self.marked = self.blunt = False
+        self.marked = self.blunt = self.at_mains_rate = False
         self._coincided = -NEVER, 0
 
-    @property
-    def at_mains_rate(self) -> bool:
+    def _keeps_mains_rate(self) -> bool:
         cycles = self.period * self._cycles_per_sample
         spread = 0.012 * cycles + 0.5 * self._cycles_per_sample
         # In cycles of 600 Hz, the periods of 50, 60, 100 and 120 Hz are whole.
@@ -107,6 +107,9 @@ class Train:
         self._expect()
 
     def _expect(self) -> None:
+        # A stimulus that falls on a spike of hum moves it, so one odd period does not show that it is none.
+        self._strays = 0 if self._keeps_mains_rate() else self._strays + 1
+        self.at_mains_rate = not self._strays or (self.at_mains_rate and self._strays < REMEMBERED)
         running = self.period and self._misses < COAST_PERIODS
         self.due = self.last + round((self._misses + 1) * self.period) if running else NEVER
 

@@ -11,6 +11,7 @@ from rtemg.config import MAX_TRAINS
 from rtemg.dsp import looks
 from rtemg.dsp.grid import Grid
 from rtemg.dsp.linear import LEARNING
+from rtemg.dsp.spikes import Spike
 from rtemg.dsp.train import COAST_PERIODS, NEVER, REMEMBERED, SAME_PULSE_MS, Train
 from rtemg.results import Floats
 
@@ -36,7 +37,10 @@ class Trains:
     @property
     def period(self) -> int:
         """That of the latest train which gives pulses; 0 if unknown."""
-        return next((round(train.period) for train in self.all if not self.is_interference(train)), 0)
+        for train in self.all:
+            if not self.is_interference(train):
+                return round(train.period)
+        return 0
 
     def is_interference(self, train: Train) -> bool:
         """Whether the triggers pass it by, or it is spiky hum: at mains rate, and on few of the channels."""
@@ -78,6 +82,8 @@ class Trains:
                 return self._adopt(train, found)
             elif train.at_mains_rate and (is_told or not train.everywhere):
                 found[0, train.channels] = 0.0
+                if not (is_told or found[0].any()):
+                    return train
         costs = [self._cost(train, sample, found) for train in rivals]
         best = rivals[costs.index(min(costs))] if costs and min(costs) < UNLIKE else None
         if best and best.due < NEVER:
@@ -96,6 +102,19 @@ class Trains:
             best.period = best.period or train.period
             train.end()
         return best
+
+    def source_of(self, spike: Spike) -> Train | None:
+        """The interference that has this spike's channel to itself."""
+        for train in self.all:
+            if not train.everywhere and train.channels[spike.look.channel] and self.is_background(train):
+                if not any(
+                    other is not train
+                    and other.channels[spike.look.channel]
+                    and other.count > train.count / 8
+                    for other in self.all
+                ):
+                    return train
+        return None
 
     def told(self, sample: int) -> Train:
         """The train of a stimulus that only its trigger shows: the one that is due, or else the latest."""

@@ -8,7 +8,7 @@ import numpy as np
 from rtemg.dsp import figures as f
 from rtemg.dsp.frame import Response
 from rtemg.dsp.grid import Grid, bin_means
-from rtemg.dsp.jit import Counts, kernel, part
+from rtemg.dsp.jit import Counts, part, stage
 from rtemg.dsp.linear import LEARNING, dot, limited, solve
 from rtemg.results import Floats
 
@@ -45,7 +45,7 @@ class Periods(NamedTuple):
         return cls(means, np.zeros(channels), np.zeros(1, np.int64), grid.bin, lead)
 
 
-@kernel
+@stage
 def measure(response: Response, quiet: Floats, since: int, state: Periods) -> None:
     """Set the voluntary RMS. `quiet` is a ring of the clean signal from sample `since` to this response."""
     periods, noise, width, lead, pulses = state.means, state.noise, state.width, state.lead, state.pulses[0]

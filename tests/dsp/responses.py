@@ -12,5 +12,15 @@ def response_of(signal, grid, *, start=0, first=0, noise_mv=0.0):
     masked = np.zeros((1, len(signal)), bool)
     noise = np.full(1, noise_mv)
     return Response(
-        signal[None].copy(), masked, noise, flags, figures, start, first, first, len(signal), grid.per_ms
+        signal[None].copy(),
+        masked,
+        noise,
+        flags,
+        figures,
+        start,
+        first,
+        first,
+        len(signal),
+        10**9,
+        grid.per_ms,
     )

@@ -15,6 +15,7 @@ import rtemg
 def loaded():
     modules = [module for name, module in sys.modules.items() if name.startswith("rtemg")]
     found = [value for module in modules for value in vars(module).values()]
+    found += [vars(value).get("__wrapped__") for value in found if isinstance(value, type(loaded))]
     kernels = [value for value in found if isinstance(value, numba.core.dispatcher.Dispatcher)]
     return sum(len(kernel.signatures) for kernel in set(kernels))
 
