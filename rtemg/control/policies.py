@@ -26,7 +26,7 @@ TARGET_PULSES = 7
 # A target this many times the wave at the set dose, or less by as much, is a mistake.
 FAR_FACTOR = 1.5
 # A median error above this is told, so that a true one of 5 % does not pass unsaid.
-TOLD_ERROR = 0.035
+TOLD_ERROR = 0.03
 # A step of the drive above this share of it moves the wave by more than that.
 COARSE_SHARE = 0.025
 # Relative change of the drive per second for a relative error of 1. Stable up to a recruitment curve on
