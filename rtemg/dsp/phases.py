@@ -22,7 +22,7 @@ class Phases(NamedTuple):
     Attributes:
         begin, end: Its span; they are equal if there is none.
         lead: The peak of its first phase.
-        main: How many main phases are past their peak.
+        main: How many main phases, to one side and the other in turn, are past their peak.
         remnant: The size of a phase that was already falling where the search began.
         edge: What is smaller than this counts as quiet.
     """
@@ -64,7 +64,7 @@ def m_wave(signal: Floats, first: int, latest: int, noise: float, per_ms: float)
     largest = max(most, -least)
     edge = max(EDGE_SHARE * largest, min(4 * noise, largest / 4))
     begin = lead = end = place = first
-    main, peak, last, remnant, pause = 0, 0.0, 0.0, 0.0, 0.0
+    main, side, peak, last, remnant, pause = 0, 0.0, 0.0, 0.0, 0.0, 0.0
     while True:
         start, top, place = next_phase(signal, place, edge)
         if start >= len(signal):
@@ -73,9 +73,13 @@ def m_wave(signal: Floats, first: int, latest: int, noise: float, per_ms: float)
         if start == first and top < first + max(2.0, 0.3 * per_ms):
             remnant = size
             continue
-        if start >= latest and not (
-            joined and size < (last * (last >= MAIN_SHARE * peak) if main >= 2 else peak / MAIN_SHARE)
-        ):
+        # A late phase is the wave's while that is incomplete or still growing, and once as it dies away.
+        limit = (
+            peak / MAIN_SHARE
+            if main < 2 or (last == peak and start < latest + 2 * PAUSE_MS * per_ms)
+            else last * (last >= MAIN_SHARE * peak)
+        )
+        if start >= latest and not (joined and size < limit):
             break
         if not joined and MAIN_SHARE * size > peak / 2:  # What came before was noise, or the artifact's.
             begin, lead, main, peak = start, top, 0, 0.0
@@ -84,7 +88,9 @@ def m_wave(signal: Floats, first: int, latest: int, noise: float, per_ms: float)
         lead = top if FIRST_SHARE * size > peak else lead
         main = 0 if MAIN_SHARE * size > peak else main
         peak, last, end = max(peak, size), size, place
-        main += size >= MAIN_SHARE * peak and (end < len(signal) or abs(signal[end - 1]) < 0.8 * size)
+        is_over = end < len(signal) or abs(signal[end - 1]) < 0.8 * size
+        if size >= MAIN_SHARE * peak and is_over and (main == 0 or signal[top] * side < 0.0):
+            main, side = main + 1, signal[top]
         pause = PAUSE_MS * per_ms + (end - start) / 4
     while end > lead + 1 and abs(signal[end - 1]) < max(edge, EDGE_SHARE * peak):
         end -= 1

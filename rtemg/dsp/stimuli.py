@@ -72,7 +72,10 @@ class Stimuli:
 
     def firing_near(self, onset: Onset) -> set[int]:
         """The numbers of the other trains whose waves may lie in this stimulus's response."""
-        numbers = set()
+        own = onset.train
+        numbers = {
+            other.number for other in self.trains.all if other.due < NEVER and own and other.drifts_past(own)
+        }
         for other in self.recent if len(self.trains.all) > 1 else ():
             if other.train and other.train is not onset.train:
                 after = min(0.75 * (other.train.period or NEVER), 2.5 * self.same)
@@ -129,7 +132,9 @@ class Stimuli:
         if proven := self.proof.judge(spike):
             train = self.trains.source_of(spike) or self.trains.identify(spike.sample)
             for stimulus in proven:
-                self._add_spike(train, stimulus)
+                # Two muscles in turn look like one train of twice the rate.
+                is_other = stimulus is not spike and self.trains.are_unlike(stimulus.sample, spike.sample)
+                self._add_spike(self.trains.identify(stimulus.sample) if is_other else train, stimulus)
             return
         self.held.append(spike)
         if self.proof.is_sharp(spike):

@@ -181,26 +181,18 @@ class Sync:
 
     def _may_be_wave(self, onset: Onset, distance: int) -> bool:
         """Whether what was found after a steady trigger is as likely its wave, or a blunt artifact's top."""
-        per_ms, windows = self._grid.per_ms, self._windows
-        if (
-            0 < distance < windows.m_to
-            and distance >= windows.m_from / 2
-            and (self._known_offset or 0) <= EXACT_MS * per_ms / 2
-        ):
-            return not (onset.spike and self._stimuli.proof.is_fast(onset.spike, 10.0))
-        is_faint = onset.spike is None or onset.spike.strength < CLEAR
-        if (
-            is_faint
-            and self._known_offset is None
-            and abs(distance) <= BLUNT_MS[1] * per_ms
-            and onset.train
-            and self._stimuli.proof.is_slow(onset.train)
-        ):
-            return True
-        if distance <= EXACT_MS * per_ms or self._scatter > EXACT_MS * per_ms:
+        per_ms, windows, proof = self._grid.per_ms, self._windows, self._stimuli.proof
+        if 0 < windows.m_from / 2 <= distance <= windows.m_to + self._near:
+            # A wave that comes within 3 ms is a small animal's, and nearly as fast as an artifact.
+            return not (
+                onset.spike and proof.is_fast(onset.spike, 10.0 if windows.m_from < 3 * per_ms else 1.5)
+            )
+        if not (onset.train and proof.is_slow(onset.train)) or abs(distance) > BLUNT_MS[1] * per_ms:
             return False
-        is_slow = bool(onset.train and self._stimuli.proof.is_slow(onset.train))
-        return is_slow and distance <= BLUNT_MS[1] * per_ms and self._offset > -EXACT_MS * per_ms
+        if self._known_offset is None and (onset.spike is None or onset.spike.strength < CLEAR):
+            return True
+        exact = EXACT_MS * per_ms
+        return distance > exact and self._scatter <= exact and self._offset > -exact
 
     def _add_unseen(self, told: Stimulus, now: int) -> None:
         stimuli = self._stimuli

@@ -36,7 +36,7 @@ class Train:
     due: The next beat that has not been looked at; NEVER once the train has ended.
     spikes: The latest that it was found by, newest first.
     look: Its matched filter. If it is `blunt`, no spike shows it and only this finds it.
-    sizes: Of its artifact on each channel; `strangers` stimuli in a row have had others.
+    sizes: Of its artifact on each channel; `strangers` is above 0 if one of the last two had others.
     channels: Where its artifact shows at all, which may be `everywhere`.
     at_mains_rate: It keeps the rate of the mains, or twice that.
     marked: Triggers or events tell of it.
@@ -83,7 +83,7 @@ class Train:
 
     def learn_sizes(self, found: Floats) -> None:
         """Take in the `looks.sizes` of one of its stimuli."""
-        self.strangers = 0
+        self.strangers = max(self.strangers - 1, 0)
         self.everywhere = learn_sizes(found, self.sizes, self._shows, self.channels)
 
     def drifts_past(self, other: "Train") -> bool:

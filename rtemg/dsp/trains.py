@@ -95,7 +95,7 @@ class Trains:
         if best is None and due:  # One odd pattern on the beat is a glitch, or two trains that coincide.
             train = min(due, key=lambda train: abs(train.due - sample))
             if not train.strangers or any(train.drifts_past(other) for other in rivals if other.due < NEVER):
-                train.strangers += 1
+                train.strangers = 2
                 return self._first(train)
         best = self._adopt(best or self.new(), found)
         for train in due:
@@ -103,18 +103,19 @@ class Trains:
             train.end()
         return best
 
+    def are_unlike(self, earlier: int, later: int) -> bool:
+        """Whether two stimuli, if both are still in the ring, have the patterns of different trains."""
+        is_kept = later - earlier < len(self._ring) // 2
+        return is_kept and looks.unlikeness(self.sizes(earlier), self.sizes(later)[0])[0] > 1.5 * UNLIKE
+
     def source_of(self, spike: Spike) -> Train | None:
         """The interference that has this spike's channel to itself."""
-        for train in self.all:
-            if not train.everywhere and train.channels[spike.look.channel] and self.is_background(train):
-                if not any(
-                    other is not train
-                    and other.channels[spike.look.channel]
-                    and other.count > train.count / 8
-                    for other in self.all
-                ):
-                    return train
-        return None
+        there = sorted(
+            (t for t in self.all if t.channels[spike.look.channel]), key=lambda train: -train.count
+        )
+        if not there or there[0].everywhere or not self.is_background(there[0]):
+            return None
+        return there[0] if all(8 * other.count <= there[0].count for other in there[1:]) else None
 
     def told(self, sample: int) -> Train:
         """The train of a stimulus that only its trigger shows: the one that is due, or else the latest."""
@@ -141,8 +142,12 @@ class Trains:
         """Where the train's matched filter finds the stimulus that is due, if it does."""
         if train.look is None:
             return None
-        likeness, size, sample = looks.match(self._ring, train.look, train.due, train.beat)
-        if likeness < MATCH or abs(math.log(size)) > math.log(SIZE_FACTOR):
+        # A sharp spike changes with the sampling phase, so the last few each have their turn.
+        for look in [train.look, *(spike.look for spike in list(train.spikes)[1:4] if not train.blunt)]:
+            likeness, size, sample = looks.match(self._ring, look, train.due, train.beat)
+            if likeness >= MATCH and 1 / SIZE_FACTOR <= size <= SIZE_FACTOR:
+                break
+        else:
             return None
         if train.blunt:
             # Only the size goes on adapting: a form that did would wander off the onset.
@@ -155,7 +160,7 @@ class Trains:
     def _cost(self, train: Train, sample: int, found: Floats) -> float:
         unlike, size = looks.unlikeness(found, train.sizes)
         if beats := train.beats(sample, train.beat):
-            return unlike / 2 - (0.1 if beats == 1 else 0.01)
+            return unlike / 2 - (0.1 if beats == 1 and unlike < 1.5 * UNLIKE else 0.01)
         if train.due < NEVER and train.beats(sample, train.slot):
             is_crossed = any(
                 other.beats(sample, other.beat) and other.drifts_past(train) for other in self.all

@@ -20,7 +20,8 @@ def two_muscles(first_ms, second_ms, crosstalk=0.3):
 
 TIMES = 300 + 37.3 * np.arange(80)
 PAIRS = {
-    "interleaved": (TIMES, TIMES + 18.6),
+    "interleaved": (TIMES, TIMES + 16),
+    "twice the rate": (TIMES, TIMES + 18.65),
     "on the first phase": (TIMES, TIMES + 9.5),
     "own rates": (TIMES, 311 + 46.1 * np.arange(65)),
     "in turns": (TIMES[np.arange(80) % 40 >= 20], TIMES[np.arange(80) % 40 < 18] + 5),

@@ -80,3 +80,13 @@ def test_like_pulses_get_like_masks_at_any_sampling_phase():
     run = stream(coarse, 1000, trigger)
     assert run["valid"][20:].all()
     assert np.ptp(run["blanked_ms"][20:]) <= 2
+
+
+def test_a_late_main_phase_after_a_small_early_one_is_part_of_the_wave():
+    def soleus(ms, _):
+        return sum(
+            size * np.exp(-(((ms - at) / 1.5) ** 2)) for size, at in ((0.4, 10), (0.8, 15), (-1.4, 19))
+        )
+
+    run = stream(train(8, period_ms=500, amplitude_mv=1, shape=soleus).emg_mv)
+    np.testing.assert_allclose(run["amplitude_mv"], 2.2, rtol=0.02)
