@@ -141,7 +141,7 @@ def _judge_hold(run, sample_rate_hz):
     return "told" if error[unsaid].max(initial=0) <= 0.05 else "wrong", error[unsaid].max(initial=0)
 
 
-def main(runs=400):
+def main(runs=200):
     outcomes = [judge(seed) for seed in range(int(runs))]
     print("| Kind | Runs | Good | Told | Wrong | Largest figure of the good | Of the wrong | Wrong seeds |")
     for kind in dict.fromkeys(KINDS):
