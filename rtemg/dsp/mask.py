@@ -22,7 +22,7 @@ from rtemg.results import Bools, Floats
 # An artifact is at its sharpest by PROMPT_MS. Edges closer together than JOIN_MS are one artifact.
 PROMPT_MS, JOIN_MS = 5.0, 2.0
 # A blunt artifact has this share of its steepest slope by the first of BLUNT_MS, and loses it by the second.
-BLUNT_SHARE, BLUNT_MS = 0.3, (3.0, 7.0)
+BLUNT_SHARE, BLUNT_MS = 0.3, (4.0, 8.0)
 # No M wave is as sharp as a sine wave of this frequency, nor, at any rate, as this share.
 SHARP_HZ, SHARP_SHARE = 700.0, 0.3
 # Shares of the artifact's evidence that an edge needs: right after another edge, and on its own.
@@ -100,11 +100,11 @@ def find(ring: Floats, zone: Zone, scales: Scales, evidence: Evidence, out: Mask
 def _weigh(sums: Floats, zone: Zone, scales: Scales, evidence: Evidence, c: int, out: Floats) -> None:
     """Transform one channel into `out`, and find its artifact's best scale and peak.
 
-    The size is 0 if nothing starts with the stimulus. A sharp artifact's other scales are seldom reviewed.
+    The size is 0 if nothing starts with the stimulus. The scales other than the best are seldom reviewed.
     """
     channel, quiet, count = evidence.channels[c], evidence.quiet, len(scales.halves)
     channel.pulses += 1
-    reviews = channel.pulses < 2 * REVIEW or channel.pulses % REVIEW == 0 or channel.sharpness < SHARP_SHARE
+    reviews = channel.pulses < 2 * REVIEW or channel.pulses % REVIEW == 0
     known = min(max(quiet + (zone.known - zone.onset - scales.reach) // scales.step + 1, 0), out.shape[2])
     last = quiet + round(min(PROMPT_MS * zone.per_ms, zone.stop - zone.onset) / scales.step)
     first, merit = channel.scale, 0.0
@@ -125,15 +125,10 @@ def _weigh(sums: Floats, zone: Zone, scales: Scales, evidence: Evidence, c: int,
         # Evidence grows with the scale to the power 0.5 for a step and 3.5 for a smooth wave.
         weight = (edges[point] - floor) * scales.halves[s] ** -1.8
         if point and weight > merit:
-            channel.scale, channel.point, channel.size, channel.floor, merit = (
-                s,
-                point,
-                edges[point],
-                floor,
-                weight,
-            )
-            channel.sharpness = _sharpness(rows, point, reach, reach)
-        if not reviews and channel.sharpness >= SHARP_SHARE:
+            channel.scale, channel.point, channel.size, channel.floor = s, point, edges[point], floor
+            channel.sharpness, merit = _sharpness(rows, point, reach, reach), weight
+        is_soon = 0 < channel.point <= quiet + JOIN_MS * zone.per_ms / scales.step
+        if not reviews and (channel.sharpness >= SHARP_SHARE or (is_soon and channel.scale < count - 1)):
             return
     is_late = (channel.point - quiet) * scales.step > JOIN_MS * zone.per_ms
     if (

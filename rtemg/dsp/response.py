@@ -17,6 +17,7 @@ from rtemg.dsp.frame import BEFORE_MS, Response, Windows
 from rtemg.dsp.grid import Grid
 from rtemg.dsp.impostors import NOISE_FACTOR
 from rtemg.dsp.jit import Records, fields, stage
+from rtemg.dsp.linear import LEARNING
 from rtemg.dsp.mask import Mask
 from rtemg.dsp.muscles import Muscles
 from rtemg.dsp.tail import Tail
@@ -239,12 +240,14 @@ def _sum_up(
 ) -> tuple[bool, bool, bool, int]:
     """Whether any channel had an artifact, is valid or has a gap, and where the last wave ended.
 
-    That end is 0 unless it can be relied on: every wave valid, and no tail to fit.
+    That end is 0 unless it can be relied on: every wave valid, and no tail to fit. Tells `tails` where there
+        was no wave.
     """
     seen, valid, has_gap, reach, reliable = False, False, False, 0, True
     for c in range(len(waves)):
         flags = response.flags[c]
         seen |= masks[c].size > NOISE_FACTOR * response.noise[c] and not flags & f.GAP
+        tails[c].waveless += LEARNING * ((flags & f.NO_WAVE != 0) - tails[c].waveless)
         has_gap |= flags & f.GAP != 0
         if flags == 0:
             valid, reach = True, max(reach, waves[c].reach)

@@ -33,7 +33,8 @@ class Tail(NamedTuple):
         means: (channels, samples) the running mean from the stimulus on, over the level before it.
         terms: (channels, time constants) the exponentials' sizes where the mask ends.
         channels: For each, the stream's sample at which the latest tail began (`origin`), and how far it
-            falls (`size`). The other fields are the running means that `_learn` describes.
+            falls (`size`), and the share of recent pulses that were `waveless`. The other fields are the
+            running means that `_learn` describes.
     """
 
     means: Floats
@@ -46,6 +47,7 @@ class Tail(NamedTuple):
         state = records(
             channels, origin=whole, size=float, pulses=whole, length=whole, end=whole, onward=float,
             bend=float, carried=float, share=float, scatter=float, trust=float, step=float, spike=float,
+            waveless=float,
         )  # fmt: skip
         return cls(np.zeros((channels, room)), np.zeros((channels, len(TIME_CONSTANTS_MS))), state)
 
@@ -199,8 +201,9 @@ def _expect(
     gap = mask.end / ladder.width + 1
     gap_ms, sixth = gap / ladder.bins_per_ms, len(means) // 6
     step = means[0] - channel.onward - channel.carried
-    # A wave that is under way also makes a step, but then it goes on in the same direction.
-    if (means[1] - means[0]) * step > 0.0:
+    # A wave that is under way also makes a step, but then it goes on in the same direction. So does a
+    # blunt artifact's ringing, which it must be where no wave has been seen.
+    if (means[1] - means[0]) * step > 0.0 and (mask.sharp or channel.waveless < 0.8):
         step -= shared(step, (means[1] - means[0]) * gap - channel.onward)
     if mask.railed and gap_ms > 1.5 * REACH_MS and is_whole and sixth:
         # A long saturation can end anywhere on the tail, which then shows as a steady fall late in the

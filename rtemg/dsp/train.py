@@ -38,6 +38,7 @@ class Train:
     look: Its matched filter. If it is `blunt`, no spike shows it and only this finds it.
     sizes: Of its artifact on each channel; `strangers` is above 0 if one of the last two had others.
     channels: Where its artifact shows at all, which may be `everywhere`.
+    is_firm: Several stimuli have kept this period.
     at_mains_rate: It keeps the rate of the mains, or twice that.
     marked: Triggers or events tell of it.
     """
@@ -55,7 +56,7 @@ class Train:
         self.sizes: Floats = np.zeros(channels)
         self.channels: Bools = np.ones(channels, np.bool_)
         self._shows: Floats = np.ones(channels)
-        self.marked = self.blunt = self.at_mains_rate = False
+        self.marked = self.blunt = self.at_mains_rate = self.is_firm = False
         self._coincided = -NEVER, 0
 
     def _keeps_mains_rate(self) -> bool:
@@ -88,7 +89,7 @@ class Train:
 
     def drifts_past(self, other: "Train") -> bool:
         """Whether both have a firm beat, and another."""
-        if min(self.steady, other.steady) < 2:
+        if not (self.is_firm and other.is_firm):
             return False
         ratio = max(self.period, other.period) / min(self.period, other.period)
         return abs(ratio - round(ratio)) > 0.05
@@ -122,16 +123,23 @@ class Train:
         self.steady = min(self.steady + 1, REMEMBERED) if beats else self.steady // 2
         if beats == 1:
             self.period += 2 * LEARNING * (interval - self.period)
-        elif interval <= self._slowest and (
-            not self.period or abs(interval - self._interval) <= self.beat
-        ):  # One odd interval is a lost pulse or the start of a burst; two that agree are a new rate.
-            self.period = interval
+        elif interval <= self._slowest and (not self.period or self._is_new_period(interval)):
+            self.period, self.is_firm = interval, False
+        self.is_firm |= self.steady >= 2
         self.count, self.last, self._interval, self._misses = self.count + 1, sample, interval, 0
         self._expect()
         # A glitch on top of a stimulus is not what the others look like.
         if spike is not None and not spike.weak and (not spike.lone or self.has_lone_spikes):
             self.spikes.appendleft(spike)
             self.look = self.look if self.blunt else spike.look
+
+    def _is_new_period(self, interval: int) -> bool:
+        """One odd interval is a lost pulse or the start of a burst, and two that agree are a new rate.
+
+        One is enough if it shows that every second or third stimulus had been hidden by another train's.
+        """
+        divides = any(abs(self.period - parts * interval) <= self.beat for parts in (2, 3))
+        return abs(interval - self._interval) <= self.beat or (divides and interval > 5 * self.slot)
 
     def is_marked_by(self, ordinal: int, distance: int) -> bool:
         """Note a trigger `distance` from its stimulus of this number. One may be chance; two are not."""

@@ -91,7 +91,7 @@ class Trains:
         # The running trains whose place this stimulus takes.
         shows = found[0] > 0
         due = [train for train in rivals if train.due < NEVER and train.beats(sample, train.slot)]
-        due = [train for train in due if 2 * (train.channels & shows).sum() > shows.sum()]
+        due = [train for train in due if 2 * (train.channels & shows).sum() >= shows.sum() > 0]
         if best is None and due:  # One odd pattern on the beat is a glitch, or two trains that coincide.
             train = min(due, key=lambda train: abs(train.due - sample))
             if not train.strangers or any(train.drifts_past(other) for other in rivals if other.due < NEVER):
