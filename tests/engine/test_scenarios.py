@@ -25,7 +25,7 @@ STRETCH_LIMITS = {
 }
 # A wave with a heartbeat on it is rightly flagged.
 INVALID_LIMITS = {"ecg": 0.06}
-# Runs that miss the limits above, and what they reach instead; docs/accuracy.md explains them.
+# Runs that miss the limits above, and what they reach instead; docs/accuracy.md has the causes.
 SHORT = {
     ("sampling-phase", 7): {"wrong": 0.06, "invalid": 0.07, "stretch": 0.14},
     ("filtered-tails", 7): {"stretch": 0.022},

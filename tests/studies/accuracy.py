@@ -19,6 +19,9 @@ from tests.engine.scoring import clean_error, envelopes, score
 from tests.engine.test_recordings import WRIST, columns
 from tests.studies.__main__ import markdown
 from tests.studies.common import medians
+from tests.studies.recordings import recordings
+from tests.studies.rigs import rigs
+from tests.studies.stages import draw_stages
 
 DOCS = Path(__file__).parents[2] / "docs"
 DURATION_S = 8
@@ -134,7 +137,7 @@ def draw(path):
     figure.savefig(path, dpi=100)
 
 
-STUDIES = {"errors": errors, "pulses": pulses, "voluntary": voluntary}
+STUDIES = {"recordings": recordings, "rigs": rigs, "errors": errors, "pulses": pulses, "voluntary": voluntary}
 
 
 def main():
@@ -151,8 +154,10 @@ def main():
     for name in args.names or (names if args.write else STUDIES):
         if name == "picture":
             draw(DOCS / "before-after.png")
+            draw_stages(DOCS / "stages.png")
             continue
         table = f"<!-- study: {name} -->\n{markdown(STUDIES[name](args.seeds))}"
+        table = table.replace("--:", "---") if name == "recordings" else table
         print(table, flush=True)
         if args.write:
             path = DOCS / "accuracy.md"
