@@ -31,10 +31,8 @@ def main():
             times[name].append(time.perf_counter() - start)
     ours, fill, peer = (np.median(times[name][1:]) for name in jobs)
     print(f"Haar CWT, 60,000 float32 samples, scales 1 to 100: {ours * 1e3:.1f} ms")
-    print(
-        f"  {peer / ours:.0f}× faster than pywt.cwt with gaus1 by FFT ({peer * 1e3:.0f} ms; must reach 25×)"
-    )
-    print(f"  {ours / fill:.1f}× the time of filling the output array ({fill * 1e3:.1f} ms; aim 2×)")
+    print(f"  {peer / ours:.0f}× faster than pywt.cwt with gaus1 by FFT ({peer * 1e3:.0f} ms)")
+    print(f"  {ours / fill:.1f}× the time of filling the output array ({fill * 1e3:.1f} ms)")
 
 
 if __name__ == "__main__":

@@ -1,13 +1,13 @@
 """From writing the last sample that a pulse needs to reading its feedback, beside a bare echo.
 
     python -m tests.benchmarks.latency [--duration S] [--transport serial|lsl] [--no-monitor]
+                                       [--against PYTHON_OR_FOLDER]
 
 This process is the amplifier: 8 channels at 10 kHz in 1 ms frames, 30 Hz, no trigger. The other is
 `rtemg run` with its recorder and monitor, or an echo that only reads the same frames and answers the same
 ones. The serial part needs pseudo-terminals.
 """
 
-import argparse
 import gc
 import multiprocessing
 import os
@@ -15,12 +15,14 @@ import select
 import tempfile
 import time
 import uuid
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import closing, contextmanager
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from firmware_bridge import events, native
+from tests.benchmarks import versions
 from tests.benchmarks.live import CHANNELS, RATE_HZ, prepare, running, summary_in
 
 FRAME = RATE_HZ // 1000
@@ -133,8 +135,8 @@ def echo_lsl(name, ends):
 
 
 @contextmanager
-def echoing(target, arguments):
-    process = multiprocessing.get_context("spawn").Process(target=target, args=arguments)
+def echoing(function, arguments):
+    process = multiprocessing.get_context("spawn").Process(target=function, args=arguments)
     process.start()
     try:
         yield
@@ -179,15 +181,40 @@ def describe(name, latency_ms):
     return median, tail
 
 
+def needed_frames(version, emg_mv):
+    """The frame with which each pulse can be reported, and the median time from its stimulus to then."""
+    with tempfile.TemporaryDirectory() as folder, version.engine() as engine:
+        path = str(Path(folder) / "signal.npz")
+        np.savez(path, emg_mv=emg_mv, rate_hz=RATE_HZ)
+        samples, reported = np.array([row[:2] for row in engine(path)[1] if row[1] <= len(emg_mv)]).T
+    return (reported - 1) // FRAME, np.median(reported - samples) / RATE_HZ * 1000
+
+
+def added_ms(version, connect, needed, monitor):
+    """What a version adds to the echo's median and 99th percentile."""
+    with closing(connect()) as transport, echoing(*transport.echo(needed)):
+        echo = describe("echo", play(transport, needed))
+    with tempfile.TemporaryDirectory() as folder:
+        with (
+            closing(connect()) as transport,
+            running(*transport.flags, "--out", folder, *["--gui"] * monitor, version=version),
+        ):
+            ours = describe("rtemg", play(transport, needed))
+        own = summary_in(folder)["pulse_latency_ms"]
+    median, tail = np.subtract(ours, echo)
+    print(f"  added  median {median:+.3f} ms, 99 % {tail:+.3f} ms ({versions.load()})")
+    print(f"  (by its own clock: median {own['p50']} ms, 99 % {own['p99']} ms)")
+    return median, tail
+
+
 def main():
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser = versions.parser_for(__doc__)
     parser.add_argument("--duration", type=int, default=30, help="measured seconds of each of the runs")
     parser.add_argument("--transport", choices=("serial", "lsl"), help="by default both")
     parser.add_argument("--no-monitor", action="store_true")
     options = parser.parse_args()
-    prepare()
+    prepare(versions.chosen(options))
     import hil_sim
-    import rtemg
 
     simulator = hil_sim.Simulator(hil_sim.Scenario(RATE_HZ, CHANNELS))
     block = simulator.step((WARM_UP_S + options.duration + 1) * RATE_HZ)
@@ -201,22 +228,16 @@ def main():
             if name == "lsl"
             else block.counts * float(np.float32(simulator.description.mv_per_count[0]))
         )
-        pulses = rtemg.Engine(rtemg.Config(RATE_HZ, CHANNELS)).process(emg_mv[:-RATE_HZ]).pulses
-        needed = np.array([(pulse.reported_sample - 1) // FRAME for pulse in pulses])
-        signal_ms = np.median([pulse.reported_sample - pulse.sample for pulse in pulses]) / RATE_HZ * 1000
-        print(f"{name}: a pulse needs the signal up to {signal_ms:.1f} ms after its stimulus. From then:")
-        with closing(kind(simulator, block)) as transport, echoing(*transport.echo(needed)):
-            echo = describe("echo", play(transport, needed))
-        with tempfile.TemporaryDirectory() as folder:
-            with ExitStack() as stack:
-                transport = stack.enter_context(closing(kind(simulator, block)))
-                stack.enter_context(
-                    running(*transport.flags, "--out", folder, *["--gui"] * (not options.no_monitor))
-                )
-                ours = describe("rtemg", play(transport, needed))
-            own = summary_in(folder)["pulse_latency_ms"]
-        print(f"  added  median {ours[0] - echo[0]:+.3f} ms, 99 % {ours[1] - echo[1]:+.3f} ms")
-        print(f"  (by its own clock: median {own['p50']} ms, 99 % {own['p99']} ms)")
+        added = []
+        for version in versions.chosen(options):
+            needed, signal_ms = needed_frames(version, emg_mv[:-RATE_HZ])
+            print(
+                f"{name}, {version.name}: from the last sample needed, {signal_ms:.1f} ms after the stimulus:"
+            )
+            added.append(added_ms(version, partial(kind, simulator, block), needed, not options.no_monitor))
+        if options.against:
+            median, tail = np.divide(*added)
+            print(f"{name}: this adds {median:.2f}× as much as other to the median, {tail:.2f}× to the 99 %")
 
 
 if __name__ == "__main__":

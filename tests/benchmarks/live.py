@@ -3,28 +3,30 @@
 import json
 import os
 import subprocess
-import sys
 from contextlib import contextmanager
 from pathlib import Path
 
+from tests.benchmarks.versions import THIS
+
 RATE_HZ, CHANNELS = 10_000, 8
+BUILD_ENGINE = "import rtemg; rtemg.Engine(rtemg.Config())"
 
 
-def prepare():
+def prepare(versions=(THIS,)):
     """Keep LSL on this computer, open no window, and have the kernels in the cache."""
     os.environ["LSLAPICFG"] = str(Path(__file__).resolve().parents[1] / "lsl_api.cfg")
     os.environ.setdefault("QT_QPA_PLATFORM", "offscreen")
     os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package has its bytecode
-    import rtemg
-
-    rtemg.Engine(rtemg.Config())
+    for version in versions:
+        subprocess.run([version.python, "-c", BUILD_ENGINE], env=version.environment(), check=True)
 
 
 @contextmanager
-def running(*arguments, **options):
+def running(*arguments, version=THIS, **options):
     """`rtemg run`, which is ended as by Ctrl-C if it has not ended by itself."""
-    command = [sys.executable, "-m", "rtemg", "run", *map(str, arguments)]
-    with subprocess.Popen(command, text=True, **{"stderr": subprocess.DEVNULL} | options) as process:
+    command = [version.python, "-m", "rtemg", "run", *map(str, arguments)]
+    options = {"stderr": subprocess.DEVNULL, "env": version.environment()} | options
+    with subprocess.Popen(command, text=True, **options) as process:
         try:
             yield process
         finally:

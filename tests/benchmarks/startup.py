@@ -1,19 +1,21 @@
 """From starting `rtemg run` to its first sample processed, beside `python -c "import numba"`.
 
-python -m tests.benchmarks.startup [--rounds N]
+python -m tests.benchmarks.startup [--rounds N] [--first-rounds N] [--against PYTHON_OR_FOLDER]
 
-The run says "Reading ..." once the engine has returned from its first chunk.
+The run says "Reading ..." once the engine has returned from its first chunk. A first start is the
+processor time of importing rtemg and building an engine with an empty cache, which compiles the kernels.
 """
 
-import argparse
 import statistics
 import subprocess
 import sys
 import tempfile
 import time
 import uuid
+from functools import partial
 
-from tests.benchmarks.live import CHANNELS, RATE_HZ, prepare, running
+from tests.benchmarks import versions
+from tests.benchmarks.live import BUILD_ENGINE, CHANNELS, RATE_HZ, prepare, running
 
 
 def import_numba_s():
@@ -26,7 +28,13 @@ def import_numba_s():
         return time.perf_counter() - start_s
 
 
-def first_sample_s(transport):
+def first_start_s(version):
+    command = [version.python, "-c", f"{BUILD_ENGINE}; import time; print(time.process_time())"]
+    with tempfile.TemporaryDirectory() as cache:
+        return float(subprocess.check_output(command, env=version.environment(NUMBA_CACHE_DIR=cache)))
+
+
+def first_sample_s(transport, version):
     import hil_sim
 
     simulator, name = (
@@ -42,7 +50,9 @@ def first_sample_s(transport):
     ):
         start_s = time.perf_counter()
         where = device.port if serial else name
-        with running(f"--{transport}", where, "--out", folder, stderr=subprocess.PIPE) as process:
+        with running(
+            f"--{transport}", where, "--out", folder, version=version, stderr=subprocess.PIPE
+        ) as process:
             line = process.stderr.readline()
             elapsed_s = time.perf_counter() - start_s
             process.kill()
@@ -51,17 +61,38 @@ def first_sample_s(transport):
     return elapsed_s
 
 
+def medians(rounds, *jobs):
+    """Taking turns exposes all jobs to the same load."""
+    return map(statistics.median, zip(*([job() for job in jobs] for _ in range(rounds)), strict=True))
+
+
+def beside(ours_s, others_s):
+    return "".join(f"; {ours_s / other_s:.2f}× the time of other ({other_s:.2f} s)" for other_s in others_s)
+
+
 def main():
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--rounds", type=int, default=7)
-    rounds = parser.parse_args().rounds
-    prepare()
-    first_sample_s("serial")  # writes the bytecode
-    times_s = [(import_numba_s(), first_sample_s("serial"), first_sample_s("lsl")) for _ in range(rounds)]
-    numba_s, *ours_s = map(statistics.median, zip(*times_s, strict=True))
-    print(f"import numba: {numba_s:.2f} s (medians of {rounds})")
-    for name, value_s in zip(("serial", "lsl"), ours_s, strict=True):
-        print(f"first sample over {name}: {value_s:.2f} s, {value_s / numba_s:.1f} times that")
+    parser = versions.parser_for(__doc__)
+    parser.add_argument("--rounds", type=int, default=7, help="of starts with compiled kernels")
+    parser.add_argument("--first-rounds", type=int, default=1, help="of starts that compile")
+    options = parser.parse_args()
+    chosen = versions.chosen(options)
+    if options.rounds:
+        prepare(chosen)
+        for version in chosen:
+            first_sample_s("serial", version)  # writes the bytecode
+        for transport in ("serial", "lsl"):
+            jobs = (partial(first_sample_s, transport, version) for version in chosen)
+            numba_s, ours_s, *others_s = medians(options.rounds, import_numba_s, *jobs)
+            print(
+                f"first sample over {transport}: {ours_s:.2f} s, {ours_s / numba_s:.1f}× the time of "
+                f"import numba ({numba_s:.2f} s){beside(ours_s, others_s)}"
+            )
+    if options.first_rounds:
+        ours_s, *others_s = medians(
+            options.first_rounds, *(partial(first_start_s, version) for version in chosen)
+        )
+        print(f"first start: {ours_s:.1f} s of processor time{beside(ours_s, others_s)}")
+    print(versions.load())
 
 
 if __name__ == "__main__":
