@@ -52,6 +52,7 @@ class Pipeline:
     def warm_up(self) -> None:
         """Run the kernels that only some streams need."""
         self._finder.mute(np.zeros(self._ring.data.shape[1], np.bool_), 0)
+        self.responses.warm_up()
         release(self._ring.data, self._baseline, 0, np.empty((0, self._ring.data.shape[1])))
 
     def tell(self, stimulus: Stimulus) -> None:

@@ -8,11 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from rtemg.config import MAX_RESPONSE_MS, Config
-from rtemg.dsp import fatigue, mwave, reference, residual, spectrum, trends, voluntary
+from rtemg.dsp import fatigue, mwave, reference, residual, spectrum, tail, trends, voluntary
 from rtemg.dsp import figures as f
 from rtemg.dsp.artifacts import LEAD_MS, Artifacts
 from rtemg.dsp.baseline import SPREAD, Baseline, emit, gather, step
 from rtemg.dsp.conduction import velocity
+from rtemg.dsp.exponentials import Ladder
 from rtemg.dsp.frame import BEFORE_MS, Response, Windows
 from rtemg.dsp.grid import Grid
 from rtemg.dsp.impostors import NOISE_FACTOR
@@ -20,7 +21,6 @@ from rtemg.dsp.jit import Records, fields, stage
 from rtemg.dsp.linear import LEARNING
 from rtemg.dsp.mask import Mask
 from rtemg.dsp.muscles import Muscles
-from rtemg.dsp.tail import Tail
 from rtemg.dsp.train import NEVER, Onset, Train
 from rtemg.results import FIGURES, Bools, Floats, Pulse
 from rtemg.ring import Ring
@@ -101,12 +101,20 @@ class Responses:
         self.forget_reference()
         self.reference.adopt(waves_mv, self._grid.per_ms)
 
+    def warm_up(self) -> None:
+        """Run the kernels that only an artifact with a tail needs."""
+        onset = Onset(self._before, self._before, Train(0, self._grid, self._config.channels))
+        response = self._response(Cut(onset, self.longest, (), (), self.longest), self._course(onset))
+        none = tail.Tail.none(self._config.channels, self._room)
+        tail.subtract(response, none, Ladder.of(self._grid, self._room), 0)
+        tail.carry(self._baseline, none)
+
     def compile_measuring(self) -> None:
         """Run the later stages once on nothing, so that another process finds them compiled."""
         channels = self._config.channels
         onset = Onset(self._before, self._before, Train(0, self._grid, channels))
         cut = Cut(onset, self.longest, (), (), self.longest)
-        course, tails = self._course(onset), Tail.none(channels, self._room).channels
+        course, tails = self._course(onset), tail.Tail.none(channels, self._room).channels
         response = self._response(cut, course)
         response.flags[:] = f.GAP
         voluntary.measure(response, self._baseline.residual, 0, course.periods)

@@ -22,11 +22,14 @@ def loaded():
 
 rtemg.Engine(rtemg.Config())
 before = loaded()
-for name in ("mains", "bursts", "glitches", "sampling-phase"):
-    rig = hil_sim.scenario(name, channels=2)
+names = "mains", "bursts", "glitches", "sampling-phase", "both-tails", "muscles-own-rates", "blunt-30hz"
+for name in names:
+    rig = hil_sim.scenario(name, **({} if name in hil_sim.RIGS else {"channels": 2}))
     run = hil_sim.simulate(rig, 4)
     for trigger in (None, run.trigger):
-        config = rtemg.Config(rig.sample_rate_hz, 2, conduction_pair=(0, 1), spacing_mm=8, wavelet="gaus1")
+        pair = {"conduction_pair": (0, 1), "spacing_mm": 8, "wavelet": "gaus1"}
+        settings = pair if rig.channels == 2 else {}
+        config = rtemg.Config(rig.sample_rate_hz, rig.channels, **settings)
         engine = rtemg.Engine(config)
         assert engine.process(run.emg_mv, trigger).pulses
         engine.flush()
