@@ -12,7 +12,6 @@ from rtemg.config import MAX_TRAINS, Config
 from rtemg.dsp import figures as f
 from rtemg.dsp.frame import Response
 from rtemg.dsp.jit import Records, part, records, stage
-from rtemg.dsp.linear import larger
 from rtemg.results import Floats
 
 # A claim is the mean over this many pulses.
@@ -59,12 +58,15 @@ def _judge(
     gain: float,
 ) -> None:
     figures, flags = response.figures, response.flags
-    largest = 0.0
+    largest = ratio = 0.0
     for c in range(len(channels)):
-        largest = larger(largest, figures[f.AMPLITUDE, c])
+        if figures[f.AMPLITUDE, c] > largest:
+            largest, ratio = figures[f.AMPLITUDE, c], figures[f.AMPLITUDE, c] / figures[f.ARTIFACT, c]
     for c in range(len(channels)):
         channel, claim = channels[c], 0.0
-        if figures[f.AMPLITUDE, c] < min(CROSSTALK * largest, SHARED * figures[f.ARTIFACT, c]):
+        # A channel with less gain has a smaller artifact too.
+        faint = min(CROSSTALK * largest, SHARED * min(ratio, 1.0) * figures[f.ARTIFACT, c])
+        if figures[f.AMPLITUDE, c] < faint:
             flags[c] = f.NO_WAVE
             _take_back(figures, waves, c)
         if not flags[c] & (f.NO_WAVE | f.GAP | f.OTHER_MUSCLE):

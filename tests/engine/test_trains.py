@@ -115,3 +115,8 @@ def test_pulses_without_a_valid_wave_say_why(size_mv, remedy):
     engine = Engine(Config())
     engine.process(train(80, amplitude_mv=size_mv).emg_mv.clip(-2.5, 2.5))
     assert remedy in engine.warnings["no_valid_wave"]
+
+
+def test_a_channel_with_far_less_gain_is_no_crosstalk():
+    emg_mv = train(artifact_mv=20).emg_mv
+    assert stream(np.column_stack([1e3 * emg_mv, emg_mv]))["valid"][15:].all()

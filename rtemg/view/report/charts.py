@@ -190,6 +190,7 @@ def _wipe(figure: Figure) -> None:
             if artist is not None:
                 artist.remove()
         axes.relim()
+        axes.set(xlim=(0, 1), ylim=(0, 1))  # An empty plot would keep the last one's limits.
         axes.set_ymargin(0.05)
         axes.yaxis.set_major_formatter(_short)
         axes.autoscale()
