@@ -33,7 +33,7 @@ class Config:
         fill: What replaces the artifact: a smooth "bridge", or "zero" as in the 2015 paper.
         mains_hz: 50 or 60, "auto" to find out, or "off" to leave the hum in.
         m_window_ms: Where the M wave lies, (from, to) after the stimulus. Found by default.
-        h_window_ms: Where to measure the H reflex, (from, to) after the stimulus. Not measured by default.
+        h_window_ms: Where to measure the H reflex, (from, to) after the stimulus. Found by default.
         wavelet: Mother wavelet of the artifact mask.
         denoise: Wavelet with which each M wave is denoised before it is measured. None by default.
         smoothing_s: Time constant of `fatigue`; 0 for none.

@@ -124,7 +124,7 @@ class Pulse:
     fit = _Figure()
     """Correlation with the stretched reference wave, up to 1."""
     h_amplitude_mv = _Figure()
-    """Peak to peak within `Config.h_window_ms`."""
+    """Peak to peak of a reflex, or of what lies within `Config.h_window_ms`."""
     voluntary_rms_mv = _Figure()
     """RMS of what earlier periods do not predict."""
     velocity_m_s = _Figure()

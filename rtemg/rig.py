@@ -75,7 +75,7 @@ SECTIONS: dict[str, dict[str, Key]] = {
         "fill": Key(TEXT, '"bridge"', "What replaces the artifact: bridge or zero"),
         "mains_hz": Key(MAINS, '"auto"', '50, 60, "auto" or "off"'),
         "m_window_ms": Key(WINDOW, "[2, 20]", "Where the M wave lies after the stimulus; found by default"),
-        "h_window_ms": Key(WINDOW, "[25, 45]", "Where to measure the H reflex; not measured by default"),
+        "h_window_ms": Key(WINDOW, "[25, 45]", "Where to measure the H reflex; found by default"),
         "wavelet": Key(TEXT, '"haar"', "Of the artifact mask"),
         "denoise": Key(TEXT, '"db6"', "Denoise each M wave with db2, db6, db8 or dmey; off by default"),
         "smoothing_s": Key(NUMBER, "0.5", "Time constant of fatigue"),

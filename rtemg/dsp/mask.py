@@ -205,7 +205,8 @@ def _cover(marks: Bools, zone: Zone, scales: Scales, quiet: int, peak: Records, 
         while p < len(marks) and p - last <= join:
             last, p = p if marks[p] else last, p + 1
         is_own = first - quiet <= join or (first <= peak.point <= last and not out[0])
-        begin = 0 if is_own else origin + first * scales.step
+        # Without a stimulus to start from, the foot of the first edge has to be allowed for.
+        begin = 0 if is_own else max(origin + first * scales.step - round(JOIN_MS / 4 * zone.per_ms), 0)
         for i in range(
             begin, min(max(origin + last * scales.step - half + 1, begin + 2), zone.stop - zone.start)
         ):

@@ -133,6 +133,13 @@ class Proof:
         if not train.channels[spike.look.channel]:
             fast = clear = False
         exact = train.beats(spike.sample, train.beat)
+        # A spike that changes with the sampling phase can make every second stimulus look like a train.
+        halves = (
+            abs(2 * (spike.sample - train.last) - train.period) <= train.beat
+            and train.period > 4 * self._same
+        )
+        if halves and clear and self.is_sharp(spike) and train.spikes:
+            return 2 * spike.strength > train.spikes[0].strength
         if not exact and not (clear and train.beats(spike.sample, min(self._slot, train.period // 8))):
             return False
         if exact and fast and spike.strength >= STRONG:

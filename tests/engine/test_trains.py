@@ -120,3 +120,10 @@ def test_pulses_without_a_valid_wave_say_why(size_mv, remedy):
 def test_a_channel_with_far_less_gain_is_no_crosstalk():
     emg_mv = train(artifact_mv=20).emg_mv
     assert stream(np.column_stack([1e3 * emg_mv, emg_mv]))["valid"][15:].all()
+
+
+def test_every_stimulus_is_found_where_every_second_spike_has_another_form():
+    signal = train(artifact_mv=0)
+    for k, onset in enumerate(signal.onsets):
+        signal.emg_mv[onset : onset + 6] += [5, 5, 5, -5, -5, -5] if k % 2 else [5, -5, 5, -2, -2, -1]
+    np.testing.assert_allclose(stream(signal.emg_mv)["sample"][-45:], signal.onsets[-45:], atol=3)
