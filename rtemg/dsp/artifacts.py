@@ -141,7 +141,7 @@ class Artifacts:
 
 @stage
 def _cover(response: Response, samples: Bools, place: int, bridge: bool, is_shared: bool) -> None:
-    """Add a mask that begins at `place`, and fill all that is masked with straight lines, or with zeros.
+    """Add a mask that begins at `place`, and fill all that is masked with a bridge, or with zeros.
 
     If the response `is_shared` with later stimuli, their masks are filled again too.
     """

@@ -1,6 +1,5 @@
 """Decides when each stage runs. That depends on the signal alone, never on how it was cut into chunks."""
 
-import math
 from collections import deque
 
 import numpy as np
@@ -14,7 +13,7 @@ from rtemg.dsp.mains import Mains
 from rtemg.dsp.response import Cut, Responses
 from rtemg.dsp.spikes import SpikeFinder, search
 from rtemg.dsp.stimuli import HOLD_MS, Stimuli
-from rtemg.dsp.sync import Sync
+from rtemg.dsp.sync import Sync, has_settings
 from rtemg.dsp.train import NO_DOSE, Onset
 from rtemg.results import Bools, Floats, Output, Pulse
 from rtemg.ring import Ring
@@ -150,8 +149,7 @@ class Pipeline:
         while len(self.doses) > 1 and self.doses[1].sample <= onset.sample:
             self.doses.popleft()
         told = onset.told
-        is_bare = told is None or (math.isnan(told.current_ma) and math.isnan(told.width_us))
-        onset.dose = self.doses[0] if is_bare or told is None else told
+        onset.dose = told if told and has_settings(told) else self.doses[0]
 
     def _release(self, until: int, clean: Floats) -> None:
         """Release samples outside any response, and let the mains filter learn from each finished block."""

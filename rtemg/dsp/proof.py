@@ -13,7 +13,6 @@ from rtemg.dsp.grid import Grid
 from rtemg.dsp.looks import match
 from rtemg.dsp.spikes import Spike
 from rtemg.dsp.train import (
-    BEAT_MS,
     COAST_PERIODS,
     NEVER,
     REMEMBERED,
@@ -21,6 +20,7 @@ from rtemg.dsp.train import (
     SLOT_MS,
     SLOWEST_TRAIN_MS,
     Train,
+    beat_tolerance,
 )
 from rtemg.dsp.trains import Trains
 from rtemg.ring import Ring
@@ -41,7 +41,7 @@ RESPONSE_MS, RESPONSE_FACTOR = (3.0, 30.0), 5.0
 class Proof:
     def __init__(self, grid: Grid, ring: Ring, trains: Trains) -> None:
         self._grid, self._ring, self._trains = grid, ring, trains
-        self._beat = grid.samples(BEAT_MS) + grid.bin // 2 + 1
+        self._beat = beat_tolerance(grid)
         self._same, self._slot, self._motor_unit, self._longest = map(
             grid.samples, (SAME_PULSE_MS, SLOT_MS, MOTOR_UNIT_MS, SLOWEST_TRAIN_MS)
         )

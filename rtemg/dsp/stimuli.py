@@ -200,12 +200,14 @@ class Stimuli:
             return True
         if onset.told or not train.marked or onset.spike is None:
             return False
-        told = [
-            other
+        kin = [
+            other.spike
             for other in self.recent
-            if other.told and other.spike and abs(other.sample - onset.sample) < self._hold
+            if other.train is train
+            and other.told
+            and other.spike
+            and abs(other.sample - onset.sample) < self._hold
         ]
-        kin = [other.spike for other in told if other.train is train and other.spike]
         return bool(kin) and not any(self.proof.is_like(onset.spike, spike, 0.6, 2.0) for spike in kin)
 
     def move(self, onset: Onset, sample: int) -> None:

@@ -83,17 +83,17 @@ class Sync:
         for told in self._spare if onset.told is None else ():
             if abs(told.sample + self._offset - onset.sample) <= self._near and onset.train:
                 onset.told, self._claimed = told, self._claimed + 1
-                self.bounced -= not _has_settings(told)
+                self.bounced -= not has_settings(told)
                 self._spare.remove(told)
                 return
 
     def _note_repeat(self, told: Stimulus) -> None:
         """A second report of one stimulus is a bounce, unless it or the first brings settings."""
         onset = next((onset for onset in reversed(self._stimuli.recent) if onset.told), None)
-        if onset and onset.told and _has_settings(told) != _has_settings(onset.told):
-            onset.told = told if _has_settings(told) else onset.told
+        if onset and onset.told and has_settings(told) != has_settings(onset.told):
+            onset.told = told if has_settings(told) else onset.told
         else:
-            self.bounced += not _has_settings(told)
+            self.bounced += not has_settings(told)
             self._spare.append(told)
 
     def _settle(self, told: Stimulus, now: int) -> int:
@@ -200,7 +200,7 @@ class Sync:
         if (
             told.sample - self._last_told < 0.75 * stimuli.trains.period
             and self._streak >= COAST_PERIODS
-            and not _has_settings(told)
+            and not has_settings(told)
         ):
             self.bounced += 1
             return
@@ -232,10 +232,10 @@ def _may_be_marked(found: Onset | Spike, told: Stimulus) -> bool:
     )
 
 
-def _has_settings(told: Stimulus) -> bool:
+def has_settings(told: Stimulus) -> bool:
     return not (math.isnan(told.current_ma) and math.isnan(told.width_us))
 
 
 def _order(told: Stimulus) -> tuple[int, bool]:
     """By time; at one sample, the same way round whichever arrived first."""
-    return told.sample, not _has_settings(told)
+    return told.sample, not has_settings(told)

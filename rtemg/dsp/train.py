@@ -28,6 +28,11 @@ COAST_PERIODS = 3
 REMEMBERED = 8
 
 
+def beat_tolerance(grid: Grid) -> int:
+    """Samples by which a stimulus may be off its beat."""
+    return grid.samples(BEAT_MS) + grid.bin // 2 + 1
+
+
 class Train:
     """Attributes:
     number: What its pulses are known by.
@@ -46,7 +51,7 @@ class Train:
     def __init__(self, number: int, grid: Grid, channels: int) -> None:
         self.number = number
         self.slot = grid.samples(SLOT_MS)
-        self.beat = grid.samples(BEAT_MS) + grid.bin // 2 + 1
+        self.beat = beat_tolerance(grid)
         self.count = self.steady = self.strangers = self._interval = self._misses = self._strays = 0
         self.last, self.period, self.due = -NEVER, 0.0, NEVER
         self._cycles_per_sample, self._slowest = 0.6 / grid.per_ms, grid.samples(SLOWEST_TRAIN_MS)
