@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rtemg.dsp.jit import Records, kernel, records
+from rtemg.engine.numeric.jit import Records, kernel, records
 from rtemg.results import Bools, Floats
 
 # A pulse leaves the resting level by this many times the noise, and by this share of the pulses so far.

@@ -2,7 +2,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from rtemg.ring import Ring
+from rtemg.engine.numeric.ring import Ring
 
 
 def numbered(start, stop):

@@ -29,7 +29,7 @@ def shortened() -> Iterator[None]:
 
 def compile_later_stages() -> None:
     from rtemg.config import Config
-    from rtemg.dsp.pipeline import Pipeline
+    from rtemg.engine.pipeline import Pipeline
 
     Pipeline(Config(10_000, 2)).responses.compile_measuring()
 

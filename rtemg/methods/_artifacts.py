@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rtemg.dsp.denoise import MEDIAN_PER_SD
+from rtemg.engine.numeric.denoise import MEDIAN_PER_SD
 from rtemg.methods._input import Indices, samples
 from rtemg.results import Floats
 

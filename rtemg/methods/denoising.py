@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rtemg.config import DENOISE_WAVELETS
-from rtemg.dsp.denoise import denoise
+from rtemg.engine.numeric.denoise import denoise
 from rtemg.errors import InputError
 from rtemg.methods import _input
 from rtemg.results import Floats

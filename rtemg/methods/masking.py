@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rtemg.config import WAVELETS
-from rtemg.dsp import wavelets
+from rtemg.engine.numeric import wavelets
 from rtemg.errors import InputError
 from rtemg.methods import _input
 from rtemg.methods._artifacts import artifact_spans
@@ -126,7 +126,7 @@ def rank_wavelets(
         x: (n,) or (n, channels). Each figure is the median over the channels that show artifacts.
         wavelets: Names that `wavelet_mask` takes; the paper's fourteen by default.
     """
-    from rtemg.dsp.cwt import gaussian_overlap
+    from rtemg.engine.numeric.cwt import gaussian_overlap
 
     record, rate_hz = _input.signal(x), _input.positive("sample_rate_hz", sample_rate_hz)
     names = _names(wavelets)

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rtemg.dsp import wavelets
-from rtemg.dsp.denoise import MEDIAN_PER_SD
+from rtemg.engine.numeric import wavelets
+from rtemg.engine.numeric.denoise import MEDIAN_PER_SD
 from rtemg.methods import _input
 from rtemg.methods._input import Indices
 from rtemg.methods.masking import LEARNT

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import ArrayLike, NDArray
 
-from rtemg.dsp import wavelets
+from rtemg.engine.numeric import wavelets
 from rtemg.errors import InputError
 from rtemg.methods._input import real_array, signal
 from rtemg.results import Floats

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rtemg.dsp.frame import Response
+from rtemg.engine.numeric.frame import Response
 from rtemg.results import FIGURES
 
 

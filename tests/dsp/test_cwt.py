@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy.stats import norm
 
-from rtemg.dsp.cwt import gaussian_overlap, haar
-from rtemg.dsp.wavelets import taps
+from rtemg.engine.numeric.cwt import gaussian_overlap, haar
+from rtemg.engine.numeric.wavelets import taps
 
 
 @pytest.mark.parametrize("scale", [1, 2, 3, 8, 37, 38])

@@ -4,13 +4,17 @@ import numpy as np
 import pytest
 from scipy import signal
 
-from rtemg.dsp import baseline, conduction, edges, fatigue, mains, mask, spectrum, spikes, trends, voluntary
-from rtemg.dsp import figures as f
-from rtemg.dsp.closing import Zone
-from rtemg.dsp.evidence import Evidence
-from rtemg.dsp.grid import Grid
-from rtemg.dsp.linear import solve
-from rtemg.dsp.mwave import new_waves
+from rtemg.engine.clean import baseline, edges, mains, mask
+from rtemg.engine.clean.closing import Zone
+from rtemg.engine.clean.evidence import Evidence
+from rtemg.engine.detect import spikes
+from rtemg.engine.fatigue import tracking as fatigue
+from rtemg.engine.fatigue import trends
+from rtemg.engine.measure import conduction, spectrum, voluntary
+from rtemg.engine.measure.mwave import new_waves
+from rtemg.engine.numeric import figures as f
+from rtemg.engine.numeric.grid import Grid
+from rtemg.engine.numeric.linear import solve
 from rtemg.results import FIGURES, TRENDED
 from tests.dsp.responses import response_of
 from tests.engine.runs import wave

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from rtemg import InputError
-from rtemg.dsp.wavelets import NAMES, peak_frequency, taps
+from rtemg.engine.numeric.wavelets import NAMES, peak_frequency, taps
 
 
 @pytest.mark.parametrize("name", NAMES)

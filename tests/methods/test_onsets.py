@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from rtemg.dsp.wavelets import ONSET_WAVELETS
+from rtemg.engine.numeric.wavelets import ONSET_WAVELETS
 from rtemg.methods import wave_onsets
 
 

@@ -4,7 +4,7 @@ import pywt
 from scipy.integrate import quad
 
 from rtemg import InputError
-from rtemg.dsp.cwt import haar
+from rtemg.engine.numeric.cwt import haar
 from rtemg.methods import cwt
 
 X = np.random.default_rng(0).normal(size=3_000)

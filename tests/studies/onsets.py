@@ -7,7 +7,7 @@ from scipy.signal import butter, sosfiltfilt
 
 import hil_sim
 from rtemg import methods
-from rtemg.dsp.wavelets import ONSET_WAVELETS
+from rtemg.engine.numeric.wavelets import ONSET_WAVELETS
 from tests.studies.common import SETTLE_S, engine
 
 RATE_HZ, DURATION_S, TRAIN_HZ = 10_000, 6, 20

@@ -1,1 +1,0 @@
-"""Streaming stages of the engine and their numba kernels."""

@@ -1,0 +1,57 @@
+"""Says why a stream gives no pulses or no valid waves, and what to try."""
+
+import numpy as np
+
+from rtemg.engine.pipeline import Pipeline
+from rtemg.results import Flag
+
+# A cause is named once it has held for this many stimuli.
+STIMULI = 30
+
+_CAUSES = {
+    Flag.CLIPPED: "the waves reach the amplifier's limit. Lower its gain.",
+    Flag.CUT_OFF: "the next stimulus or the artifact hides a main phase. Lower the rate, or move the "
+    "recording electrodes away from the stimulating ones.",
+    Flag.POOR_FIT: "their shape is no longer that of the reference. Check the electrodes, then take the "
+    "reference again.",
+    Flag.NO_REFERENCE: "no run of waves has been steady enough for a reference. Hold the dose and the limb "
+    "still for half a second.",
+    Flag.GAP: "samples are missing. Check the link to the amplifier.",
+    Flag.NO_WAVE: "nothing stands out from the noise and the artifact 2 to 15 ms after the stimulus. "
+    "Check the current and the electrodes. If the wave comes earlier or later, give the M window.",
+    Flag.OTHER_MUSCLE: "these stimuli belong to no recorded muscle. Check which train evokes each channel.",
+}
+
+
+def warnings(pipeline: Pipeline) -> dict[str, str]:
+    """The causes that hold now, each by a short name."""
+    found, stimuli, responses = {}, pipeline.stimuli, pipeline.responses
+    second = round(1e3 * pipeline.grid.per_ms)
+    for train in stimuli.trains.all:
+        if train.count < STIMULI or train.last < pipeline.released - second or train.marked:
+            continue
+        rate = f" at {second / train.period:.0f} Hz" if train.period else ""
+        if stimuli.trains.is_interference(train):
+            channels = ", ".join(map(str, np.flatnonzero(train.channels)[:8]))
+            found["unmarked_train"] = (
+                f"Spikes repeat{rate} on channel {channels} (counted from 0), and no trigger marks them. "
+                "They are removed as interference. Check that electrode, or give these stimuli a trigger."
+            )
+        elif train.at_mains_rate:
+            found["mains_rate"] = (
+                f"The pulses come{rate}, as spiky mains hum does. If they are no stimuli, check the "
+                "electrodes and the ground. A trigger settles it."
+            )
+    if stimuli.repeated_at > pipeline.released - second:
+        found["no_artifact"] = (
+            "A wave repeats at a steady rate, but no artifact shows where its stimulus is, so there are no "
+            "pulses. Give a trigger."
+        )
+    # A muscle that is at rest in its neighbour's turn is no fault, so that case must last much longer.
+    only_others = bool((responses.faults & Flag.OTHER_MUSCLE).any())
+    if responses.since_valid >= STIMULI * (10 if only_others else 2):
+        # Without a wave there is no reference either, which is then no cause.
+        causes = [flags & ~Flag.NO_REFERENCE or flags for flags in responses.faults.tolist()]
+        cause = next(text for flag, text in _CAUSES.items() if any(flags & flag for flags in causes))
+        found["no_valid_wave"] = f"Stimuli are found, but no M wave is valid: {cause}"
+    return found

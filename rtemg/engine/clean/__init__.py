@@ -1,0 +1,1 @@
+"""Takes artifacts, their tails, hum and drift out of the signal."""

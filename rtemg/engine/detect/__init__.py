@@ -1,0 +1,1 @@
+"""When each stimulus came, and from which output."""

@@ -1,0 +1,1 @@
+"""How each wave differs from the fresh one at that dose."""

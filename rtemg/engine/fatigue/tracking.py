@@ -1,0 +1,149 @@
+"""Fatigue from the time scale of valid waves, less what the dose does to that scale.
+
+Another dose recruits other motor units, which changes the wave's width. So a Kalman filter takes the
+logarithm
+of the scale to be the sum of two things: a stretch that wanders in time, and a fixed curve over the level of
+recruitment. The level is the dose where that is told. Elsewhere it is the change of size that the wave and
+the artifact have in common.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from rtemg.engine.numeric import figures as f
+from rtemg.engine.numeric.frame import Response
+from rtemg.engine.numeric.jit import Records, part, records, stage
+from rtemg.engine.numeric.linear import LEARNING, shared
+from rtemg.results import Floats
+
+# The curve has nodes at these logarithms of the level over the reference's; node 0 holds the stretch.
+LEVELS = tuple(0.1 * node for node in range(-12, 8))
+# Variance that the curve gains over a unit of those, and that the stretch gains in a second.
+CURVE_VARIANCE, WANDER_VARIANCE = 0.01, 0.005
+# A stretch is uncertain by this many times noise over amplitude.
+NOISE_SPREAD = 1.3
+# A level that changes by this share between pulses this close has made a step.
+STEP, FOLLOWING_S = 0.05, 0.25
+# A muscle counts as fresh below this fatigue, and for this long after its reference while the level moves.
+FRESH, FRESH_S = 0.015, 2.5
+
+
+class Fatigue(NamedTuple):
+    """Attributes:
+    estimates, covariances: The filter's, for each channel: the log stretch, and then the curve's nodes.
+    channels: For each, the `smooth` fatigue, the `time_s` of the last valid pulse and the smoothing `gain`.
+    """
+
+    estimates: Floats
+    covariances: Floats
+    channels: Records
+    smoothing_s: float
+
+    @classmethod
+    def none(cls, channels: int, smoothing_s: float) -> "Fatigue":
+        state = records(
+            channels, pulses=np.int64, smooth=float, gain=float, time_s=float, since_s=float, level=float,
+            moving=float, jumps=float, size=float,
+        )  # fmt: skip
+        size = 1 + len(LEVELS)
+        return cls(np.zeros((channels, size)), np.zeros((channels, size, size)), state, smoothing_s)
+
+
+@stage
+def update(response: Response, references: Records, masks: Records, fatigue: Fatigue, dose: float) -> None:
+    """Set stretch, fatigue and its age, and say by how much a wave must outgrow the reference."""
+    time_s, figures = (response.start + response.onset) / response.per_ms / 1e3, response.figures
+    links = np.empty(fatigue.estimates.shape[1])
+    for c in range(len(references)):
+        channel, known, estimate = fatigue.channels[c], references[c], fatigue.estimates[c]
+        if known.renewed or not known.ready:
+            channel.pulses = 0
+        if response.flags[c] == 0:
+            size = math.log(figures[f.AMPLITUDE, c] / known.amplitude)
+            spread = NOISE_SPREAD * response.noise[c] / figures[f.AMPLITUDE, c]
+            if channel.pulses == 0:
+                _start(estimate, fatigue.covariances[c], known.given)
+                channel.time_s = channel.since_s = time_s
+                channel.level = channel.jumps = channel.moving = channel.smooth = 0.0
+                channel.size = size
+            elapsed_s, level, doubt = time_s - channel.time_s, math.log(dose / known.dose), 0.0
+            if not abs(level) < np.inf:
+                level, doubt = _guess_level(channel, size, masks[c], known.artifact, 5 * spread, elapsed_s)
+            fatigue.covariances[c, 0, 0] += _wander(channel, level, time_s)
+            if not known.larger:
+                # A shape that is not its usual one makes the scale uncertain too.
+                misfit = max(known.usual - known.correlation, 0.0) + known.scatter
+                noise = spread**2 + doubt**2 + misfit / 2 + 1e-8
+                _observe(estimate, fatigue.covariances[c], level, math.log(known.scale), noise, links)
+            channel.pulses, channel.time_s, channel.level, channel.size = (
+                channel.pulses + 1,
+                time_s,
+                level,
+                size,
+            )
+            channel.gain = max(
+                1.0 - math.exp(-(elapsed_s + 1e-9) / fatigue.smoothing_s), 1.0 / channel.pulses
+            )
+            figures[f.STRETCH, c] = math.exp(estimate[0])
+            channel.smooth += channel.gain * (1.0 - 1.0 / figures[f.STRETCH, c] - channel.smooth)
+            # A tiring wave may grow too, but not much faster than it widens.
+            is_fresh = time_s - channel.since_s < FRESH_S if known.given else channel.smooth < FRESH
+            known.outgrown = 1.0 + 6 * max(estimate[0], 0.0) * (not known.given) if is_fresh else np.inf
+        if channel.pulses:
+            figures[f.FATIGUE, c] = min(max(channel.smooth, 0.0), 1.0)
+            figures[f.FATIGUE_AGE, c] = time_s - channel.time_s
+
+
+@part
+def _guess_level(
+    channel: Records, size: float, mask: Records, artifact: float, noise: float, elapsed_s: float
+) -> tuple[float, float]:
+    """The level where the dose is not told, and how far the wave's `size` has jumped beyond that."""
+    jump, is_following = size - channel.size, elapsed_s < FOLLOWING_S
+    level = shared(size, math.log(mask.size / artifact)) if mask.size > 0.0 and artifact > 0.0 else 0.0
+    if mask.railed or mask.size == 0.0:
+        # The artifact may say nothing, but fatigue makes no jumps. Over a pause, only a ramp's foot is one.
+        is_jump = abs(jump) > STEP + noise if is_following else jump < -5 * STEP
+        channel.jumps = shared(size, channel.jumps + jump * is_jump)
+        level = level if abs(level) > abs(channel.jumps) else channel.jumps
+    return level, max(abs(jump) - abs(level - channel.level) - noise - 2 * STEP, 0.0) * is_following
+
+
+@part
+def _start(estimate: Floats, covariance: Floats, is_unknown: bool) -> None:
+    """The curve is a random walk from the reference's level, in both directions."""
+    for j in range(len(estimate)):
+        estimate[j] = 0.0
+        for k in range(len(estimate)):
+            covariance[j, k] = CURVE_VARIANCE * abs(shared(LEVELS[j - 1], LEVELS[k - 1])) if j and k else 0.0
+    covariance[0, 0] = is_unknown
+
+
+@part
+def _wander(channel: Records, level: float, time_s: float) -> float:
+    """How far the stretch may have moved since the last valid pulse, as a variance."""
+    elapsed_s, step = time_s - channel.time_s, abs(level - channel.level)
+    channel.moving += LEARNING * (level - channel.level - channel.moving)
+    is_step = step > STEP and elapsed_s < FOLLOWING_S
+    is_first_ramp = time_s - channel.since_s < FRESH_S and abs(channel.moving) > 0.03 * elapsed_s
+    return float(WANDER_VARIANCE * elapsed_s * (0.05 if is_step or is_first_ramp else 1.0))
+
+
+@part
+def _observe(
+    estimate: Floats, covariance: Floats, level: float, log_scale: float, noise: float, links: Floats
+) -> None:
+    """The Kalman filter's update. The curve is straight between its nodes."""
+    place = min(max((level - LEVELS[0]) / (LEVELS[1] - LEVELS[0]), 0.0), len(LEVELS) - 1.001)
+    node, share = 1 + int(place), place - int(place)
+    for j in range(len(estimate)):
+        links[j] = covariance[0, j] + (1.0 - share) * covariance[node, j] + share * covariance[node + 1, j]
+    variance = links[0] + (1.0 - share) * links[node] + share * links[node + 1] + noise
+    surprise = log_scale - estimate[0] - (1.0 - share) * estimate[node] - share * estimate[node + 1]
+    for j in range(len(estimate)):
+        gain = links[j] / variance
+        estimate[j] += gain * surprise
+        for k in range(len(estimate)):
+            covariance[j, k] -= gain * links[k]

@@ -1,0 +1,1 @@
+"""Where artifact, M wave and reflex lie in a response."""

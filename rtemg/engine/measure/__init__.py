@@ -1,0 +1,1 @@
+"""The figures of one pulse, from the clean samples in its windows."""

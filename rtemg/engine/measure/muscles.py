@@ -1,0 +1,90 @@
+"""Says, for each channel, which train evokes its wave.
+
+A muscle's own train is followed by a wave of the right kind, and its artifact is large there. The product of
+the two is each train's claim to a channel.
+"""
+
+from collections.abc import Collection
+
+import numpy as np
+
+from rtemg.config import MAX_TRAINS, Config
+from rtemg.engine.numeric import figures as f
+from rtemg.engine.numeric.frame import Response
+from rtemg.engine.numeric.jit import Records, part, records, stage
+from rtemg.results import Floats
+
+# A claim is the mean over this many pulses.
+CLAIM_PULSES = 20
+# A train with this share of the owner's claim evokes the wave too, while the owner is silent.
+SHARED = 0.3
+# Below this share of another channel's wave, and well below its own artifact, a wave is crosstalk.
+CROSSTALK = 0.03
+WAVE_FIGURES = (
+    f.AMPLITUDE, f.FIRST_PHASE, f.SECOND_PHASE, f.LATENCY, f.DURATION, f.AREA, f.ARV, f.RMS, f.H_AMPLITUDE,
+)  # fmt: skip
+
+
+class Muscles:
+    """Attributes:
+    channels: For each, the train that is its `owner`, or -1, and whether the user `stated` that.
+    """
+
+    def __init__(self, config: Config) -> None:
+        self._claims, self._pulses = np.zeros((MAX_TRAINS, config.channels)), [0] * MAX_TRAINS
+        self.channels = records(config.channels, owner=np.int64, stated=np.bool_)
+        self.channels["owner"] = [-1 if t == "auto" else t for t in config.evoked_by or ["auto"]]
+        self.channels["stated"] = self.channels["owner"] >= 0
+
+    def forget(self, train: int) -> None:
+        self._claims[train], self._pulses[train] = 0.0, 0
+
+    def judge(self, response: Response, waves: Records, train: int, firing: Collection[int]) -> None:
+        """Set OTHER_MUSCLE, and take back such waves' figures. `firing` has the trains that fire nearby."""
+        self._pulses[train] += 1
+        near = sum(1 << other for other in firing)
+        gain = 1 / min(self._pulses[train], CLAIM_PULSES)
+        _judge(response, waves, self._claims, self.channels, near, train, gain)
+
+
+@stage
+def _judge(
+    response: Response,
+    waves: Records,
+    claims: Floats,
+    channels: Records,
+    near: int,
+    train: int,
+    gain: float,
+) -> None:
+    figures, flags = response.figures, response.flags
+    largest = ratio = 0.0
+    for c in range(len(channels)):
+        if figures[f.AMPLITUDE, c] > largest:
+            largest, ratio = figures[f.AMPLITUDE, c], figures[f.AMPLITUDE, c] / figures[f.ARTIFACT, c]
+    for c in range(len(channels)):
+        channel, claim = channels[c], 0.0
+        # A channel with less gain has a smaller artifact too.
+        faint = min(CROSSTALK * largest, SHARED * min(ratio, 1.0) * figures[f.ARTIFACT, c])
+        if figures[f.AMPLITUDE, c] < faint:
+            flags[c] = f.NO_WAVE
+            _take_back(figures, waves, c)
+        if not flags[c] & (f.NO_WAVE | f.GAP | f.OTHER_MUSCLE):
+            claim = figures[f.AMPLITUDE, c] * (figures[f.ARTIFACT, c] + response.noise[c])
+            claim *= SHARED if flags[c] & f.CUT_OFF else 1.0
+        claims[train, c] += gain * (claim - claims[train, c])
+        held = claims[channel.owner, c] if channel.owner >= 0 else 0.0
+        if not channel.stated and channel.owner != train and claims[train, c] > 1.5 * held:
+            channel.owner = train
+        if channel.owner < 0 or channel.owner == train:
+            continue
+        if channel.stated or near >> channel.owner & 1 or max(claim, claims[train, c]) < SHARED * held:
+            flags[c] = f.OTHER_MUSCLE | flags[c] & f.GAP
+            _take_back(figures, waves, c)
+
+
+@part
+def _take_back(figures: Floats, waves: Records, c: int) -> None:
+    waves[c].begin = waves[c].end = waves[c].reach = 0
+    for row in WAVE_FIGURES:
+        figures[row, c] = np.nan

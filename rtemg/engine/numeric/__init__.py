@@ -1,0 +1,1 @@
+"""Arithmetic and buffers that the stages share."""

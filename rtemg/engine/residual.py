@@ -1,0 +1,45 @@
+"""Keeps what is neither artifact nor wave, from which the mains filter learns the hum."""
+
+import math
+
+import numpy as np
+
+from rtemg.engine.fatigue.reference import GOOD_FIT, Reference
+from rtemg.engine.numeric import figures as f
+from rtemg.engine.numeric.frame import Response
+from rtemg.engine.numeric.jit import Counts, Records, part, stage
+from rtemg.results import Floats
+
+# A wave fills a period that is shorter than this, if it takes this share of it.
+FULL_MS, FULL_SHARE = 25.0, 0.75
+
+
+@stage
+def keep(response: Response, waves: Records, reference: Reference, busy_until: Counts, out: Floats) -> None:
+    """Write the response to the ring `out`, with NaN in masks and waves. This spoils `response.signal`.
+
+    Hum in step with the train gets into the reference too, so it is learnt where the wave is not. Only if the
+    wave fills the period does what the reference leaves of it have to serve.
+    """
+    wrap, start, length = len(out) - 1, response.start, response.length
+    is_fast = response.interval < FULL_MS * response.per_ms
+    for c in range(len(waves)):
+        signal, known, hidden = response.signal[c], reference.channels[c], waves[c].reach
+        if is_fast and known.correlation >= GOOD_FIT and hidden > FULL_SHARE * response.interval:
+            _subtract(signal[response.onset : length], reference.shapes[c], known)
+            hidden = 0
+        busy_until[c] = max(busy_until[c], start + min(hidden, length))
+        hidden = length if response.flags[c] & (f.GAP | f.CLIPPED) else busy_until[c] - start
+        column, masked = out[:, c], response.masked[c]
+        for i in range(response.first, length):
+            column[np.uint64((start + i) & wrap)] = np.nan if i < hidden or masked[i] else signal[i]
+
+
+@part
+def _subtract(signal: Floats, shape: Floats, known: Records) -> None:
+    """Take the fitted reference from `signal`. The nearest sample will do: the mains filter takes means."""
+    begin = max(0, math.ceil(known.shift + (known.begin - known.peak) * known.scale))
+    span = signal[begin : max(begin, int(known.shift + (known.end - 1 - known.peak) * known.scale))]
+    origin, pace = known.peak + (begin - known.shift) / known.scale + 0.5, 1.0 / known.scale
+    for i in range(len(span)):
+        span[i] -= known.gain * shape[np.uint32(origin + i * pace)]
