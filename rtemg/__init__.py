@@ -9,7 +9,7 @@ if TYPE_CHECKING:
     from rtemg.engine import Engine
     from rtemg.errors import InputError, RunError
     from rtemg.files import Recording, read
-    from rtemg.results import Flag, Output, Pulse
+    from rtemg.results import Flag, Layout, Output, Pulse
     from rtemg.session import Session, Stimulator
     from rtemg.sources import ArraySource, LslSource, ReplaySource, SerialSource
     from rtemg.stream import Stimulus
@@ -22,6 +22,7 @@ __all__ = [
     "Engine",
     "Flag",
     "InputError",
+    "Layout",
     "LslSource",
     "Output",
     "Pulse",
@@ -43,6 +44,7 @@ _HOMES = {
     "Engine": "engine",
     "Flag": "results",
     "InputError": "errors",
+    "Layout": "results",
     "Output": "results",
     "Pulse": "results",
     "RunError": "errors",

@@ -16,6 +16,8 @@ CLOCK_TOLERANCE = 0.01
 # A response must end this soon after its stimulus to be reported within 60 ms.
 MAX_RESPONSE_MS = 50.0
 
+Window = tuple[float, float] | None
+
 WAVELETS = (
     "haar", "db2", "db3", "sym2", "sym3", "gaus1", "gaus2", "gaus3",
     "coif2", "coif3", "morl", "meyr", "dmey", "shan1-1",
@@ -82,16 +84,9 @@ class Config:
         object.__setattr__(self, name, value)
 
     def _check_windows(self) -> None:
-        for name in ("m_window_ms", "h_window_ms"):
-            if (window := getattr(self, name)) is not None:
-                start, stop = (_number(name, edge, 0, MAX_RESPONSE_MS) for edge in _pair(name, window))
-                if (stop - start) * self.sample_rate_hz < 3e3:
-                    raise InputError(f"{name} is {window!r}; give (from, to) at least 3 samples apart")
-                self._set(name, (start, stop))
-        if self.m_window_ms and self.h_window_ms and self.h_window_ms[0] < self.m_window_ms[1]:
-            raise InputError(
-                f"h_window_ms {self.h_window_ms} must start after m_window_ms {self.m_window_ms}"
-            )
+        m_window_ms, h_window_ms = checked_windows(self.sample_rate_hz, self.m_window_ms, self.h_window_ms)
+        self._set("m_window_ms", m_window_ms)
+        self._set("h_window_ms", h_window_ms)
 
     def _check_conduction(self) -> None:
         if (self.conduction_pair is None) != (self.spacing_mm is None):
@@ -115,6 +110,27 @@ class Config:
             )
         checked = (t if t == "auto" else _whole("a train of evoked_by", t, 0, MAX_TRAINS - 1) for t in trains)
         self._set("evoked_by", tuple(checked))
+
+
+def checked_windows(sample_rate_hz: float, m_window_ms: object, h_window_ms: object) -> tuple[Window, Window]:
+    """The M and H windows as floats, if they can be measured at this rate."""
+
+    def checked(name: str, window: object) -> Window:
+        if window is None:
+            return None
+        start, stop = (_number(name, edge, 0, MAX_RESPONSE_MS) for edge in _pair(name, window))
+        if (stop - start) * sample_rate_hz < 3e3:
+            raise InputError(f"{name} is {window!r}; give (from, to) at least 3 samples apart")
+        return start, stop
+
+    first, second = checked("m_window_ms", m_window_ms), checked("h_window_ms", h_window_ms)
+    if first and second and second[0] < first[1]:
+        raise InputError(f"h_window_ms {second} must start after m_window_ms {first}")
+    return first, second
+
+
+def checked_channel(channel: object, channels: int) -> int:
+    return _whole("channel", channel, 0, channels - 1)
 
 
 def _number(name: str, value: object, low: float, high: float) -> float:

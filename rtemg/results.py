@@ -21,6 +21,7 @@ class Flag(enum.IntFlag):
     NO_REFERENCE = 16
     POOR_FIT = 32
     OTHER_MUSCLE = 64
+    UNSURE = 128
 
     def __str__(self) -> str:
         """The reasons as written in tables, such as "clipped|gap"; empty for none."""
@@ -35,6 +36,7 @@ FIGURES = (
     "amplitude_mv", "stretch", "fatigue", "first_phase_mv", "second_phase_mv", "latency_ms", "duration_ms",
     "area_mv_ms", "arv_mv", "rms_mv", "mnf_hz", "mdf_hz", "finsm5", "fit", "h_amplitude_mv",
     "voluntary_rms_mv", "velocity_m_s", "artifact_mv", "blanked_ms", "overlap", "fatigue_age_s",
+    "h_latency_ms", "background_rms_mv", "amplitude_loss", "m_from_ms", "m_to_ms", "h_from_ms", "h_to_ms",
 )  # fmt: skip
 # The figures whose course over a run the engine follows.
 TRENDED = (
@@ -137,6 +139,20 @@ class Pulse:
     """Overlap of the artifact's and the wave's wavelet maxima: 0 well apart, 1 inseparable."""
     fatigue_age_s = _Figure()
     """Time since the valid pulse that `fatigue` last learnt from: 0 on a valid one, NaN before the first."""
+    h_latency_ms = _Figure()
+    """From the stimulus to the start of the reflex."""
+    background_rms_mv = _Figure()
+    """RMS of the clean signal in the 50 ms before the stimulus, without earlier waves."""
+    amplitude_loss = _Figure()
+    """1 - amplitude over the fresh wave's at that dose, smoothed like `fatigue`. Negative if it has grown."""
+    m_from_ms = _Figure()
+    """Start of the window in which the M wave was measured."""
+    m_to_ms = _Figure()
+    """Its end."""
+    h_from_ms = _Figure()
+    """Start of the window in which the reflex was measured."""
+    h_to_ms = _Figure()
+    """Its end."""
 
     @property
     def measured(self) -> Bools:
@@ -175,6 +191,24 @@ class Output(NamedTuple):
     clean_mv: Floats
     blanked: Bools
     pulses: tuple[Pulse, ...]
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Where artifact, M wave and reflex lie on one channel, in ms after the stimulus.
+
+    Attributes:
+        mask_ms: Where the stimulus's mask ends.
+        m_window_ms, h_window_ms: (from, to), or None where there is no such wave.
+        sure: False while the M window is in doubt. Its pulses then have `Flag.UNSURE`.
+        given: The user has given a window.
+    """
+
+    mask_ms: float
+    m_window_ms: tuple[float, float] | None
+    h_window_ms: tuple[float, float] | None
+    sure: bool
+    given: bool
 
 
 class Trend(NamedTuple):

@@ -3,22 +3,27 @@
 import numpy as np
 
 from rtemg.engine.pipeline import Pipeline
-from rtemg.results import Flag
+from rtemg.results import Bools, Flag
 
 # A cause is named once it has held for this many stimuli.
 STIMULI = 30
 
+UNSURE = (
+    "it is not clear where the artifact ends and the wave lies. Look at the waves in the report or the "
+    "monitor, and give the M window."
+)
 _CAUSES = {
     Flag.CLIPPED: "the waves reach the amplifier's limit. Lower its gain.",
     Flag.CUT_OFF: "the next stimulus or the artifact hides a main phase. Lower the rate, or move the "
     "recording electrodes away from the stimulating ones.",
+    Flag.UNSURE: UNSURE,
     Flag.POOR_FIT: "their shape is no longer that of the reference. Check the electrodes, then take the "
     "reference again.",
     Flag.NO_REFERENCE: "no run of waves has been steady enough for a reference. Hold the dose and the limb "
     "still for half a second.",
     Flag.GAP: "samples are missing. Check the link to the amplifier.",
-    Flag.NO_WAVE: "nothing stands out from the noise and the artifact 2 to 15 ms after the stimulus. "
-    "Check the current and the electrodes. If the wave comes earlier or later, give the M window.",
+    Flag.NO_WAVE: "no wave stands out from the noise and the artifact within 15 ms of the stimulus. "
+    "Check the current and the electrodes. If you can see a wave, give the M window.",
     Flag.OTHER_MUSCLE: "these stimuli belong to no recorded muscle. Check which train evokes each channel.",
 }
 
@@ -32,9 +37,8 @@ def warnings(pipeline: Pipeline) -> dict[str, str]:
             continue
         rate = f" at {second / train.period:.0f} Hz" if train.period else ""
         if stimuli.trains.is_interference(train):
-            channels = ", ".join(map(str, np.flatnonzero(train.channels)[:8]))
             found["unmarked_train"] = (
-                f"Spikes repeat{rate} on channel {channels} (counted from 0), and no trigger marks them. "
+                f"Spikes repeat{rate} on {_named(train.channels)}, and no trigger marks them. "
                 "They are removed as interference. Check that electrode, or give these stimuli a trigger."
             )
         elif train.at_mains_rate:
@@ -47,6 +51,13 @@ def warnings(pipeline: Pipeline) -> dict[str, str]:
             "A wave repeats at a steady rate, but no artifact shows where its stimulus is, so there are no "
             "pulses. Give a trigger."
         )
+    if (unsure := responses.doubts["unsure"] > 0.5).any():
+        found["unsure"] = f"On {_named(unsure)}, {UNSURE}"
+    if (misfits := (responses.doubts["misfit"] > 0.5) & responses.reference.channels["given"]).any():
+        found["stored_reference"] = (
+            f"The stored reference does not fit the wave on {_named(misfits)}, so there is no fatigue. "
+            "Check that it is this muscle's, taken fresh with the electrodes as they are now, or take a new one."
+        )
     # A muscle that is at rest in its neighbour's turn is no fault, so that case must last much longer.
     only_others = bool((responses.faults & Flag.OTHER_MUSCLE).any())
     if responses.since_valid >= STIMULI * (10 if only_others else 2):
@@ -55,3 +66,7 @@ def warnings(pipeline: Pipeline) -> dict[str, str]:
         cause = next(text for flag, text in _CAUSES.items() if any(flags & flag for flags in causes))
         found["no_valid_wave"] = f"Stimuli are found, but no M wave is valid: {cause}"
     return found
+
+
+def _named(channels: Bools) -> str:
+    return f"channel {', '.join(map(str, np.flatnonzero(channels)[:8]))} (counted from 0)"

@@ -7,13 +7,13 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rtemg.config import Config
+from rtemg.config import Config, Window, checked_channel, checked_windows
 from rtemg.engine import advice
 from rtemg.engine.detect.train import NEVER
 from rtemg.engine.fatigue import trends
 from rtemg.engine.pipeline import Pipeline
 from rtemg.errors import InputError
-from rtemg.results import Floats, Output, Stats, Trend
+from rtemg.results import Floats, Layout, Output, Stats, Trend
 from rtemg.stream import Chunk, Step, Stimulus, dose_of
 
 # The search lags the input by up to 6 ms, so this much more settles everything.
@@ -95,9 +95,25 @@ class Engine:
         waves_mv = self._checked(reference_mv, "reference_mv")
         self._pipeline.responses.use_reference(waves_mv)
 
-    def set_dose(self, current_ma: float, width_us: float) -> None:
-        """Give this dose to the pulses from now on that have none of their own. NaN clears it."""
-        self._pipeline.doses.append(_checked_stimulus(Stimulus(self._pipeline.taken, current_ma, width_us)))
+    def set_dose(self, current_ma: float, width_us: float, channel: int | None = None) -> None:
+        """Give this dose to the pulses from now on that have none of their own. NaN clears it.
+
+        With a `channel`, it is the dose of the output that evokes that channel's wave, whatever else is told.
+        """
+        dose = _checked_stimulus(Stimulus(self._pipeline.taken, current_ma, width_us))
+        self._pipeline.doses.append(
+            (dose, None if channel is None else checked_channel(channel, self.config.channels))
+        )
+
+    def set_windows(self, channel: int, m_window_ms: Window = None, h_window_ms: Window = None) -> None:
+        """Measure this channel within these windows from the next pulse on. None has that window found."""
+        windows = checked_windows(self.config.sample_rate_hz, m_window_ms, h_window_ms)
+        self._pipeline.set_windows(checked_channel(channel, self.config.channels), *windows)
+
+    @property
+    def layouts(self) -> tuple[Layout, ...]:
+        """Where artifact, M wave and reflex lie now on each channel, after its own muscle's stimuli."""
+        return self._pipeline.responses.layouts()
 
     @property
     def reference_mv(self) -> Floats:

@@ -4,8 +4,7 @@ from collections import deque
 
 import numpy as np
 
-from rtemg.config import Config
-from rtemg.engine.clean.artifacts import LEAD_MS
+from rtemg.config import Config, Window
 from rtemg.engine.clean.baseline import Baseline, release
 from rtemg.engine.clean.mains import Mains
 from rtemg.engine.detect.spikes import SpikeFinder, search
@@ -13,6 +12,7 @@ from rtemg.engine.detect.stimuli import HOLD_MS, Stimuli
 from rtemg.engine.detect.sync import Sync, has_settings
 from rtemg.engine.detect.train import NO_DOSE, Onset
 from rtemg.engine.numeric import jit
+from rtemg.engine.numeric.frame import LEAD_MS
 from rtemg.engine.numeric.grid import Grid
 from rtemg.engine.numeric.ring import Ring
 from rtemg.engine.response import Cut, Responses
@@ -28,7 +28,7 @@ TRAIL_MS = 8.0
 class Pipeline:
     """Attributes:
     taken, released: Samples that have come in, and clean ones that have gone out.
-    doses: Each commanded dose, from its sample on.
+    doses: Each commanded dose from its sample on, and its channel; None for all.
     """
 
     def __init__(self, config: Config) -> None:
@@ -39,20 +39,28 @@ class Pipeline:
         self._baseline = baseline = Baseline.of(grid, ring.data, self.mains)
         self.responses = Responses(config, grid, ring, baseline, finder.quantum)
         self.stimuli = Stimuli(grid, ring, finder, self.mains.forget_since)
-        self.sync = Sync(grid, self.stimuli, self.responses.windows)
+        self.sync = Sync(grid, self.stimuli)
+        for c in range(config.channels if config.m_window_ms or config.h_window_ms else 0):
+            self.set_windows(c, config.m_window_ms, config.h_window_ms)
         self.cursor, self._outlet = jit.fields(finder.cursor), jit.fields(baseline.outlet)
         self._trail, self._lead, self._patience = map(grid.samples, (TRAIL_MS, LEAD_MS, HOLD_MS))
         self._guard = self.stimuli.guard + 2 * grid.bin
         self._state = self._trail, ring.data, finder.cursor, finder.bands, finder.evidence, *baseline
-        self.doses = deque([NO_DOSE])
+        self.doses: deque[tuple[Stimulus, int | None]] = deque()
+        self._dose = NO_DOSE
         self.taken = self.released = self._in_responses = 0
         self._plan(0)
 
     def warm_up(self) -> None:
         """Run the kernels that only some streams need."""
         self._finder.mute(np.zeros(self._ring.data.shape[1], np.bool_), 0)
-        self.responses.warm_up()
         release(self._ring.data, self._baseline, 0, np.empty((0, self._ring.data.shape[1])))
+
+    def set_windows(self, channel: int, m_window_ms: Window, h_window_ms: Window) -> None:
+        edges_ms = *(m_window_ms or (0, 0)), *(h_window_ms or (0, 0))
+        self.responses.set_windows(channel, [round(ms * self.grid.per_ms) for ms in edges_ms])
+        given = self.responses.given[self.responses.given[:, 1] > 0]
+        self.sync.m_window = (int(given[:, 0].min()), int(given[:, 1].max())) if len(given) else (0, 0)
 
     def tell(self, stimulus: Stimulus) -> None:
         self.cursor.wake = min(self.cursor.wake, max(self.sync.tell(stimulus), self.cursor.scanned))
@@ -146,10 +154,14 @@ class Pipeline:
         self.sync.complete(onset)
         onset.is_interference = self.stimuli.is_interference(onset)
         self.sync.pulses += not onset.is_interference
-        while len(self.doses) > 1 and self.doses[1].sample <= onset.sample:
-            self.doses.popleft()
+        while self.doses and self.doses[0][0].sample <= onset.sample:
+            dose, channel = self.doses.popleft()
+            if channel is None:
+                self._dose = dose
+            else:
+                self.responses.set_dose(channel, dose)
         told = onset.told
-        onset.dose = told if told and has_settings(told) else self.doses[0]
+        onset.dose = told if told and has_settings(told) else self._dose
 
     def _release(self, until: int, clean: Floats) -> None:
         """Release samples outside any response, and let the mains filter learn from each finished block."""
@@ -175,7 +187,7 @@ class Pipeline:
         cursor.due_from, cursor.due_to = stimuli.due()
 
 
-@jit.stage
+@jit.kernel
 def _advance(
     samples: Floats, taken: int, clean: Floats, row: int, trail: int, ring: Floats, cursor: jit.Records,
     bands: jit.Records, evidence: Floats, outlet: jit.Records, model: Floats, clock: jit.Records, hum: Floats,

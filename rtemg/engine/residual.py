@@ -7,14 +7,16 @@ import numpy as np
 from rtemg.engine.fatigue.reference import GOOD_FIT, Reference
 from rtemg.engine.numeric import figures as f
 from rtemg.engine.numeric.frame import Response
-from rtemg.engine.numeric.jit import Counts, Records, part, stage
+from rtemg.engine.numeric.jit import Counts, Records, kernel, part
 from rtemg.results import Floats
 
 # A wave fills a period that is shorter than this, if it takes this share of it.
 FULL_MS, FULL_SHARE = 25.0, 0.75
+# The background is measured over this long.
+BACKGROUND_MS = 50.0
 
 
-@stage
+@kernel
 def keep(response: Response, waves: Records, reference: Reference, busy_until: Counts, out: Floats) -> None:
     """Write the response to the ring `out`, with NaN in masks and waves. This spoils `response.signal`.
 
@@ -43,3 +45,20 @@ def _subtract(signal: Floats, shape: Floats, known: Records) -> None:
     origin, pace = known.peak + (begin - known.shift) / known.scale + 0.5, 1.0 / known.scale
     for i in range(len(span)):
         span[i] -= known.gain * shape[np.uint32(origin + i * pace)]
+
+
+@kernel
+def measure_background(response: Response, residual: Floats) -> None:
+    """Set the background: the RMS of the `residual` before the response, about its mean."""
+    sums, stop = np.zeros((3, residual.shape[1])), response.start + response.first
+    for i in range(stop - round(BACKGROUND_MS * response.per_ms), stop):
+        row = residual[np.uint64(i & (len(residual) - 1))]
+        for c in range(len(row)):
+            value = row[c] if row[c] == row[c] else 0.0
+            sums[0, c] += 1.0 if row[c] == row[c] else 0.0
+            sums[1, c] += value
+            sums[2, c] += value * value
+    for c in range(residual.shape[1]):
+        if sums[0, c] > max(response.per_ms, 2.0):
+            power = (sums[2, c] - sums[1, c] ** 2 / sums[0, c]) / (sums[0, c] - 1.0)
+            response.figures[f.BACKGROUND, c] = math.sqrt(max(power, 0.0))

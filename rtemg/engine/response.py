@@ -1,4 +1,4 @@
-"""Takes the response to one stimulus through every stage: artifact, wave, muscle, reference, fatigue."""
+"""Takes the response to one stimulus through every stage: layout, artifact, wave, muscle, reference, fatigue."""
 
 import math
 from collections.abc import Collection, Sequence
@@ -9,25 +9,23 @@ import numpy as np
 
 from rtemg.config import MAX_RESPONSE_MS, Config
 from rtemg.engine import residual
-from rtemg.engine.clean import tail
-from rtemg.engine.clean.artifacts import LEAD_MS, Artifacts
+from rtemg.engine.clean.artifacts import Artifact, Artifacts
 from rtemg.engine.clean.baseline import SPREAD, Baseline, emit, gather, step
-from rtemg.engine.clean.exponentials import Ladder
-from rtemg.engine.clean.mask import Mask
 from rtemg.engine.detect.train import NEVER, Onset, Train
-from rtemg.engine.fatigue import reference, trends
-from rtemg.engine.fatigue import tracking as fatigue
-from rtemg.engine.measure import mwave, spectrum, voluntary
+from rtemg.engine.fatigue import reference, tracking, trends
+from rtemg.engine.layout.layouts import Layouts
+from rtemg.engine.layout.proposal import propose
+from rtemg.engine.measure import spectrum, voluntary, wave
 from rtemg.engine.measure.conduction import velocity
-from rtemg.engine.measure.impostors import NOISE_FACTOR
 from rtemg.engine.measure.muscles import Muscles
 from rtemg.engine.numeric import figures as f
-from rtemg.engine.numeric.frame import BEFORE_MS, Response, Windows
+from rtemg.engine.numeric.frame import BEFORE_MS, Response
 from rtemg.engine.numeric.grid import Grid
-from rtemg.engine.numeric.jit import Records, fields, stage
+from rtemg.engine.numeric.jit import Counts, Records, fields, kernel, records
 from rtemg.engine.numeric.linear import LEARNING
 from rtemg.engine.numeric.ring import Ring
-from rtemg.results import FIGURES, Bools, Floats, Pulse
+from rtemg.results import FIGURES, Bools, Floats, Layout, Pulse
+from rtemg.stream import Stimulus
 
 # The next response is taken to be over this much later than the last wave ended: a share, plus milliseconds.
 SPARE_SHARE, SPARE_MS = 0.04, 1.0
@@ -56,16 +54,18 @@ class Cut(NamedTuple):
 class Course:
     """What one train's responses have shown. The next should be over `needed` samples after its stimulus."""
 
+    artifact: Artifact
     waves: Records
     periods: voluntary.Periods
     needed: int
-    latest: int
 
 
 class Responses:
     """Attributes:
     count: Pulses so far.
     since_valid, faults: Pulses since one was valid on any channel, and the latest one's flags.
+    doubts: For each channel, the share of its recent waves that were `unsure`, or a `misfit` to the reference.
+    given: (channels, 4) the user's M and H windows, in samples after the stimulus; zeros for none.
     reference, sums: The reference waves, and the sums behind the trends.
     """
 
@@ -73,20 +73,20 @@ class Responses:
         self._config, self._grid, self._ring = config, grid, ring.data
         self._baseline, self._quantum, channels = baseline, quantum, config.channels
         self._before, self.longest = grid.samples(BEFORE_MS), grid.samples(MAX_RESPONSE_MS)
-        self._room = room = self._before + grid.samples(LEAD_MS) + self.longest
-        edges_ms = *(config.m_window_ms or (0, 0)), *(config.h_window_ms or (0, 0))
-        self.windows = Windows(*(round(ms * grid.per_ms) for ms in edges_ms))
+        self._room = room = self._before + self.longest
+        self.given: Counts = np.zeros((channels, 4), np.int64)
         self._signal, self._masked = np.zeros((channels, room)), np.zeros((channels, room), np.bool_)
         self._no_figures = np.full((len(FIGURES), channels), np.nan)
         self._busy_until, self._interference = np.zeros(channels, np.int64), np.zeros(channels)
-        self._artifacts, self._muscles = Artifacts(config, grid, ring, room), Muscles(config)
+        self._artifacts, self._muscles = Artifacts(config, grid, room), Muscles(config)
         self._spectrum = spectrum.Table.of(grid, room)
         self._courses: dict[Train, Course] = {}
         self.reference = reference.Reference.none(channels, room)
-        self._fatigue = fatigue.Fatigue.none(channels, config.smoothing_s)
-        self.sums = trends.new_sums(channels)
-        self._always, self._interfered = np.full(channels, NEVER), NEVER
-        self._last_stop = self.count = self.since_valid = 0
+        self._fatigue = tracking.Fatigue.none(channels, config.smoothing_s)
+        self.sums, self.doubts = trends.new_sums(channels), records(channels, unsure=float, misfit=float)
+        self._doses, self._told = np.empty(channels), dict[int, Stimulus]()
+        self._nowhere, self._interfered = np.zeros(channels, np.bool_), NEVER
+        self._last_stop = self.count = self.since_valid = self._given_end = 0
         self._outlet = fields(baseline.outlet)
         self._pacer: Train | None = None
         self.faults = np.zeros(channels, np.int64)
@@ -95,44 +95,72 @@ class Responses:
         """Samples after this stimulus by which its response should be complete."""
         course = self._courses.get(onset.train) if onset.train else None
         # After a pause the wave may be another, and there is time to wait for a reflex.
-        return course.needed if course and onset.sample - course.latest < self.longest * 1.2 else self.longest
+        if course and onset.sample - course.artifact.latest < self.longest * 1.2:
+            return max(course.needed, self._given_end)
+        return self.longest
+
+    def set_windows(self, c: int, edges: list[int]) -> None:
+        """Take a row of `given`. The reference stays, and is compared within the new M window."""
+        is_new = edges[:2] != self.given[c, :2].tolist()
+        self.given[c], self._given_end = edges, max(*edges, int(np.delete(self.given, c, 0).max(initial=0)))
+        for course in self._courses.values():
+            course.artifact.layouts.renew(c)
+        if is_new and self.reference.channels[c]["ready"]:
+            self.reference.cut(c, self._window(c, self.reference.shape(c)))
+
+    def set_dose(self, c: int, dose: Stimulus) -> None:
+        self._told[c] = dose
+        if math.isnan(_strength(dose)):
+            del self._told[c]
+
+    def layouts(self) -> tuple[Layout, ...]:
+        """Each channel's, after the train that owns it, or else after the latest."""
+        trains = sorted(self._courses, key=lambda train: (train.marked, self._courses[train].artifact.latest))
+        known = {train.number: self._courses[train].artifact.layouts for train in trains}
+        latest = known[trains[-1].number] if trains else self._new_layouts()
+        owners = self._muscles.channels["owner"].tolist()
+        return tuple(known.get(owner, latest).layout(c) for c, owner in enumerate(owners))
 
     def forget_reference(self) -> None:
-        self.reference.channels[...] = self._fatigue.channels[...] = self.sums[...] = 0
+        self.reference.channels[...] = self._fatigue.channels[...] = self.sums[...] = self.doubts[
+            "misfit"
+        ] = 0
 
     def use_reference(self, waves_mv: Floats) -> None:
         """Take (samples, channels) waves from the stimulus on as the reference; NaN stands for none."""
         self.forget_reference()
-        self.reference.adopt(waves_mv, self._grid.per_ms)
+        for c, column in enumerate(waves_mv[: self.longest].T):
+            shape = column[: np.argmax(np.append(~np.isfinite(column), True))]
+            if len(shape):
+                self.reference.adopt(c, shape, self._window(c, shape))
 
-    def warm_up(self) -> None:
-        """Run the kernels that only an artifact with a tail needs."""
-        onset = Onset(self._before, self._before, Train(0, self._grid, self._config.channels))
-        response = self._response(Cut(onset, self.longest, (), (), self.longest), self._course(onset))
-        none = tail.Tail.none(self._config.channels, self._room)
-        tail.subtract(response, none, Ladder.of(self._grid, self._room), 0)
-        tail.carry(self._baseline, none)
+    def _window(self, c: int, shape: Floats) -> tuple[int, int]:
+        """Where the wave lies in a reference: in the user's window, the network's, or anywhere."""
+        if self.given[c, 1]:
+            return int(self.given[c, 0]), int(self.given[c, 1])
+        found = propose(np.append(np.full(self._before, shape[0]), shape), self._before, self._grid.per_ms)
+        return (
+            (found.m_window[0] - self._before, found.m_window[1] - self._before)
+            if found.has_wave
+            else (0, len(shape))
+        )
 
     def compile_measuring(self) -> None:
         """Run the later stages once on nothing, so that another process finds them compiled."""
-        channels = self._config.channels
-        onset = Onset(self._before, self._before, Train(0, self._grid, channels))
-        cut = Cut(onset, self.longest, (), (), self.longest)
-        course, tails = self._course(onset), tail.Tail.none(channels, self._room).channels
+        onset = Onset(self._before, self._before, Train(0, self._grid, self._config.channels))
+        cut, course = Cut(onset, self.longest, (), (), self.longest), self._course(onset)
         response = self._response(cut, course)
         response.flags[:] = f.GAP
         voluntary.measure(response, self._baseline.residual, 0, course.periods)
         residual.keep(response, course.waves, self.reference, self._busy_until, self._baseline.residual)
-        rig = mwave.Rig(
-            self._ring, self._quantum, Mask.empty(channels, 1).channels, tails, self._interference
-        )
-        self._measure(response, rig, course, cut)
+        self._measure(response, self._nowhere, course, cut)
 
     def _response(self, cut: Cut, course: Course) -> Response:
-        start, flags = cut.onset.start - self._before, np.empty(self._config.channels, np.int64)
+        onset, flags = cut.onset, np.empty(self._config.channels, np.int64)
+        start = onset.sample - self._before
         return Response(
             self._signal, self._masked, course.periods.noise, flags, self._no_figures.copy(), start,
-            self._before, cut.onset.sample - start, cut.stop - start, cut.onset.sample - course.latest,
+            onset.start - start, self._before, cut.stop - start, onset.sample - course.artifact.latest,
             self._grid.per_ms,
         )  # fmt: skip
 
@@ -140,31 +168,40 @@ class Responses:
         """Clean a response, release what `out` holds of it, and measure it unless it is interference."""
         onset, baseline = cut.onset, self._baseline
         course = self._course(onset)
-        response = self._response(cut, course)
+        response, shows = self._response(cut, course), self._artifacts.shows(onset)
         self._end_period(onset, response)
         gather(self._ring, baseline, response)
-        # The waves of a doublet lie on each other's artifacts.
-        is_doublet = (
-            onset.train and min(response.interval, onset.next_start - onset.sample) < onset.train.period / 2
-        )
-        busy_until = self._always if is_doublet else self._busy_until
-        masks, tails = self._artifacts.remove(response, onset, cut.later, busy_until)
+        self._clean(response, shows, course, cut)
         emit(self._ring, baseline, response, out, blanked)
-        self._artifacts.carry(baseline)
+        self._artifacts.carry(baseline, onset.sample)
         if onset.is_interference:
-            self._interference, self._interfered = masks["size"].copy(), onset.sample
+            self._interference, self._interfered = course.artifact.masks["size"].copy(), onset.sample
             course.waves["reach"], pulse = 0, None
         else:
             if onset.sample > self._interfered + 4 * self.longest:
-                self._interference, self._interfered = np.zeros(len(masks)), NEVER
-            rig = mwave.Rig(self._ring, self._quantum, masks, tails, self._interference)
-            pulse = self._measure(response, rig, course, cut)
+                self._interference, self._interfered = np.zeros(len(shows)), NEVER
+            pulse = self._measure(response, shows, course, cut)
         # A wave in which the stream has ended is not voluntary EMG.
         if cut.stop < cut.reported or not (response.flags & f.CUT_OFF).any():
             voluntary.measure(response, baseline.residual, self._last_stop, course.periods)
         residual.keep(response, course.waves, self.reference, self._busy_until, baseline.residual)
-        self._last_stop, course.latest = onset.start + len(out), onset.sample
+        self._last_stop = onset.start + len(out)
         return pulse
+
+    def _clean(self, response: Response, shows: Bools, course: Course, cut: Cut) -> None:
+        onset, own = cut.onset, course.artifact
+        assert onset.train is not None
+        self._artifacts.remove_others(response, onset, cut.later, self._busy_until)
+        # The waves of a doublet lie on each other and on the artifacts, so nothing is learnt from them.
+        is_doublet = min(response.interval, onset.next_start - onset.sample) < onset.train.period / 2
+        if is_doublet and own.layouts.head_end:
+            learns = self._nowhere
+        else:
+            own.layouts.learn(
+                response, shows, cut.stop < onset.sample + course.needed or course.needed == self.longest
+            )
+            learns = shows & (self._busy_until <= onset.sample)
+        self._artifacts.remove_own(response, own, shows, learns, self._busy_until)
 
     def _end_period(self, onset: Onset, response: Response) -> None:
         """Let the baseline take its step. Of trains that run together, one marks the periods."""
@@ -173,6 +210,9 @@ class Responses:
             if onset.start < outlet.paused_until:
                 step(self._baseline, response.noise)
             outlet.paused_until, self._pacer = 0, onset.train
+
+    def _new_layouts(self) -> Layouts:
+        return Layouts(self.given, self._before, self._room, self._grid.per_ms)
 
     def _course(self, onset: Onset) -> Course:
         train = onset.train
@@ -188,38 +228,52 @@ class Responses:
             periods.noise[:] = np.min(
                 [math.sqrt(math.pi / 2) * self._baseline.model[SPREAD], *earlier], axis=0
             )
+            artifact = self._artifacts.add(train, self._new_layouts())
             self._courses[train] = Course(
-                mwave.new_waves(self._config.channels), periods, self.longest, -NEVER
+                artifact, wave.new_waves(self._config.channels), periods, self.longest
             )
         return self._courses[train]
 
-    def _measure(self, response: Response, rig: mwave.Rig, course: Course, cut: Cut) -> Pulse:
-        onset, waves, windows = cut.onset, course.waves, self.windows
+    def _measure(self, response: Response, shows: Bools, course: Course, cut: Cut) -> Pulse:
+        onset, waves, own = cut.onset, course.waves, course.artifact
         assert onset.train is not None
         if self._config.denoise:
             response = self._denoised(response)
-        current_ma, width_us = onset.dose.current_ma, onset.dose.width_us
-        settings = [value for value in (current_ma, width_us) if value == value]
-        dose = math.prod(settings) if settings else math.nan
-        time_s = onset.sample / self._config.sample_rate_hz
-        mwave.measure(response, rig, windows, waves)
+        time_s, layouts = onset.sample / self._config.sample_rate_hz, own.layouts.channels
+        rig = wave.Rig(self._ring, self._quantum, self._interference, layouts, own.layouts.waves, own.masks)
+        wave.measure(response, rig, shows, waves)
+        residual.measure_background(response, self._baseline.residual)
         self._muscles.judge(response, waves, onset.train.number, cut.firing)
-        stimulation = reference.Stimulation(dose, windows.m_to - windows.m_from, windows.m_to)
-        reference.compare(response, waves, self.reference, stimulation)
+        dose = self._dose(onset)
+        reference.compare(response, waves, layouts, self._doses, self.reference)
         spectrum.measure(response, waves, self._spectrum)
         if self._config.conduction_pair:
             self._measure_velocity(response, waves)
-        fatigue.update(response, self.reference.channels, rig.masks, self._fatigue, dose)
+        tracking.update(response, self.reference.channels, own.masks, self._doses, self._fatigue)
         trends.follow(response.figures, self._fatigue.channels, time_s, self.sums)
-        seen, valid, has_gap, reach = _sum_up(response, waves, rig.masks, rig.tails)
+        seen, valid, has_gap, reach = _sum_up(response, waves, own.masks, own.tail.channels, self.doubts)
         spared = (reach - response.onset) * (1 + SPARE_SHARE) + SPARE_MS * response.per_ms
-        course.needed = min(max(round(spared), *windows), self.longest) if reach else self.longest
+        course.needed = min(round(spared), self.longest) if reach else self.longest
         self.count, self.faults = self.count + 1, response.flags
         self.since_valid = 0 if valid else self.since_valid + 1
         return Pulse(
-            self.count - 1, onset.sample, time_s, cut.reported, onset.seen or seen, current_ma, width_us,
-            response.flags, self._wave_mv(response, has_gap), response.figures, onset.train.number,
+            self.count - 1, onset.sample, time_s, cut.reported, onset.seen or seen, dose.current_ma,
+            dose.width_us, response.flags, self._wave_mv(response, has_gap), response.figures, onset.train.number,
         )  # fmt: skip
+
+    def _dose(self, onset: Onset) -> Stimulus:
+        """Note each channel's dose, and return the pulse's: its own, or that which its muscles agree on."""
+        assert onset.train is not None
+        self._doses.fill(strength := _strength(onset.dose))
+        if not self._told:
+            return onset.dose
+        for c, told in self._told.items():
+            self._doses[c] = _strength(told)
+        owners = self._muscles.channels["owner"]
+        owned = {told[1:] for c, told in self._told.items() if owners[c] == onset.train.number}
+        return (
+            Stimulus(onset.sample, *owned.pop()) if len(owned) == 1 and math.isnan(strength) else onset.dose
+        )
 
     def _wave_mv(self, response: Response, has_gap: bool) -> Floats:
         wave_mv = response.signal[:, response.onset : response.length].copy().T
@@ -238,9 +292,8 @@ class Responses:
             )
 
     def _denoised(self, response: Response) -> Response:
-        from rtemg.engine.numeric.denoise import (
-            denoise,  # Loads PyWavelets, which the default path does without.
-        )
+        # This loads PyWavelets, which the default path does without.
+        from rtemg.engine.numeric.denoise import denoise
 
         signal, used = np.zeros_like(response.signal), slice(response.length)
         rate_hz, wavelet = self._config.sample_rate_hz, str(self._config.denoise)
@@ -248,21 +301,28 @@ class Responses:
         return response._replace(signal=signal)
 
 
-@stage
+def _strength(dose: Stimulus) -> float:
+    """The product of the settings that are known; NaN if none is."""
+    current_ma, width_us = dose.current_ma, dose.width_us
+    return width_us if current_ma != current_ma else current_ma * (width_us if width_us == width_us else 1.0)
+
+
+@kernel
 def _sum_up(
-    response: Response, waves: Records, masks: Records, tails: Records
+    response: Response, waves: Records, masks: Records, tails: Records, doubts: Records
 ) -> tuple[bool, bool, bool, int]:
     """Whether any channel had an artifact, is valid or has a gap, and where the last wave ended.
 
-    That end is 0 unless it can be relied on: every wave valid, and no tail to fit. Tells `tails` where there
-        was no wave.
+    That end is 0 unless it can be relied on: every wave valid, and no tail to fit. Updates `doubts`.
     """
     seen, valid, has_gap, reach, reliable = False, False, False, 0, True
     for c in range(len(waves)):
-        flags = response.flags[c]
-        seen |= masks[c].size > NOISE_FACTOR * response.noise[c] and not flags & f.GAP
-        tails[c].waveless += LEARNING * ((flags & f.NO_WAVE != 0) - tails[c].waveless)
+        flags, doubt = response.flags[c], doubts[c]
+        seen |= masks[c].size > wave.NOISE_FACTOR * response.noise[c] and not flags & f.GAP
         has_gap |= flags & f.GAP != 0
+        if not flags & (f.GAP | f.OTHER_MUSCLE):
+            doubt.unsure += LEARNING * ((flags & f.UNSURE != 0) - doubt.unsure)
+            doubt.misfit += LEARNING * ((flags & f.POOR_FIT != 0) - doubt.misfit)
         if flags == 0:
             valid, reach = True, max(reach, waves[c].reach)
             reliable &= tails[c].size <= TAIL_SHARE * response.figures[f.AMPLITUDE, c]

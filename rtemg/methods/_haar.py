@@ -17,7 +17,7 @@ BLOCK = 16_384
 
 @kernel
 def _row(sums: Floats, reach: int, scale: int, out: Row) -> None:
-    """`rtemg.engine.numeric.cwt.haar` at every position from `reach` on. Indexing slices from 0 lets it vectorise."""
+    """`cwt.haar` at every position from `reach` on. Indexing slices from 0 lets it vectorise."""
     near, far = scale // 2, (scale + 1) // 2
     middle, first, last = sums[reach:], sums[reach - far :], sums[reach + far :]
     gain = 1.0 / np.sqrt(scale)

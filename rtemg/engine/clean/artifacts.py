@@ -1,179 +1,111 @@
 """Takes every artifact out of a response: that of its own stimulus, and those of the other trains."""
 
+from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from rtemg.config import Config
-from rtemg.engine.clean import mask, tail
-from rtemg.engine.clean.baseline import TAILS, TIME_CONSTANTS_MS, Baseline
-from rtemg.engine.clean.closing import Zone
+from rtemg.config import MAX_TRAINS, Config
+from rtemg.engine.clean import bridge, mask, tail, template
+from rtemg.engine.clean.baseline import Baseline
 from rtemg.engine.clean.edges import Scales
-from rtemg.engine.clean.evidence import ZONE_MS, Evidence
-from rtemg.engine.clean.exponentials import Ladder
-from rtemg.engine.detect.train import Onset, Train
-from rtemg.engine.numeric.frame import Response
+from rtemg.engine.detect.train import NEVER, Onset, Train
+from rtemg.engine.layout.layouts import Layouts
+from rtemg.engine.layout.proposal import POSSIBLE, Zones
+from rtemg.engine.numeric.frame import BEFORE_MS, Response
 from rtemg.engine.numeric.grid import Grid
-from rtemg.engine.numeric.jit import Counts, Records, part, stage
-from rtemg.engine.numeric.linear import shared
-from rtemg.engine.numeric.ring import Ring
-from rtemg.results import Bools, Floats
+from rtemg.engine.numeric.jit import Counts, Records
+from rtemg.results import Bools
 
-# An artifact may begin this long before the stimulus is taken to have come.
-LEAD_MS = 5.0
+# Around a spike that has no layout yet, the CWT alone decides within this span.
+UNKNOWN_MS = (-1.0, 4.0)
 
 
 @dataclass
-class Learnt:
-    """One train's artifact on every channel, and the `latest` stimulus whose tail is in `tail`."""
+class Artifact:
+    """What is known of one train's artifact, up to its `latest` stimulus."""
 
-    evidence: Evidence
+    layouts: Layouts
+    masks: Records
     tail: tail.Tail
-    latest: int = 0
+    template: template.Template
+    latest: int = -NEVER
     has_tail: bool = False
 
 
 class Artifacts:
-    def __init__(self, config: Config, grid: Grid, ring: Ring, room: int) -> None:
-        self._grid, self._ring, self._room, self._bridge = grid, ring, room, config.fill == "bridge"
-        self._scales, self._ladder = Scales.of(config.wavelet, grid), Ladder.of(grid, room)
-        self._zone, self._faded = grid.samples(ZONE_MS), grid.samples(7 * TIME_CONSTANTS_MS[-1])
-        if config.m_window_ms:
-            self._zone = min(self._zone, round(config.m_window_ms[0] * grid.per_ms))
-        self._learnt: dict[Train, Learnt] = {}
-        self._masks: dict[Onset, mask.Mask] = {}
+    def __init__(self, config: Config, grid: Grid, room: int) -> None:
+        self._grid, self._room, self._bridges = grid, room, config.fill == "bridge"
+        self._scales, self._faded = Scales.of(config.wavelet, grid), grid.samples(tail.FADED_MS)
+        self._known: dict[Train, Artifact] = {}
+        self._earlier: deque[Onset] = deque(maxlen=MAX_TRAINS)
+        self._everywhere, self._unused = np.ones(config.channels, np.bool_), mask.new_masks(config.channels)
+        self._unknown: Zones = np.zeros((config.channels, room), np.uint8)
+        self._unknown[:, slice(*(grid.samples(BEFORE_MS + ms) for ms in UNKNOWN_MS))] = POSSIBLE
+
+    def add(self, train: Train, layouts: Layouts) -> Artifact:
+        channels, room = len(self._everywhere), self._room
+        self._known[train] = Artifact(
+            layouts, mask.new_masks(channels), tail.Tail.none(channels, room, self._grid.per_ms),
+            template.Template.none(channels, room),
+        )  # fmt: skip
+        return self._known[train]
 
     def forget(self, train: Train) -> None:
-        self._learnt.pop(train, None)
+        del self._known[train]
 
-    def remove(
+    def shows(self, onset: Onset) -> Bools:
+        """The channels that this stimulus reaches. Elsewhere, what coincides with it is not its doing."""
+        train = onset.train
+        if train is None or train.everywhere:
+            return self._everywhere
+        if onset.is_interference:
+            return train.channels
+        others = [other for other in self._known if other.is_apart_from(train) and not other.at_mains_rate]
+        shows: Bools = train.channels | ~np.any([other.channels for other in others], axis=0)
+        return shows
+
+    def remove_others(
         self, response: Response, onset: Onset, later: Sequence[Onset], busy_until: Counts
-    ) -> tuple[Records, Records]:
-        """Clean the response to `onset`, in which the `later` stimuli fall.
+    ) -> None:
+        """Mask the stimuli just before this one and the `later` ones, and subtract the other trains' tails."""
+        if later or len(self._known) > 1:
+            earlier = [other for other in self._earlier if other.sample > response.start - response.onset]
+            for train, known in self._known.items():
+                if train is not onset.train and known.has_tail:
+                    places = [other.sample - response.start for other in later if other.train is train]
+                    places = [known.latest - response.start, *places]
+                    for place, stop in zip(places, [*places[1:], response.length], strict=True):
+                        tail.subtract(response, known.tail, place, stop)
+            for other in (*(other for other in earlier if other.train is not onset.train), *later):
+                self._cover(response, other, other.sample - onset.sample)
+            assert onset.train is not None
+            bridge.fill(response, self._known[onset.train].layouts.channels, busy_until, True)
+        self._earlier.append(onset)
 
-        Returns the records of the stimulus's own mask and tail, for each channel.
-        """
-        own, learnt = self._mask(onset, later, True), self._of(onset.train)
-        if later or len(self._learnt) > 1:
-            masks = [(event, self._mask(event, later[k + 1 :], False)) for k, event in enumerate(later)]
-            self._remove_others(response, onset, masks)
-        self._masks = {e: m for e, m in self._masks.items() if e.sample + self._zone > onset.start}
-        learnt.has_tail = tail.remove(response, own.channels, learnt.tail, self._ladder, busy_until)
-        learnt.latest = onset.sample
-        _cover(response, own.samples, response.first, self._bridge, bool(later))
-        return own.channels, learnt.tail.channels
+    def _cover(self, response: Response, other: Onset, shift: int) -> None:
+        known = self._known.get(other.train) if other.train else None
+        zones, stop = (known.layouts.zones, known.layouts.head_end) if known else (self._unknown, self._room)
+        mask.cover(response, zones, shift, stop, self.shows(other), self._scales, self._unused)
 
-    def carry(self, baseline: Baseline) -> None:
+    def remove_own(
+        self, response: Response, own: Artifact, shows: Bools, learns: Bools, busy_until: Counts
+    ) -> None:
+        """Mask the stimulus, subtract its tail and fill all masks. The tail is fitted where it `learns`."""
+        layouts, own.latest = own.layouts, response.start + response.onset
+        mask.cover(response, layouts.zones, 0, self._room, shows, self._scales, own.masks)
+        own.has_tail = tail.renew(
+            response, layouts.channels, layouts.tail_fits, layouts.mean.values, learns, own.tail
+        )
+        template.remove(response, layouts.channels, layouts.zones, learns, own.tail, own.template)
+        tail.subtract(response, own.tail, response.onset, response.length)
+        bridge.fill(response, layouts.channels, busy_until, self._bridges)
+
+    def carry(self, baseline: Baseline, now: int) -> None:
         """Hand the tails on to the baseline, which goes on subtracting them after the response."""
-        baseline.model[TAILS:] = 0.0
-        for learnt in self._learnt.values():
-            if learnt.has_tail:
-                tail.carry(baseline, learnt.tail)
-
-    def _of(self, train: Train | None) -> Learnt:
-        if train in self._learnt:
-            return self._learnt[train]
-        channels = self._ring.data.shape[1]
-        evidence = Evidence.none(self._grid, self._scales, channels)
-        learnt = Learnt(evidence, tail.Tail.none(channels, self._room))
-        if train:
-            self._learnt[train] = learnt
-        return learnt
-
-    def _mask(self, event: Onset, following: Sequence[Onset], is_final: bool) -> mask.Mask:
-        """A stimulus is learnt from once. Until all of its artifact has come, its mask is provisional."""
-        stop, known = event.sample + self._zone, min(self._ring.written, event.next_start)
-        earlier = self._masks.get(event)
-        if earlier and earlier.samples.shape[1] == stop - event.start:
-            return earlier
-        is_final = (
-            event.train is not None and not earlier and (is_final or stop + 2 * self._scales.reach <= known)
-        )
-        for other in following:
-            is_apart = other.is_interference or (other.train and other.train.is_apart_from(event.train))
-            known = known if is_apart else min(known, other.start)
-        evidence = self._of(event.train).evidence
-        found = mask.Mask.empty(self._ring.data.shape[1], max(stop - event.start, 1))
-        zone = Zone(event.start, event.sample, stop, max(known, event.sample + 1), self._grid.per_ms)
-        mask.find(self._ring.data, zone, self._scales, evidence if is_final else evidence.copy(), found)
-        if event.train and not event.train.everywhere:
-            self._confine(found, event.train, event.is_interference)
-        if is_final:
-            self._masks[event] = found
-        return found
-
-    def _confine(self, found: mask.Mask, train: Train, is_interference: bool) -> None:
-        """Where a train does not show, what coincides with it is another train's, or signal."""
-        foreign = ~train.channels
-        if not is_interference:
-            others = [
-                other for other in self._learnt if other.is_apart_from(train) and not other.at_mains_rate
-            ]
-            foreign &= np.any([other.channels for other in others], axis=0)
-        found.samples[foreign], found.channels[foreign] = False, 0
-        found.channels["foreign"] = foreign
-
-    def _remove_others(self, response: Response, onset: Onset, later: list[tuple[Onset, mask.Mask]]) -> None:
-        ends = {event.train: event.start - response.start for event, _ in reversed(later)}
-        for train, learnt in self._learnt.items():
-            if train is not onset.train and learnt.has_tail and learnt.latest + self._faded > onset.sample:
-                tail.subtract(response, learnt.tail, self._ladder, ends.get(train, response.length))
-        for k, (event, found) in enumerate(later):
-            if event.train and self._of(event.train).has_tail:
-                known = self._of(event.train).tail
-                state = known.channels.copy()
-                state["origin"] = np.where(
-                    found.channels["end"],
-                    event.start + found.channels["end"],
-                    response.start + response.length,
-                )
-                again = [
-                    other.start - response.start for other, _ in later[k + 1 :] if other.train is event.train
-                ]
-                tail.subtract(
-                    response, known._replace(channels=state), self._ladder, min([response.length, *again])
-                )
-        earlier = [(event, found) for event, found in self._masks.items() if event.sample < onset.sample]
-        for event, found in earlier + later:
-            _cover(response, found.samples, event.start - response.start, self._bridge, False)
-
-
-@stage
-def _cover(response: Response, samples: Bools, place: int, bridge: bool, is_shared: bool) -> None:
-    """Add a mask that begins at `place`, and fill all that is masked with a bridge, or with zeros.
-
-    If the response `is_shared` with later stimuli, their masks are filled again too.
-    """
-    for c in range(len(samples)):
-        signal, masked = response.signal[c, : response.length], response.masked[c]
-        for i in range(max(-place, 0), min(samples.shape[1], len(signal) - place)):
-            masked[place + i] |= samples[c, i]
-        end, last = 0, min(len(signal), place + samples.shape[1])
-        while end < (len(signal) if is_shared else last):
-            begin = end
-            while end < len(signal) and masked[end]:
-                end += 1
-            if end > begin:
-                _fill(signal, begin, end, bridge)
-            end += 1
-
-
-@part
-def _fill(signal: Floats, begin: int, end: int, bridge: bool) -> None:
-    before = signal[begin - 1] if begin else signal[end] if end < len(signal) else 0.0
-    after = signal[end] if end < len(signal) else before
-    gap, into, onward = end + 1 - begin, 0.0, 0.0
-    side = max(gap // 3, 1)
-    if side < begin and end + side < len(signal):
-        # Only where the slopes on both sides agree does the bridge arch, as over a wave's peak.
-        slope = (after - before) / gap
-        into, onward = (
-            (before - signal[begin - 1 - side]) / side - slope,
-            slope - (signal[end + side] - after) / side,
-        )
-        into, onward = shared(into, 3 * onward), shared(onward, 3 * into)
-    for i in range(begin, end):
-        share = (i + 1 - begin) / gap
-        arch = ((1.0 - share) * into + share * onward) * gap**2 / (gap + side / 2)
-        signal[i] = before + share * (after - before + (1.0 - share) * arch) if bridge else 0.0
+        is_first = True
+        for known in self._known.values():
+            if known.latest + self._faded > now:
+                tail.carry(baseline, known.tail, known.latest, is_first)
+                is_first = False

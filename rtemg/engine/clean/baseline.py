@@ -10,10 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from rtemg.engine.clean.mains import Mains, hum_at
+from rtemg.engine.layout.design import TIME_CONSTANTS_MS
 from rtemg.engine.numeric import figures as f
 from rtemg.engine.numeric.frame import Response
 from rtemg.engine.numeric.grid import Grid
-from rtemg.engine.numeric.jit import Records, kernel, part, records, stage
+from rtemg.engine.numeric.jit import Records, kernel, part, records
 from rtemg.engine.numeric.linear import LEARNING, limited
 from rtemg.results import Bools, Floats
 
@@ -24,8 +25,6 @@ DRIFT_HZ, FASTER = 1.0, 7.0
 PAUSE_MS = 70.0
 # The usual size of the signal is followed over this long.
 SPREAD_MS = 50.0
-# Every tail is a sum of exponentials with these time constants.
-TIME_CONSTANTS_MS = (0.7, 1.5, 3.2, 7.0, 15.0, 32.0)
 
 # Rows of `Baseline.model`: the level; its change per sample; the usual size of the signal; a period's mean,
 # as its usual size, its running mean and its last value; the sum over this period so far; scratch space; and
@@ -105,14 +104,14 @@ def _turn(per_ms: float) -> float:
     return 2e-3 * math.pi * DRIFT_HZ / per_ms
 
 
-@stage
+@kernel
 def gather(ring: Floats, baseline: Baseline, response: Response) -> None:
-    """Fill `response.signal`, less hum, offset and drift. Sets GAP; a missing sample becomes 0."""
+    """Fill `response.signal`, less hum, offset and drift. Sets GAP; a missing sample is masked."""
     wrap, model, start, count = len(ring) - 1, baseline.model, response.start, response.length
     for c in range(ring.shape[1]):
         row, masked, column, lost = response.signal[c], response.masked[c], ring[:, c], 0
         for i in range(count):
-            row[i], masked[i] = column[np.uint64((start + i) & wrap)], False
+            row[i] = column[np.uint64((start + i) & wrap)]
         for i in range(count if math.isnan(model[LEVEL, c]) else 0):
             model[LEVEL, c] = row[i] if math.isnan(model[LEVEL, c]) else model[LEVEL, c]
         slope, matters = model[SLOPE, c], response.first - (start + response.first > 0)
@@ -120,7 +119,7 @@ def gather(ring: Floats, baseline: Baseline, response: Response) -> None:
         for i in range(count):
             value = row[i] - level - slope * i
             lost += (value != value) & (i >= matters)
-            row[i] = value if value == value else 0.0
+            row[i], masked[i] = value if value == value else 0.0, value != value
         response.flags[c] = f.GAP if lost else 0
     for i in range(count if baseline.clock[0].line >= 0 else 0):
         hum_at(start + i, baseline.clock[0], baseline.hum, model[HUM])
@@ -128,7 +127,7 @@ def gather(ring: Floats, baseline: Baseline, response: Response) -> None:
             response.signal[c, i] -= model[HUM, c]
 
 
-@stage
+@kernel
 def emit(ring: Floats, baseline: Baseline, response: Response, out: Floats, blanked: Bools) -> None:
     """Release as much of a clean response as `out` holds. The loop pauses until the next `step`."""
     at, model, first, count = baseline.outlet[0], baseline.model, response.first, len(out)
@@ -147,7 +146,7 @@ def emit(ring: Floats, baseline: Baseline, response: Response, out: Floats, blan
     at.released += count
 
 
-@stage
+@kernel
 def step(baseline: Baseline, noise: Floats) -> None:
     """Let the paused loop catch up, by the mean of the period that has just ended."""
     at, model = baseline.outlet[0], baseline.model

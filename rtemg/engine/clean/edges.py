@@ -1,8 +1,7 @@
-"""The sliding CWT around one stimulus: how much of the signal is edge, and how much is slope.
+"""The sliding CWT around one stimulus: how much of the signal is edge.
 
 A smooth wave's Haar coefficient grows with the scale to the power 1.5, and an edge's does not. So each
-coefficient loses the part that the one at twice the scale predicts. Of a sine wave this leaves the share
-sin²(π f h), where h is half the wavelet's width: that share is the signal's sharpness.
+coefficient loses the part that the one at twice the scale predicts.
 """
 
 import math
@@ -21,28 +20,29 @@ SMOOTH_GROWTH = 2**1.5
 LONGEST_DELAY_MS = 4.0
 # Share of a long wavelet's energy that is cut from its ends.
 TAIL_ENERGY = 1e-3
-# Rows of the coefficients.
-EDGE, SLOPE = 0, 1
 
 
 class Scales(NamedTuple):
     """Attributes:
     halves: Half the width of each Haar wavelet, in samples.
     taps: A row for each, centred, if another wavelet takes their place; else no columns.
-    reach: How many samples the widest looks ahead.
+    reaches, reach: How many samples each looks ahead, and the widest.
     step: Samples from one coefficient to the next.
     """
 
     halves: Counts
     taps: Floats
+    reaches: Counts
     reach: int
     step: int
 
     @classmethod
     def of(cls, wavelet: str, grid: Grid) -> "Scales":
-        halves = sorted({grid.fine, min(2 * grid.fine, grid.bin), grid.bin})
+        halves = sorted({grid.fine, min(3 * grid.fine, grid.bin)})
         if wavelet == "haar":
-            return cls(np.array(halves), np.zeros((len(halves), 0)), 2 * halves[-1], grid.fine)
+            return cls(
+                np.array(halves), np.zeros((len(halves), 0)), 2 * np.array(halves), 2 * halves[-1], grid.fine
+            )
         rows = [_edge_taps(wavelet, half) for half in halves]
         usable = [row for row in rows if len(row) / 2 <= LONGEST_DELAY_MS * grid.per_ms]
         if not usable:
@@ -53,7 +53,8 @@ class Scales(NamedTuple):
             )
         reach = max(2 * halves[len(usable) - 1], *(len(row) // 2 for row in usable))
         taps = np.array([np.pad(row, reach - len(row) // 2) for row in usable])
-        return cls(np.array(halves[: len(usable)]), taps, reach, grid.fine)
+        reaches = np.array([len(row) // 2 for row in usable])
+        return cls(np.array(halves[: len(usable)]), taps, reaches, reach, grid.fine)
 
 
 def _edge_taps(wavelet: str, half: int) -> Floats:
@@ -72,29 +73,23 @@ def _edge_taps(wavelet: str, half: int) -> Floats:
 
 
 @part
-def running_sums(ring: Floats, start: int, stop: int, out: Floats) -> None:
-    """Sums of one channel's ring from `start`. Through gaps and from `stop` on, its last value is held."""
-    level, value, total = np.nan, 0.0, 0.0
-    out[0] = 0.0
+def running_sums(signal: Floats, start: int, out: Floats) -> None:
+    """Sums of `signal` from `start`. Beyond its ends, it keeps its level."""
+    out[0] = total = 0.0
     for i in range(len(out) - 1):
-        found = ring[min(start + i, stop - 1) & (len(ring) - 1)]
-        if found == found:
-            level = level if level == level else found
-            value = found - level
-        total += value
+        total += signal[np.uint64(min(max(start + i, 0), len(signal) - 1))]
         out[i + 1] = total
 
 
 @part
 def transform(sums: Floats, scales: Scales, scale: int, out: Floats) -> None:
-    """Write the sizes of the coefficients at one scale to the rows of `out`, from `scales.reach` on."""
-    half, taps, edges, slopes = scales.halves[scale], scales.taps[scale], out[EDGE], out[SLOPE]
-    for p in range(len(edges)):
+    """Write the sizes of the coefficients at one scale to `out`, from `scales.reach` on."""
+    half, taps = scales.halves[scale], scales.taps[scale]
+    for p in range(0 if len(taps) else len(out)):
         place = scales.reach + p * scales.step
-        slope = haar(sums, place, 2 * half)
-        slopes[p], edges[p] = abs(slope), abs(slope - haar(sums, place, 4 * half) / SMOOTH_GROWTH)
-    for p in range(len(edges) if len(taps) else 0):
+        out[p] = abs(haar(sums, place, 2 * half) - haar(sums, place, 4 * half) / SMOOTH_GROWTH)
+    for p in range(len(out) if len(taps) else 0):
         total, start = 0.0, scales.reach + p * scales.step - len(taps) // 2
         for i in range(len(taps)):
             total += taps[i] * (sums[start + i + 1] - sums[start + i])
-        edges[p] = abs(total)
+        out[p] = abs(total)

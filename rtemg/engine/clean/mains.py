@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rtemg.engine.numeric.grid import Grid
-from rtemg.engine.numeric.jit import Records, part, records, stage
+from rtemg.engine.numeric.jit import Records, kernel, part, records
 from rtemg.results import Floats
 
 Phasors = NDArray[np.complex128]
@@ -125,7 +125,7 @@ def hum_at(sample: int, clock: Records, applied: Floats, hum: Floats) -> None:
 COVERED, POWER = 0, 1
 
 
-@stage
+@kernel
 def _project(residual: Floats, end: int, block: int, width: int, lines: Records) -> tuple[Floats, Floats]:
     """The block's phasors as (line, 2 * HARMONICS, channel), and its share of known samples and its power."""
     wrap, channels, bins = len(residual) - 1, residual.shape[1], block // width
@@ -161,7 +161,7 @@ def _project(residual: Floats, end: int, block: int, width: int, lines: Records)
     return found, noise
 
 
-@stage
+@kernel
 def _update(
     found: Floats, noise: Floats, block: int, period: int, lines: Records, phasors: Phasors,
     variances: Floats, clock: Records, applied: Floats,
@@ -221,7 +221,7 @@ def _update(
                 variances[n, h, c] = (1.0 - gain) * variance + is_first * FIRST_DOUBT * abs(error) ** 2
 
 
-@stage
+@kernel
 def _choose(
     end: int, block: int, lines: Records, phasors: Phasors, variances: Floats, clock: Records, applied: Floats
 ) -> None:

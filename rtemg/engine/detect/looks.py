@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rtemg.engine.numeric.grid import Grid
-from rtemg.engine.numeric.jit import part, stage
+from rtemg.engine.numeric.jit import kernel, part
 from rtemg.engine.numeric.linear import LEARNING, larger
 from rtemg.results import Bools, Floats
 
@@ -46,13 +46,13 @@ def _bend(signal: Floats, sample: int, lag: int) -> float:
     )
 
 
-@stage
+@kernel
 def _copy(ring: Floats, channel: int, start: int, step: int, lag: int, out: Floats) -> None:
     for k in range(len(out)):
         out[k] = _bend(ring[:, channel], start + k * step, lag)
 
 
-@stage
+@kernel
 def match(ring: Floats, look: Look, sample: int, reach: int) -> tuple[float, float, int]:
     """The best correlation with `look` within `reach` of `sample`, how many times as large, and where."""
     signal, best, size, place = ring[:, look.channel], 0.0, 0.0, sample
@@ -66,7 +66,7 @@ def match(ring: Floats, look: Look, sample: int, reach: int) -> tuple[float, flo
     return best, size, place
 
 
-@stage
+@kernel
 def sizes(ring: Floats, noise: Floats, grid: Grid, sample: int) -> Floats:
     """(2, channels): the largest fourth difference after `sample`, or 0 in noise; and its uncertainty."""
     found, wrap, lag = np.zeros((2, ring.shape[1])), len(ring) - 1, min(2 * grid.fine, grid.bin)
@@ -81,7 +81,7 @@ def sizes(ring: Floats, noise: Floats, grid: Grid, sample: int) -> Floats:
     return found
 
 
-@stage
+@kernel
 def unlikeness(found: Floats, usual: Floats) -> tuple[float, float]:
     """The share of `sizes` that no multiple of `usual` explains, and that multiple; 0, NaN if either is 0."""
     both = own = other = left = most = 0.0
@@ -97,7 +97,7 @@ def unlikeness(found: Floats, usual: Floats) -> tuple[float, float]:
     return math.sqrt(left / own), size
 
 
-@stage
+@kernel
 def learn_sizes(found: Floats, usual: Floats, shares: Floats, shows: Bools) -> bool:
     """Update a train's `usual` sizes, the `shares` of its stimuli that showed, and where it `shows`.
 

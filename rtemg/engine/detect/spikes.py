@@ -13,7 +13,7 @@ import numpy as np
 from rtemg.config import MAX_CHANNELS
 from rtemg.engine.detect.looks import Look
 from rtemg.engine.numeric.grid import Grid
-from rtemg.engine.numeric.jit import Counts, Records, fields, finite_part, part, records, stage
+from rtemg.engine.numeric.jit import Counts, Records, fields, finite_part, kernel, part, records
 from rtemg.engine.numeric.linear import larger
 from rtemg.results import Bools, Floats
 
@@ -201,7 +201,7 @@ def _combined(excess: Floats, channels: int) -> float:
     return math.sqrt(most + (total - most) * min(1.0, OTHER_CHANNELS / max(channels - 1, 1)))
 
 
-@stage
+@kernel
 def _weigh_again(ring: Floats, cursor: Records, bands: Records, evidence: Floats) -> None:
     """Take the channels that are no longer heard out of the evidence that the search has yet to pass."""
     at, wrap, channels = cursor[0], len(ring) - 1, ring.shape[1]
@@ -294,7 +294,7 @@ def _scan(at: Records, evidence: Floats) -> bool:
     return True
 
 
-@stage
+@kernel
 def _describe(ring: Floats, cursor: Records, bands: Records, muted: Counts) -> tuple[bool, float, int]:
     """Whether the spike is lone, its frequency, and the channel where it is clearest."""
     at, wrap = cursor[0], len(ring) - 1

@@ -5,12 +5,10 @@ import itertools
 import math
 from collections import deque
 
-from rtemg.engine.clean.mask import BLUNT_MS
 from rtemg.engine.detect.proof import CLEAR
 from rtemg.engine.detect.spikes import Spike
 from rtemg.engine.detect.stimuli import HOLD_MS, NEAR_MS, Stimuli
 from rtemg.engine.detect.train import COAST_PERIODS, NEVER, Onset
-from rtemg.engine.numeric.frame import Windows
 from rtemg.engine.numeric.grid import Grid
 from rtemg.stream import Stimulus
 
@@ -18,6 +16,8 @@ from rtemg.stream import Stimulus
 EXACT_MS, JITTER_MS = 1.0, 0.3
 # While an earlier pulse waits to be reported, the search for a late artifact ends after this long.
 URGENT_MS = 4.0
+# A blunt artifact is over after this long.
+BLUNT_MS = 8.0
 # Share of each new distance that goes into the measured offset.
 OFFSET_GAIN = 0.1
 
@@ -26,10 +26,11 @@ class Sync:
     """Attributes:
     pulses: Those given so far; whoever gives one counts it.
     bounced, unseen: Triggers that were ignored, and those that had no artifact.
+    m_window: The samples after a stimulus within which the user has given M windows; zeros for none.
     """
 
-    def __init__(self, grid: Grid, stimuli: Stimuli, windows: Windows) -> None:
-        self._grid, self._stimuli, self._windows = grid, stimuli, windows
+    def __init__(self, grid: Grid, stimuli: Stimuli) -> None:
+        self._grid, self._stimuli, self.m_window = grid, stimuli, (0, 0)
         self._hold, self._near, self._urgent = map(grid.samples, (HOLD_MS, NEAR_MS, URGENT_MS))
         self._waiting: list[Stimulus] = []
         self._spare: deque[Stimulus] = deque(maxlen=8)
@@ -181,13 +182,11 @@ class Sync:
 
     def _may_be_wave(self, onset: Onset, distance: int) -> bool:
         """Whether what was found after a steady trigger is as likely its wave, or a blunt artifact's top."""
-        per_ms, windows, proof = self._grid.per_ms, self._windows, self._stimuli.proof
-        if 0 < windows.m_from / 2 <= distance <= windows.m_to + self._near:
+        per_ms, (m_from, m_to), proof = self._grid.per_ms, self.m_window, self._stimuli.proof
+        if 0 < m_from / 2 <= distance <= m_to + self._near:
             # A wave that comes within 3 ms is a small animal's, and nearly as fast as an artifact.
-            return not (
-                onset.spike and proof.is_fast(onset.spike, 10.0 if windows.m_from < 3 * per_ms else 1.5)
-            )
-        if not (onset.train and proof.is_slow(onset.train)) or abs(distance) > BLUNT_MS[1] * per_ms:
+            return not (onset.spike and proof.is_fast(onset.spike, 10.0 if m_from < 3 * per_ms else 1.5))
+        if not (onset.train and proof.is_slow(onset.train)) or abs(distance) > BLUNT_MS * per_ms:
             return False
         if self._known_offset is None and (onset.spike is None or onset.spike.strength < CLEAR):
             return True

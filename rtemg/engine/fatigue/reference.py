@@ -18,19 +18,19 @@ from rtemg.engine.fatigue.stretch import (
     lost_energy,
     refine,
     search,
-    value_at,
 )
-from rtemg.engine.measure.mwave import LATEST_MS
-from rtemg.engine.measure.phases import FIRST_SHARE, m_wave
+from rtemg.engine.measure.wave import EDGE_SHARE
 from rtemg.engine.numeric import figures as f
 from rtemg.engine.numeric.frame import Response
-from rtemg.engine.numeric.jit import Records, part, records, stage
-from rtemg.engine.numeric.linear import LEARNING
+from rtemg.engine.numeric.jit import Records, kernel, part, records
+from rtemg.engine.numeric.linear import LEARNING, value_at
 from rtemg.results import Floats
 
 # Waves that correlate like this are alike. A wave may change its shape down to LEAST_FIT, if it takes its
 # time.
 GOOD_FIT, LEAST_FIT = 0.95, 0.8
+# A stored reference is no fresh wave of this muscle if the present one is this much narrower.
+FRESHER = 0.87
 # A wave is cut off if this share of the fitted reference's energy cannot be seen.
 LOST_ENERGY = 0.15
 # A run has at least this many waves over this long. Their size rises by less than twice the first share, plus
@@ -42,7 +42,7 @@ class Reference(NamedTuple):
     """Attributes:
     shapes: (channels, samples) the reference from the stimulus on, or the mean of the run so far.
     channels: For each, where that wave has its `begin`, `peak` and `end`; its `amplitude`, `artifact` and
-        `dose`; whether it is `ready`, was `given` by the user, or has just been `renewed`; the latest
+        `dose`; whether it is `ready`, was `given` by the user with the amplitude `stored`, or has just been `renewed`; the latest
         `correlation`, `scale`, `shift` and `gain`; and the factor by which a wave has `outgrown` it, as
         fatigue says.
     """
@@ -57,7 +57,7 @@ class Reference(NamedTuple):
             channels, begin=whole, peak=whole, end=whole, length=whole, amplitude=float, artifact=float,
             dose=float, ready=truth, given=truth, renewed=truth, outgrown=float, correlation=float,
             scale=float, shift=float, gain=float, run=whole, misses=whole, larger=whole, since=whole,
-            usual=float, scatter=float, valid_at=whole,
+            usual=float, scatter=float, valid_at=whole, stored=float,
         )  # fmt: skip
         return cls(np.zeros((channels, room)), state)
 
@@ -68,46 +68,43 @@ class Reference(NamedTuple):
         waves = self.shapes[:, : max(lengths.max(), 1)].T
         return np.where(np.arange(len(waves))[:, None] < lengths, waves, np.nan)
 
-    def adopt(self, waves_mv: Floats, per_ms: float) -> None:
-        """Take the `waves_mv` of an earlier run."""
-        for c, column in enumerate(waves_mv[: self.shapes.shape[1]].T):
-            shape = column[: np.argmax(np.append(~np.isfinite(column), True))]
-            if len(shape) < 5 or not np.ptp(shape):
-                continue
-            # The wave is the first thing that is large, however late an M window had put it.
-            begins = int(np.argmax(np.abs(shape) > FIRST_SHARE * np.abs(shape).max()))
-            phases = m_wave(
-                shape, 0, min(max(begins + 1, round(LATEST_MS * per_ms)), len(shape)), 0.0, per_ms
-            )
-            if phases.end - phases.begin < 5:
-                continue
-            wave, known = shape[phases.begin : phases.end], self.channels[c]
-            self.shapes[c, : len(shape)] = shape
-            known["begin"], known["end"], known["length"] = phases.begin, phases.end, len(shape)
-            known["shift"] = known["peak"] = phases.begin + np.abs(wave).argmax()
-            known["scale"] = known["ready"] = known["given"] = 1
-            known["usual"] = LEAST_FIT
+    def shape(self, c: int) -> Floats:
+        return self.shapes[c, : self.channels[c]["length"]]
+
+    def adopt(self, c: int, shape: Floats, window: tuple[int, int]) -> None:
+        """Take an earlier run's wave, which lies within `window`, for one channel."""
+        known, self.shapes[c, : len(shape)] = self.channels[c], shape
+        known["length"], known["usual"], known["scale"] = len(shape), LEAST_FIT, 1.0
+        known["ready"] = known["given"] = True
+        self.cut(c, window)
+
+    def cut(self, c: int, window: tuple[int, int]) -> None:
+        """Compare later waves with the part of the reference that lies in `window`, if that holds any."""
+        known, wave = self.channels[c], self.shape(c)[slice(*window)]
+        size = np.abs(wave)
+        places = window[0] + np.flatnonzero(size > EDGE_SHARE * size.max(initial=0))
+        if len(places) < 3 or not np.ptp(wave):
+            self.channels[c] = 0
+            return
+        peak = window[0] + size.argmax()
+        known["shift"] = known["shift"] + (peak - known["peak"]) * known["scale"]
+        known["begin"], known["peak"], known["end"] = places[0], peak, places[-1] + 1
+        known["amplitude"] = known["stored"] = np.ptp(wave)
 
 
-class Stimulation(NamedTuple):
-    """Attributes:
-    dose: Any number that grows in proportion to the stimulator's settings, or NaN.
-    window: The length of the user's M window, or 0; `stop` is where it ends after the stimulus.
+@kernel
+def compare(
+    response: Response, waves: Records, layouts: Records, doses: Floats, reference: Reference
+) -> None:
+    """Fit the reference to each wave, or learn it. Sets NO_REFERENCE, POOR_FIT, CUT_OFF, fit, ARV and RMS.
+
+    Each channel's dose is any number that grows in proportion to the stimulator's settings, or NaN.
     """
-
-    dose: float
-    window: int
-    stop: int
-
-
-@stage
-def compare(response: Response, waves: Records, reference: Reference, stimulation: Stimulation) -> None:
-    """Fit the reference to each wave, or learn it. Sets NO_REFERENCE, POOR_FIT, CUT_OFF, fit, ARV and RMS."""
     normal, onset, flags, figures = np.zeros((4, 3)), response.onset, response.flags, response.figures
     for c in range(len(waves)):
-        wave, known = waves[c], reference.channels[c]
+        wave, known, layout = waves[c], reference.channels[c], layouts[c]
         signal = response.signal[
-            c, onset : min(response.length, onset + (stimulation.stop or response.length))
+            c, onset : min(response.length, layout.m_to) if layout.m_given else response.length
         ]
         known.renewed, known.correlation = False, 0.0
         if flags[c] & f.OTHER_MUSCLE:
@@ -119,12 +116,10 @@ def compare(response: Response, waves: Records, reference: Reference, stimulatio
             if fit.correlation >= LEAST_FIT:
                 end = fit.shift + (known.end - known.peak) * fit.scale
                 wave.reach = max(wave.reach, onset + int(end))
-                # After a doublet, the first stimulus's wave lies on the second's.
-                merged = response.interval < min(0.6 * end, known.end)
-                is_lost = not stimulation.window and lost_energy(problem, fit) > LOST_ENERGY
-                flags[c] |= f.CUT_OFF * (known.ready and (merged or is_lost))
+                is_lost = not layout.m_given and lost_energy(problem, fit) > LOST_ENERGY
+                flags[c] |= f.CUT_OFF * (known.ready and is_lost)
         if not flags[c] & f.GAP:
-            fit = _learn(response, c, wave, reference, fit, stimulation.dose)
+            fit = _learn(response, c, wave, reference, fit, doses[c])
         if not known.ready:
             flags[c] |= f.NO_REFERENCE
         elif wave.end > wave.begin:
@@ -136,7 +131,8 @@ def compare(response: Response, waves: Records, reference: Reference, stimulatio
             known.valid_at = response.start
         if flags[c] & ~f.NO_REFERENCE == 0 and fit.correlation >= LEAST_FIT:
             known.correlation, known.scale, known.shift, known.gain = fit
-        window = stimulation.window or (known.end - known.begin if known.ready else wave.end - wave.begin)
+        window = known.end - known.begin if known.ready else wave.end - wave.begin
+        window = layout.m_to - layout.m_from if layout.m_given else window
         figures[f.ARV, c] /= window
         figures[f.RMS, c] = math.sqrt(figures[f.RMS, c] / window)
 
@@ -157,7 +153,8 @@ def _is_poor(known: Records, fit: Fit, sample: int, per_ms: float) -> bool:
     allowed = (1.0 - GOOD_FIT) * min(
         1.0 + (sample - known.valid_at) / (1e3 * per_ms), 2.0
     ) + 3 * known.scatter
-    return fit.correlation < max(LEAST_FIT, known.usual - allowed) or not NARROWEST < fit.scale < WIDEST
+    narrowest = FRESHER if known.given else NARROWEST
+    return fit.correlation < max(LEAST_FIT, known.usual - allowed) or not narrowest < fit.scale < WIDEST
 
 
 @part

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rtemg.engine.numeric.jit import Records, part
-from rtemg.engine.numeric.linear import solve
+from rtemg.engine.numeric.linear import solve, value_at
 from rtemg.results import Floats
 
 NARROWEST, WIDEST = 0.5, 2.5
@@ -42,18 +42,6 @@ class Problem(NamedTuple):
     shape: Floats
     known: Records
     normal: Floats
-
-
-@part
-def value_at(signal: Floats, length: int, place: float) -> tuple[float, float]:
-    """The value and slope between samples, by a Catmull-Rom spline."""
-    place = min(max(place, 0.0), length - 1.0)
-    i = int(place)
-    t = place - i
-    a, b = signal[np.uint64(max(i - 1, 0))], signal[np.uint64(i)]
-    c, d = signal[np.uint64(min(i + 1, length - 1))], signal[np.uint64(min(i + 2, length - 1))]
-    slope, bend, twist = 0.5 * (c - a), a - 2.5 * b + 2.0 * c - 0.5 * d, 0.5 * (d - a) + 1.5 * (b - c)
-    return b + t * (slope + t * (bend + t * twist)), slope + t * (2.0 * bend + 3.0 * t * twist)
 
 
 @part

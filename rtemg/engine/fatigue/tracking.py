@@ -1,9 +1,8 @@
-"""Fatigue from the time scale of valid waves, less what the dose does to that scale.
+"""Fatigue and the loss of amplitude from valid waves, less what the dose does to them.
 
-Another dose recruits other motor units, which changes the wave's width. So a Kalman filter takes the
-logarithm
-of the scale to be the sum of two things: a stretch that wanders in time, and a fixed curve over the level of
-recruitment. The level is the dose where that is told. Elsewhere it is the change of size that the wave and
+Another dose recruits other motor units, which changes the wave's width and size. So for each of the two, a
+Kalman filter takes its logarithm to be the sum of a part that wanders in time and a fixed curve over the level
+of recruitment. The level is the dose where that is told. Elsewhere it is the change of size that the wave and
 the artifact have in common.
 """
 
@@ -14,14 +13,15 @@ import numpy as np
 
 from rtemg.engine.numeric import figures as f
 from rtemg.engine.numeric.frame import Response
-from rtemg.engine.numeric.jit import Records, part, records, stage
+from rtemg.engine.numeric.jit import Records, kernel, part, records
 from rtemg.engine.numeric.linear import LEARNING, shared
 from rtemg.results import Floats
 
 # The curve has nodes at these logarithms of the level over the reference's; node 0 holds the stretch.
 LEVELS = tuple(0.1 * node for node in range(-12, 8))
-# Variance that the curve gains over a unit of those, and that the stretch gains in a second.
-CURVE_VARIANCE, WANDER_VARIANCE = 0.01, 0.005
+# For width and for size: the variance that the curve gains over a unit of those, and the wander in a second.
+WIDTH, SIZE = 0, 1
+CURVE_VARIANCES, WANDER_VARIANCES = (0.01, 2.0), (0.005, 0.02)
 # A stretch is uncertain by this many times noise over amplitude.
 NOISE_SPREAD = 1.3
 # A level that changes by this share between pulses this close has made a step.
@@ -32,8 +32,8 @@ FRESH, FRESH_S = 0.015, 2.5
 
 class Fatigue(NamedTuple):
     """Attributes:
-    estimates, covariances: The filter's, for each channel: the log stretch, and then the curve's nodes.
-    channels: For each, the `smooth` fatigue, the `time_s` of the last valid pulse and the smoothing `gain`.
+    estimates, covariances: (channel, WIDTH or SIZE): the wandering part, and then the curve's nodes.
+    channels: For each, the `smooth` fatigue and `loss`, the `time_s` of the last valid pulse and the smoothing `gain`.
     """
 
     estimates: Floats
@@ -45,55 +45,60 @@ class Fatigue(NamedTuple):
     def none(cls, channels: int, smoothing_s: float) -> "Fatigue":
         state = records(
             channels, pulses=np.int64, smooth=float, gain=float, time_s=float, since_s=float, level=float,
-            moving=float, jumps=float, size=float,
+            moving=float, jumps=float, size=float, loss=float,
         )  # fmt: skip
         size = 1 + len(LEVELS)
-        return cls(np.zeros((channels, size)), np.zeros((channels, size, size)), state, smoothing_s)
+        return cls(np.zeros((channels, 2, size)), np.zeros((channels, 2, size, size)), state, smoothing_s)
 
 
-@stage
-def update(response: Response, references: Records, masks: Records, fatigue: Fatigue, dose: float) -> None:
-    """Set stretch, fatigue and its age, and say by how much a wave must outgrow the reference."""
+@kernel
+def update(response: Response, references: Records, masks: Records, doses: Floats, fatigue: Fatigue) -> None:
+    """Set stretch, fatigue, its age and the loss, and say by how much a wave must outgrow the reference."""
     time_s, figures = (response.start + response.onset) / response.per_ms / 1e3, response.figures
-    links = np.empty(fatigue.estimates.shape[1])
+    links = np.empty(fatigue.estimates.shape[2])
     for c in range(len(references)):
-        channel, known, estimate = fatigue.channels[c], references[c], fatigue.estimates[c]
+        channel, known = fatigue.channels[c], references[c]
+        estimates, covariances = fatigue.estimates[c], fatigue.covariances[c]
         if known.renewed or not known.ready:
             channel.pulses = 0
         if response.flags[c] == 0:
             size = math.log(figures[f.AMPLITUDE, c] / known.amplitude)
             spread = NOISE_SPREAD * response.noise[c] / figures[f.AMPLITUDE, c]
             if channel.pulses == 0:
-                _start(estimate, fatigue.covariances[c], known.given)
+                for k in (WIDTH, SIZE):
+                    _start(estimates[k], covariances[k], CURVE_VARIANCES[k], known.given)
                 channel.time_s = channel.since_s = time_s
-                channel.level = channel.jumps = channel.moving = channel.smooth = 0.0
+                channel.level = channel.jumps = channel.moving = channel.smooth = channel.loss = 0.0
                 channel.size = size
-            elapsed_s, level, doubt = time_s - channel.time_s, math.log(dose / known.dose), 0.0
+            elapsed_s, level, doubt = time_s - channel.time_s, math.log(doses[c] / known.dose), 0.0
             if not abs(level) < np.inf:
                 level, doubt = _guess_level(channel, size, masks[c], known.artifact, 5 * spread, elapsed_s)
-            fatigue.covariances[c, 0, 0] += _wander(channel, level, time_s)
+            wandered_s = _wander(channel, level, time_s)
+            for k in (WIDTH, SIZE):
+                covariances[k, 0, 0] += WANDER_VARIANCES[k] * wandered_s
             if not known.larger:
                 # A shape that is not its usual one makes the scale uncertain too.
                 misfit = max(known.usual - known.correlation, 0.0) + known.scatter
                 noise = spread**2 + doubt**2 + misfit / 2 + 1e-8
-                _observe(estimate, fatigue.covariances[c], level, math.log(known.scale), noise, links)
-            channel.pulses, channel.time_s, channel.level, channel.size = (
-                channel.pulses + 1,
-                time_s,
-                level,
-                size,
-            )
+                _observe(estimates[WIDTH], covariances[WIDTH], level, math.log(known.scale), noise, links)
+                fresh = math.log(known.stored / known.amplitude) if known.given else 0.0
+                _observe(estimates[SIZE], covariances[SIZE], level, size - fresh - level, noise, links)
+            channel.pulses += 1
+            channel.time_s, channel.level, channel.size = time_s, level, size
             channel.gain = max(
                 1.0 - math.exp(-(elapsed_s + 1e-9) / fatigue.smoothing_s), 1.0 / channel.pulses
             )
-            figures[f.STRETCH, c] = math.exp(estimate[0])
+            figures[f.STRETCH, c] = math.exp(estimates[WIDTH, 0])
+            channel.loss += channel.gain * (1.0 - math.exp(estimates[SIZE, 0]) - channel.loss)
             channel.smooth += channel.gain * (1.0 - 1.0 / figures[f.STRETCH, c] - channel.smooth)
             # A tiring wave may grow too, but not much faster than it widens.
             is_fresh = time_s - channel.since_s < FRESH_S if known.given else channel.smooth < FRESH
-            known.outgrown = 1.0 + 6 * max(estimate[0], 0.0) * (not known.given) if is_fresh else np.inf
+            known.outgrown = (
+                1.0 + 6 * max(estimates[WIDTH, 0], 0.0) * (not known.given) if is_fresh else np.inf
+            )
         if channel.pulses:
             figures[f.FATIGUE, c] = min(max(channel.smooth, 0.0), 1.0)
-            figures[f.FATIGUE_AGE, c] = time_s - channel.time_s
+            figures[f.FATIGUE_AGE, c], figures[f.AMPLITUDE_LOSS, c] = time_s - channel.time_s, channel.loss
 
 
 @part
@@ -112,28 +117,28 @@ def _guess_level(
 
 
 @part
-def _start(estimate: Floats, covariance: Floats, is_unknown: bool) -> None:
+def _start(estimate: Floats, covariance: Floats, variance: float, is_unknown: bool) -> None:
     """The curve is a random walk from the reference's level, in both directions."""
     for j in range(len(estimate)):
         estimate[j] = 0.0
         for k in range(len(estimate)):
-            covariance[j, k] = CURVE_VARIANCE * abs(shared(LEVELS[j - 1], LEVELS[k - 1])) if j and k else 0.0
+            covariance[j, k] = variance * abs(shared(LEVELS[j - 1], LEVELS[k - 1])) if j and k else 0.0
     covariance[0, 0] = is_unknown
 
 
 @part
 def _wander(channel: Records, level: float, time_s: float) -> float:
-    """How far the stretch may have moved since the last valid pulse, as a variance."""
+    """The seconds since the last valid pulse. They count for little while the level moves fast."""
     elapsed_s, step = time_s - channel.time_s, abs(level - channel.level)
     channel.moving += LEARNING * (level - channel.level - channel.moving)
     is_step = step > STEP and elapsed_s < FOLLOWING_S
     is_first_ramp = time_s - channel.since_s < FRESH_S and abs(channel.moving) > 0.03 * elapsed_s
-    return float(WANDER_VARIANCE * elapsed_s * (0.05 if is_step or is_first_ramp else 1.0))
+    return float(elapsed_s * (0.05 if is_step or is_first_ramp else 1.0))
 
 
 @part
 def _observe(
-    estimate: Floats, covariance: Floats, level: float, log_scale: float, noise: float, links: Floats
+    estimate: Floats, covariance: Floats, level: float, value: float, noise: float, links: Floats
 ) -> None:
     """The Kalman filter's update. The curve is straight between its nodes."""
     place = min(max((level - LEVELS[0]) / (LEVELS[1] - LEVELS[0]), 0.0), len(LEVELS) - 1.001)
@@ -141,7 +146,7 @@ def _observe(
     for j in range(len(estimate)):
         links[j] = covariance[0, j] + (1.0 - share) * covariance[node, j] + share * covariance[node + 1, j]
     variance = links[0] + (1.0 - share) * links[node] + share * links[node + 1] + noise
-    surprise = log_scale - estimate[0] - (1.0 - share) * estimate[node] - share * estimate[node + 1]
+    surprise = value - estimate[0] - (1.0 - share) * estimate[node] - share * estimate[node + 1]
     for j in range(len(estimate)):
         gain = links[j] / variance
         estimate[j] += gain * surprise

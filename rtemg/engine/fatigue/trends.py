@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from rtemg.engine.numeric.jit import Records, records, stage
+from rtemg.engine.numeric.jit import Records, kernel, records
 from rtemg.results import FIGURES, TRENDED, Floats, Trend
 
 # An index starts from its mean over this many valid pulses.
@@ -20,7 +20,7 @@ def new_sums(channels: int) -> Records:
     ).reshape(channels, len(TRENDED))  # fmt: skip
 
 
-@stage
+@kernel
 def follow(figures: Floats, fatigues: Records, time_s: float, out: Records) -> None:
     """Welford's update, on the channels whose fatigue has just learnt from these figures."""
     for c in range(len(fatigues)):

@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 
-from rtemg.engine.measure.impostors import Candidate
 from rtemg.engine.numeric.frame import Response
 from rtemg.engine.numeric.jit import part
 from rtemg.results import Floats
@@ -14,19 +13,20 @@ FLAT_SHARE = 0.6
 
 
 @part
-def is_clipped(raw: Floats, response: Response, wave: Candidate, step: float) -> bool:
+def is_clipped(
+    raw: Floats, response: Response, c: int, begin: int, end: int, amplitude: float, step: float
+) -> bool:
     """Whether the wave is flat at a value that not even the artifact exceeds.
 
     `raw` is its channel's ring, and `step` the smallest step of the ADC.
     """
-    c, begin, end = wave.c, wave.first, wave.phases.end
     wrap, start, masked = len(raw) - 1, response.start, response.masked[c]
     low = low_rail = np.inf
     high = high_rail = -np.inf
     for i in range(response.first, begin):
         low_rail, high_rail = min(low_rail, raw[(start + i) & wrap]), max(high_rail, raw[(start + i) & wrap])
     level = raw[(start + begin) & wrap]
-    if low_rail < level - 2 * wave.amplitude and level + 2 * wave.amplitude < high_rail:
+    if low_rail < level - 2 * amplitude and level + 2 * amplitude < high_rail:
         return False
     for i in range(begin, end):
         value = raw[np.uint64((start + i) & wrap)]

@@ -11,28 +11,31 @@ import numpy as np
 from rtemg.config import MAX_TRAINS, Config
 from rtemg.engine.numeric import figures as f
 from rtemg.engine.numeric.frame import Response
-from rtemg.engine.numeric.jit import Records, part, records, stage
+from rtemg.engine.numeric.jit import Records, kernel, part, records
 from rtemg.results import Floats
 
 # A claim is the mean over this many pulses.
 CLAIM_PULSES = 20
 # A train with this share of the owner's claim evokes the wave too, while the owner is silent.
 SHARED = 0.3
-# Below this share of another channel's wave, and well below its own artifact, a wave is crosstalk.
-CROSSTALK = 0.03
+# Below this share of another channel's wave, a wave is crosstalk if it is faint beside its artifact too:
+# that is, below FAINT times the other's wave over artifact, a ratio that no amplifier's gain changes.
+CROSSTALK, FAINT = 0.12, 0.6
 WAVE_FIGURES = (
     f.AMPLITUDE, f.FIRST_PHASE, f.SECOND_PHASE, f.LATENCY, f.DURATION, f.AREA, f.ARV, f.RMS, f.H_AMPLITUDE,
+    f.H_LATENCY, f.M_FROM, f.M_TO, f.H_FROM, f.H_TO,
 )  # fmt: skip
 
 
 class Muscles:
     """Attributes:
-    channels: For each, the train that is its `owner`, or -1, and whether the user `stated` that.
+    channels: For each, the train that is its `owner`, or -1; whether the user `stated` that; and the `ratio`
+        of the owner's wave to its artifact.
     """
 
     def __init__(self, config: Config) -> None:
         self._claims, self._pulses = np.zeros((MAX_TRAINS, config.channels)), [0] * MAX_TRAINS
-        self.channels = records(config.channels, owner=np.int64, stated=np.bool_)
+        self.channels = records(config.channels, owner=np.int64, stated=np.bool_, ratio=float)
         self.channels["owner"] = [-1 if t == "auto" else t for t in config.evoked_by or ["auto"]]
         self.channels["stated"] = self.channels["owner"] >= 0
 
@@ -47,7 +50,7 @@ class Muscles:
         _judge(response, waves, self._claims, self.channels, near, train, gain)
 
 
-@stage
+@kernel
 def _judge(
     response: Response,
     waves: Records,
@@ -65,7 +68,7 @@ def _judge(
     for c in range(len(channels)):
         channel, claim = channels[c], 0.0
         # A channel with less gain has a smaller artifact too.
-        faint = min(CROSSTALK * largest, SHARED * min(ratio, 1.0) * figures[f.ARTIFACT, c])
+        faint = min(CROSSTALK * largest, FAINT * ratio * figures[f.ARTIFACT, c])
         if figures[f.AMPLITUDE, c] < faint:
             flags[c] = f.NO_WAVE
             _take_back(figures, waves, c)
@@ -76,11 +79,16 @@ def _judge(
         held = claims[channel.owner, c] if channel.owner >= 0 else 0.0
         if not channel.stated and channel.owner != train and claims[train, c] > 1.5 * held:
             channel.owner = train
+        own = figures[f.AMPLITUDE, c] / (figures[f.ARTIFACT, c] + response.noise[c]) if claim else 0.0
         if channel.owner < 0 or channel.owner == train:
+            channel.ratio += (gain if channel.ratio else 1.0) * (own - channel.ratio) * (claim > 0.0)
             continue
-        if channel.stated or near >> channel.owner & 1 or max(claim, claims[train, c]) < SHARED * held:
+        is_faint = max(claim, claims[train, c]) < SHARED * held and own < FAINT * channel.ratio
+        if channel.stated or near >> channel.owner & 1 or is_faint:
             flags[c] = f.OTHER_MUSCLE | flags[c] & f.GAP
             _take_back(figures, waves, c)
+        else:  # It evokes the wave in the owner's place.
+            claims[channel.owner, c] *= 1.0 - gain
 
 
 @part

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from rtemg.engine.numeric import figures as f
 from rtemg.engine.numeric.frame import Response
 from rtemg.engine.numeric.grid import Grid, bin_means
-from rtemg.engine.numeric.jit import Records, stage
+from rtemg.engine.numeric.jit import Records, kernel
 from rtemg.results import Floats
 
 STEP_HZ, HIGHEST_HZ = 8.0, 1000.0
@@ -37,7 +37,7 @@ class Table(NamedTuple):
         return cls(grid.bin, hz, factors)
 
 
-@stage
+@kernel
 def measure(response: Response, waves: Records, transform: Table) -> None:
     """Set the three figures, for the waves that are whole."""
     clean, count, flags, figures = response.signal, response.length, response.flags, response.figures

@@ -8,7 +8,7 @@ import numpy as np
 from rtemg.engine.numeric import figures as f
 from rtemg.engine.numeric.frame import Response
 from rtemg.engine.numeric.grid import Grid, bin_means
-from rtemg.engine.numeric.jit import Counts, part, stage
+from rtemg.engine.numeric.jit import Counts, kernel, part
 from rtemg.engine.numeric.linear import LEARNING, dot, limited, solve
 from rtemg.results import Floats
 
@@ -45,7 +45,7 @@ class Periods(NamedTuple):
         return cls(means, np.zeros(channels), np.zeros(1, np.int64), grid.bin, lead)
 
 
-@stage
+@kernel
 def measure(response: Response, quiet: Floats, since: int, state: Periods) -> None:
     """Set the voluntary RMS. `quiet` is a ring of the clean signal from sample `since` to this response."""
     periods, noise, width, lead, pulses = state.means, state.noise, state.width, state.lead, state.pulses[0]

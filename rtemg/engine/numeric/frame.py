@@ -5,8 +5,10 @@ from typing import NamedTuple
 from rtemg.engine.numeric.jit import Counts
 from rtemg.results import Bools, Floats
 
-# A response is cut out with this much of the signal before its mask, to show what the artifact interrupted.
-BEFORE_MS = 3.5
+# A response is cut out from this long before its stimulus, to show what the artifact interrupted.
+BEFORE_MS = 9.0
+# Its artifact may begin this long before the stimulus is taken to have come.
+LEAD_MS = 5.0
 
 
 class Response(NamedTuple):
@@ -14,11 +16,12 @@ class Response(NamedTuple):
 
     Attributes:
         signal: (channels, room), of which `length` samples are in use. The first stages clean it in place.
-        masked: Of the same shape: true in any stimulus's artifact.
+        masked: Of the same shape: true in any stimulus's artifact, and where samples are missing.
         noise: (channels,) RMS of what is neither artifact nor response, in mV.
         flags, figures: Those of the pulse. Each stage's docstring names the ones that it sets.
         start: The stream's sample at place 0.
-        first, onset: Where the artifact may begin, and the stimulus.
+        first: The first place that has not been released yet.
+        onset: The stimulus, which has the same place in every response.
         interval: Samples since its train's last stimulus.
     """
 
@@ -33,12 +36,3 @@ class Response(NamedTuple):
     length: int
     interval: int
     per_ms: float
-
-
-class Windows(NamedTuple):
-    """Where the user says that the M wave and the reflex lie, in samples after the stimulus; else 0."""
-
-    m_from: int
-    m_to: int
-    h_from: int
-    h_to: int

@@ -1,6 +1,7 @@
 """How kernels are compiled: cached on disk, without the GIL, with vectorised sums."""
 
 import functools
+import pickle
 import re
 import zlib
 from collections.abc import Callable
@@ -24,46 +25,57 @@ _OPTIONS = {
     "no_cfunc_wrapper": True,
 }
 
-_IMPORTED = re.compile(rb"^from rtemg\.([\w.]+) import", re.MULTILINE)
+_ROOT = Path(__file__).parents[3]
+_IMPORT = re.compile(r"^(?:from|import) (rtemg[\w.]*)(?: import (\([^)]*|.*))?", re.MULTILINE)
 
 
 @functools.cache
-def _edition(path: Path) -> int:
-    """A checksum of a source file and of the project's files that it imports from.
+def _source(path: Path) -> tuple[int, list[Path]]:
+    """A file's checksum, and the project's modules that it imports."""
+    text = path.read_text("utf-8") if path.is_file() else ""
+    names = [
+        name
+        for module, parts in _IMPORT.findall(text)
+        for name in (module, *(f"{module}.{part}" for part in re.findall(r"\w+", parts)))
+    ]
+    paths = (_ROOT.joinpath(*name.split(".")).with_suffix(".py") for name in names)
+    return zlib.crc32(text.encode()), [other for other in paths if other.is_file()]
+
+
+def edition(path: Path) -> int:
+    """A checksum of a source file and of all the project's files that it imports, directly or not.
 
     Numba notices only changes to a kernel's own file, but a kernel holds code and constants from the others.
     """
-    source = path.read_bytes() if path.is_file() else b""
-    package = Path(__file__).parents[2]
-    imported = (package.joinpath(*name.decode().split(".")) for name in _IMPORTED.findall(source))
-    return zlib.crc32(source + repr([_edition(other.with_suffix(".py")) for other in imported]).encode())
+    paths = [path]
+    for found in paths:
+        paths += [other for other in dict.fromkeys(_source(found)[1]) if other not in paths]
+    return zlib.crc32(repr([_source(found)[0] for found in paths]).encode())
 
 
 def kernel(function: Function) -> Function:
-    """Compile `function` on its first call, or load it from the cache."""
+    """Compile `function` on its first call with each set of types, or load it from the cache."""
     # The cache's files are named after this.
-    function.__qualname__ += f"_{_edition(Path(function.__code__.co_filename)):08x}"
+    function.__qualname__ += f"_{edition(Path(function.__code__.co_filename)):08x}"
     try:
-        return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
+        dispatcher: Any = numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:  # Neither the package nor the user's cache folder is writable.
         return cast(Function, numba.njit(**_OPTIONS)(function))
+    if files := getattr(getattr(dispatcher, "_cache", None), "_cache_file", None):
+        files._load_index, files.load = _or_else(files._load_index, dict), _or_else(files.load, lambda: None)
+    return cast(Function, dispatcher)
 
 
-def stage(function: Function) -> Function:
-    """A `kernel` that only Python calls, and always with the types of its first call.
+def _or_else(load: Callable[..., object], nothing: Callable[[], object]) -> Callable[..., object]:
+    """A power cut or a full disk can leave a cache file empty or cut short. It then counts as missing."""
 
-    Later calls skip numba's check of the types, which takes longer than most stages do.
-    """
-    dispatcher: Any = kernel(function)
-    compiled = None
+    def tolerant(*arguments: object) -> object:
+        try:
+            return load(*arguments)
+        except (EOFError, pickle.UnpicklingError):
+            return nothing()
 
-    def call(*arguments: object) -> object:
-        nonlocal compiled
-        if compiled is None:
-            compiled = dispatcher.compile(tuple(map(numba.typeof, arguments)))
-        return compiled(*arguments)
-
-    return cast(Function, functools.update_wrapper(call, dispatcher, updated=()))
+    return tolerant
 
 
 def part(function: Function) -> Function:
@@ -95,10 +107,9 @@ def fields(state: Records) -> Records:
     return np.ctypeslib.as_ctypes_type(state.dtype).from_buffer(state)
 
 
-def is_cached(function: Callable[..., object]) -> bool:
+def is_cached(function: Any) -> bool:
     """Whether a kernel is loaded, or waits on disk for this source and this version of numba."""
-    dispatcher: Any = function if hasattr(function, "signatures") else vars(function)["__wrapped__"]
     try:
-        return bool(dispatcher.signatures or dispatcher._cache._cache_file._load_index())
+        return bool(function.signatures or function._cache._cache_file._load_index())
     except AttributeError:  # It cannot be cached.
         return False

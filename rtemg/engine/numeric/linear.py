@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from rtemg.engine.numeric.jit import finite_part, part
 from rtemg.results import Floats
 
@@ -9,8 +11,8 @@ from rtemg.results import Floats
 DEPENDENT = 1e-12
 # No value counts as more than this many times what is usual, so one wild sample does no lasting harm.
 OUTLIER = 5.0
-# Share of each pulse in whatever is learnt over pulses. What seems settled is reviewed every few pulses.
-LEARNING, REVIEW = 0.2, 4
+# Share of each pulse in whatever is learnt over pulses.
+LEARNING = 0.2
 
 
 @part
@@ -73,3 +75,15 @@ def solve(normal: Floats, right: Floats, size: int) -> None:
         for k in range(i + 1, size):
             right[i] -= normal[k, i] * right[k]
         right[i] *= normal[i, i]
+
+
+@part
+def value_at(signal: Floats, length: int, place: float) -> tuple[float, float]:
+    """The value and slope between samples, by a Catmull-Rom spline."""
+    place = min(max(place, 0.0), length - 1.0)
+    i = int(place)
+    t = place - i
+    a, b = signal[np.uint64(max(i - 1, 0))], signal[np.uint64(i)]
+    c, d = signal[np.uint64(min(i + 1, length - 1))], signal[np.uint64(min(i + 2, length - 1))]
+    slope, bend, twist = 0.5 * (c - a), a - 2.5 * b + 2.0 * c - 0.5 * d, 0.5 * (d - a) + 1.5 * (b - c)
+    return b + t * (slope + t * (bend + t * twist)), slope + t * (2.0 * bend + 3.0 * t * twist)

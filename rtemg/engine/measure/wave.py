@@ -1,0 +1,201 @@
+"""Measures the M wave and the reflex within the layout's windows, and says whether the wave is whole."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rtemg.engine.measure.clipping import is_clipped
+from rtemg.engine.numeric import figures as f
+from rtemg.engine.numeric.frame import Response
+from rtemg.engine.numeric.jit import Records, kernel, part, records
+from rtemg.engine.numeric.linear import bounds
+from rtemg.results import Bools, Floats
+
+# A wave's peak to peak is at least this many times the noise's RMS, and half as many steps of the ADC.
+NOISE_FACTOR = 8.0
+# It begins and ends at this share of its peak, or at this many times the noise.
+EDGE_SHARE, EDGE_NOISE = 0.05, 3.0
+# It is cut off if this share of the mean wave's peak to peak is hidden, or lies on the next wave.
+CUT_SHARE = 0.15
+
+
+class Rig(NamedTuple):
+    """What is known beside the response.
+
+    Attributes:
+        ring: The raw samples.
+        quantum: (channels,) the smallest step of the ADC.
+        interference: (channels,) the size of spikes that no trigger marks.
+        layouts, usual: The train's layouts, and the clean mean waves behind them.
+        masks: The records of this stimulus's mask.
+    """
+
+    ring: Floats
+    quantum: Floats
+    interference: Floats
+    layouts: Records
+    usual: Floats
+    masks: Records
+
+
+def new_waves(channels: int) -> Records:
+    """Each channel's wave, in places of the response: from `begin` over its largest `peak` to `end`.
+
+    The mask before it ends at `first`. All that was evoked is over at `reach`.
+    """
+    whole = np.int64
+    return records(channels, first=whole, begin=whole, peak=whole, end=whole, reach=whole)
+
+
+@kernel
+def measure(response: Response, rig: Rig, shows: Bools, out: Records) -> None:
+    """Set NO_WAVE, CLIPPED, CUT_OFF and UNSURE, and the figures in time. ARV and RMS stay sums."""
+    for c in range(len(out)):
+        wave, layout, mask = out[c], rig.layouts[c], rig.masks[c]
+        wave.begin = wave.end = wave.reach = 0
+        if not response.flags[c]:
+            response.figures[f.ARTIFACT, c], response.figures[f.OVERLAP, c] = mask.size, mask.overlap
+            response.figures[f.BLANKED, c] = mask.length / response.per_ms
+        response.flags[c] |= 0 if shows[c] else f.OTHER_MUSCLE
+        if response.flags[c]:
+            continue
+        noise = max(response.noise[c], mask.white, rig.quantum[c] / 2 if rig.quantum[c] < np.inf else 0.0)
+        response.flags[c] = _m_wave(response, c, rig, noise, wave)
+        if layout.has_reflex and layout.h_from + 2 < min(layout.h_to, response.length):
+            _reflex(response, c, layout, noise, wave)
+        windows = layout.m_from, layout.m_to, layout.h_from, layout.h_to
+        for k in range(0 if layout.has_wave or not layout.is_sure else 2, 4 if layout.has_reflex else 2):
+            response.figures[f.M_FROM + k, c] = (windows[k] - response.onset) / response.per_ms
+
+
+@part
+def _m_wave(response: Response, c: int, rig: Rig, noise: float, wave: Records) -> int:
+    """Measure it, and return its flags."""
+    layout, signal, masked = rig.layouts[c], response.signal[c, : response.length], response.masked[c]
+    first, last = max(layout.m_from, layout.tail_from), min(layout.m_to, len(signal))
+    first = layout.m_from if layout.m_given else first
+    if layout.is_sure and not layout.has_wave:
+        return f.NO_WAVE
+    if last - first < 3:
+        return f.NO_WAVE | f.CUT_OFF * layout.has_wave
+    low, high = extremes(signal, first, last)
+    amplitude = signal[high] - signal[low]
+    flags = f.CUT_OFF * (layout.has_wave and (layout.is_cut_off or _is_hidden(response, c, rig)))
+    if not amplitude > max(NOISE_FACTOR * noise, rig.interference[c]):
+        return flags | f.NO_WAVE
+    wave.peak = high if signal[high] > -signal[low] else low
+    onset = _onset(signal, masked, response.onset, layout.found_from, min(low, high), wave.peak, noise)
+    wave.first = first
+    while wave.first > response.onset and not (masked[wave.first - 1] or layout.m_given):
+        wave.first -= 1
+    wave.begin, wave.end = (
+        max(round(onset), wave.first),
+        ending(signal, max(low, high), last, wave.peak, noise),
+    )
+    wave.reach = wave.end if wave.end < last else last + response.onset // 2
+    if last < layout.m_to and abs(signal[last - 1]) > 2 * CUT_SHARE * amplitude:
+        flags |= f.CUT_OFF
+    figures, area, energy = response.figures, 0.0, 0.0
+    for value in signal[wave.begin : wave.end]:
+        area, energy = area + abs(value), energy + value**2
+    figures[f.AMPLITUDE, c], figures[f.AREA, c] = amplitude, area / response.per_ms
+    figures[f.FIRST_PHASE, c], figures[f.SECOND_PHASE, c] = signal[min(low, high)], signal[max(low, high)]
+    figures[f.ARV, c], figures[f.RMS, c] = area, energy
+    figures[f.LATENCY, c] = (onset - response.onset) / response.per_ms
+    figures[f.DURATION, c] = (wave.end - onset) / response.per_ms
+    flags |= f.CLIPPED * is_clipped(rig.ring[:, c], response, c, first, wave.end, amplitude, rig.quantum[c])
+    return flags | f.UNSURE * (not layout.is_sure)
+
+
+@part
+def _is_hidden(response: Response, c: int, rig: Rig) -> bool:
+    """Whether this pulse's masks or its end hide a peak of the mean wave, or the last wave lies on it."""
+    usual, masked, first, last = rig.usual[c], response.masked[c], rig.layouts[c].m_from, rig.layouts[c].m_to
+    least = least_seen = least_late = np.inf
+    most = most_seen = most_late = -np.inf
+    for i in range(first, min(last, len(usual))):
+        value = usual[np.uint64(i)]
+        least, most = value if value < least else least, value if value > most else most
+        if i < response.length and not masked[np.uint64(i)]:
+            least_seen, most_seen = (
+                value if value < least_seen else least_seen,
+                value if value > most_seen else most_seen,
+            )
+        if i - first >= response.interval:
+            least_late, most_late = (
+                value if value < least_late else least_late,
+                value if value > most_late else most_late,
+            )
+    lost = max(most - least - (most_seen - least_seen), most_late - least_late)
+    return bool(lost > CUT_SHARE * (most - least))
+
+
+@part
+def extremes(signal: Floats, begin: int, end: int) -> tuple[int, int]:
+    """The places of the least and the largest value."""
+    span = signal[begin:end]
+    least, most = bounds(span)
+    low = high = 0
+    while span[low] != least:
+        low += 1
+    while span[high] != most:
+        high += 1
+    return begin + low, begin + high
+
+
+@part
+def _onset(
+    signal: Floats, masked: Bools, stimulus: int, first: int, lead: int, peak: int, noise: float
+) -> float:
+    """Where the signal leaves the level before the wave, whose first main phase is at `lead`.
+
+    The search starts at `first`, and goes back from there if the wave is under way. An onset under a mask
+    lies where the rise's tangent meets the level before the stimulus.
+    """
+    quiet = first
+    while quiet > 0 and (masked[quiet] or (quiet == first and masked[quiet - 1])):
+        quiet -= 1
+    is_under_way = abs(signal[first]) > 2 * CUT_SHARE * abs(signal[peak])
+    level = 0.0 if is_under_way and quiet == first else signal[quiet]
+    edge, place = max(EDGE_SHARE * abs(signal[peak] - level), EDGE_NOISE * noise), first
+    while place < max(lead, peak) and (masked[place] or abs(signal[place] - level) < edge):
+        place += 1
+    while place > stimulus and not masked[place - 1] and abs(signal[place - 1] - level) >= edge:
+        place -= 1
+    height = abs(signal[place] - level)
+    if not masked[place - 1]:
+        rise = height - abs(signal[place - 1] - level)
+        return max(place - min((height - edge) / rise if rise > 0.0 else 0.0, 1.0), float(stimulus))
+    ahead = max((lead - place) // 2, 1)
+    rise = (abs(signal[min(place + ahead, len(signal) - 1)] - level) - height) / ahead
+    return max(place - (height - edge) / rise if rise > 0.0 else float(place), float(stimulus))
+
+
+@part
+def ending(signal: Floats, main: int, last: int, peak: int, noise: float) -> int:
+    """The first place after the wave, between its last `main` phase and `last`."""
+    edge, end = max(EDGE_SHARE * abs(signal[peak]), EDGE_NOISE * noise), last
+    while end > main + 1 and abs(signal[end - 1]) < edge:
+        end -= 1
+    return end
+
+
+@part
+def _reflex(response: Response, c: int, layout: Records, noise: float, wave: Records) -> None:
+    """What lies in the user's window is measured whatever its size."""
+    signal, last = response.signal[c, : response.length], min(layout.h_to, response.length)
+    low, high = extremes(signal, layout.h_from, last)
+    size, peak = signal[high] - signal[low], high if signal[high] > -signal[low] else low
+    if size > NOISE_FACTOR * noise:
+        onset = _onset(
+            signal,
+            response.masked[c],
+            max(wave.end, response.onset),
+            layout.h_from,
+            min(low, high),
+            peak,
+            noise,
+        )
+        response.figures[f.H_LATENCY, c] = (onset - response.onset) / response.per_ms
+    if size > NOISE_FACTOR * noise or (layout.h_given and last == layout.h_to):
+        response.figures[f.H_AMPLITUDE, c], wave.reach = size, last
