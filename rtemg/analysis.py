@@ -26,15 +26,7 @@ from rtemg.files.recording import reading
 from rtemg.files.recruitment import RECRUITMENT_COLUMNS
 from rtemg.files.reference import Reference, unmatched
 from rtemg.files.summary import Tally
-from rtemg.files.tables import (
-    COLUMN_TYPES,
-    COLUMNS,
-    RESULT_FILES,
-    other_cells,
-    other_columns,
-    pulse_rows,
-    writing,
-)
+from rtemg.files.tables import COLUMN_TYPES, RESULT_FILES, pulse_columns, pulse_rows, writing
 from rtemg.files.wishes import KEYWORDS, Wishes
 from rtemg.results import Bools, Floats, Pulse
 from rtemg.stream import Chunk, Sink, Step, StreamInfo
@@ -63,14 +55,10 @@ class Analysis:
     def table(self) -> dict[str, NDArray[Any]]:
         """The columns of pulses.csv, for `pandas.DataFrame(analysis.table)`. Columns of 0 and 1 are bools."""
         info = self.info
-        rows = [
-            (*row, *other_cells(pulse, info))
-            for pulse in self.pulses
-            for row in pulse_rows(pulse, info.labels, info.units)
-        ]
+        rows = [row for pulse in self.pulses for row in pulse_rows(pulse, info.labels, info)]
         return {
             name: np.array([row[column] for row in rows], COLUMN_TYPES.get(name, float))
-            for column, name in enumerate([*COLUMNS, *other_columns(info)])
+            for column, name in enumerate(pulse_columns(info))
         }
 
     @cached_property

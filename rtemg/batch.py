@@ -26,7 +26,17 @@ _CHANNEL_KEYS = (
     "h_m_ratio",
 )  # fmt: skip
 _SLOPES = {"amplitude_slope_pct_s": "amplitude_mv", "mdf_slope_pct_s": "mdf_hz"}
-_COLUMNS = ("file", "channel", "duration_s", *_CHANNEL_KEYS, *_SLOPES, "results", "warnings", "error")
+_COLUMNS = (
+    "file",
+    "channel",
+    "duration_s",
+    *_CHANNEL_KEYS,
+    *_SLOPES,
+    "results",
+    "warnings",
+    "error",
+    "amplitude_loss",
+)
 # A BrainVision recording is read from its header.
 _PARTS = (".eeg", ".vmrk")
 

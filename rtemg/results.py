@@ -38,6 +38,8 @@ FIGURES = (
     "voluntary_rms_mv", "velocity_m_s", "artifact_mv", "blanked_ms", "overlap", "fatigue_age_s",
     "h_latency_ms", "background_rms_mv", "amplitude_loss", "m_from_ms", "m_to_ms", "h_from_ms", "h_to_ms",
 )  # fmt: skip
+# In tables and feedback, the figures from this one on follow all other columns.
+LATE_FIGURES = FIGURES.index("h_latency_ms")
 # The figures whose course over a run the engine follows.
 TRENDED = (
     "amplitude_mv",

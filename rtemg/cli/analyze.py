@@ -217,12 +217,22 @@ def _findings(channel: Mapping[str, Any]) -> Iterator[str]:
 
 
 def _channel_rows(channels: Mapping[str, Any]) -> list[tuple[str, ...]]:
-    header = ("Channel", "Train", "Pulses", "Measured", "Valid", "Last fatigue", "Not valid because")
+    header = (
+        "Channel",
+        "Train",
+        "Pulses",
+        "Measured",
+        "Valid",
+        "Last fatigue",
+        "Amplitude loss",
+        "Not valid because",
+    )
     return [header] + [
         (
             label,
             *(_shown(channel[key], "d") for key in ("train", "pulses", "measured_pulses", "valid_pulses")),
             _shown(channel["fatigue"], ".2f"),
+            _shown(channel["amplitude_loss"], "z.2f"),
             ", ".join(f"{flag} {count}" for flag, count in channel["flags"].items() if count),
         )
         for label, channel in channels.items()

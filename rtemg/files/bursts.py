@@ -25,6 +25,7 @@ def burst_columns(info: StreamInfo) -> list[str]:
         "burst", "train", "start_s", "stop_s", "pulses", "rate_hz", "current_ma", "width_us", "channel",
         "unit", "measured_pulses", "valid_pulses", *_AVERAGED, "fatigue",
         *(f"{name} {part}" for name in other_names(info) for part in ("start", "mean", "peak")),
+        "amplitude_loss",
     ]  # fmt: skip
 
 
@@ -37,7 +38,7 @@ class _Burst:
         self.current_ma = self.width_us = math.nan
         self.measured, self.valid = np.zeros((2, channels), np.int64)
         self.sums, self.counts = np.zeros((2, len(_AVERAGED), channels))
-        self.fatigue = np.full(channels, np.nan)
+        self.fatigue, self.amplitude_loss = np.full((2, channels), np.nan)
         self.other_start, self._low, self._high = np.full((3, others), np.nan)
         self._total, self._known = np.zeros((2, others))
 
@@ -52,6 +53,7 @@ class _Burst:
         np.add(self.sums, figures, out=self.sums, where=counted)
         self.counts += counted
         np.copyto(self.fatigue, pulse.fatigue, where=pulse.valid)
+        np.copyto(self.amplitude_loss, pulse.amplitude_loss, where=pulse.valid)
 
     def add_other(self, values: Floats) -> None:
         if values.size:
@@ -126,7 +128,7 @@ class Bursts:
             burst.current_ma,
             burst.width_us,
         )
-        means = burst.sums / np.where(burst.counts, burst.counts, np.nan)
+        means, other = burst.sums / np.where(burst.counts, burst.counts, np.nan), burst.other_figures()
         waves = [
             (
                 info.labels[c],
@@ -135,9 +137,10 @@ class Bursts:
                 int(burst.valid[c]),
                 *means[:, c],
                 burst.fatigue[c],
+                *other,
+                burst.amplitude_loss[c],
             )
             for c in np.flatnonzero(burst.measured).tolist()
         ]
-        nothing = ("", "", 0, 0, *[math.nan] * (len(_AVERAGED) + 1))
-        other = burst.other_figures()
-        return [dict(zip(self._columns, (*head, *wave, *other), strict=True)) for wave in waves or [nothing]]
+        nothing = ("", "", 0, 0, *[math.nan] * (len(_AVERAGED) + 1), *other, math.nan)
+        return [dict(zip(self._columns, (*head, *wave), strict=True)) for wave in waves or [nothing]]

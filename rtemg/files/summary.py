@@ -79,7 +79,7 @@ class Tally:
         self._flags: Counter[tuple[int, int]] = Counter()
         self._trains: dict[int, _Train] = defaultdict(lambda: _Train(channels))
         self.recruitment, self._pairs = Recruitment(info), Pairs()
-        self._fatigue = np.full(channels, np.nan)
+        self._fatigue, self._amplitude_loss = np.full((2, channels), np.nan)
         self._sums, self._counts = np.zeros((2, len(_AVERAGED), channels))
 
     def add(self, pulse: Pulse) -> None:
@@ -88,6 +88,7 @@ class Tally:
         self.recruitment.add(pulse)
         self._pairs.add(pulse)
         np.copyto(self._fatigue, pulse.fatigue, where=pulse.valid)
+        np.copyto(self._amplitude_loss, pulse.amplitude_loss, where=pulse.valid)
         figures = np.array([getattr(pulse, name) for name in _AVERAGED])
         counted = np.isfinite(figures) & pulse.measured
         counted[-1] = responses_mv(pulse)[1][1]  # A reflex comes at doses that evoke no M wave.
@@ -172,4 +173,5 @@ class Tally:
             **{f"mean_{name}": mean for name, mean in zip(_AVERAGED, means, strict=True)},
             "fatigue": self._fatigue[channel],
             "h_pulses": int(self._counts[-1, channel]),
+            "amplitude_loss": self._amplitude_loss[channel],
         }

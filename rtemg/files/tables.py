@@ -15,18 +15,19 @@ from rtemg.files.others import other_names
 from rtemg.files.recruitment import RECRUITMENT_COLUMNS
 from rtemg.files.reference import REFERENCE_FILE, reference_text
 from rtemg.files.summary import Tally
-from rtemg.results import FIGURES, Flag, Pulse
+from rtemg.results import FIGURES, LATE_FIGURES, Flag, Pulse
 from rtemg.stream import Step, StreamInfo
 
 if TYPE_CHECKING:
     from rtemg.engine import Engine
 
 RESULT_FILES = ("pulses.csv", "summary.json", "report.html", "bursts.csv", "recruitment.csv", REFERENCE_FILE)
-# Stored columns never move, so the figures that were added after these go at the very end.
+# Stored columns never move, so the figures that were added after these stand further back.
 FIRST_FIGURES = FIGURES.index("overlap") + 1
-COLUMNS = (
+_COLUMNS = (
     "pulse", "time_s", "channel", "valid", "flags", *FIGURES[:FIRST_FIGURES],
-    "unit", "sample", "seen", "current_ma", "width_us", "measured", "train", *FIGURES[FIRST_FIGURES:],
+    "unit", "sample", "seen", "current_ma", "width_us", "measured", "train",
+    *FIGURES[FIRST_FIGURES:LATE_FIGURES],
 )  # fmt: skip
 # The columns that are not listed hold floats.
 COLUMN_TYPES = {
@@ -35,32 +36,29 @@ COLUMN_TYPES = {
 }  # fmt: skip
 
 _FORMATS = {int: "%d", bool: "%d", str: "%s", float: "%.7g"}
-_ROW = ",".join("%.6f" if n == "time_s" else _FORMATS[COLUMN_TYPES.get(n, float)] for n in COLUMNS)
 _REASONS = tuple(str(Flag(bits)) for bits in range(2 ** len(Flag)))
 
 
-def pulse_rows(pulse: Pulse, labels: Sequence[str], units: Sequence[str]) -> list[tuple[Any, ...]]:
-    """One row for each channel, in the order of `COLUMNS`."""
+def pulse_columns(info: StreamInfo) -> list[str]:
+    """The prefix keeps the name of another channel apart from ours."""
+    return [*_COLUMNS, *(f"other:{name}" for name in other_names(info)), *FIGURES[LATE_FIGURES:]]
+
+
+def pulse_rows(pulse: Pulse, labels: Sequence[str], info: StreamInfo) -> list[tuple[Any, ...]]:
+    """One row for each channel, in the order of `pulse_columns`."""
+    other = pulse.other or (math.nan,) * len(info.other_labels)
     stimulus = (pulse.sample, pulse.seen, pulse.current_ma, pulse.width_us)
     return [
         (
             pulse.index, pulse.time_s, label, not bits, _REASONS[bits], *figures[:FIRST_FIGURES],
-            unit, *stimulus, measured, pulse.train, *figures[FIRST_FIGURES:],
+            unit, *stimulus, measured, pulse.train, *figures[FIRST_FIGURES:LATE_FIGURES],
+            *other, *figures[LATE_FIGURES:],
         )
         for label, unit, bits, measured, figures in zip(
-            labels, units, pulse.flags.tolist(), pulse.measured.tolist(), pulse._figures.T.tolist(),
+            labels, info.units, pulse.flags.tolist(), pulse.measured.tolist(), pulse._figures.T.tolist(),
             strict=True,
         )
     ]  # fmt: skip
-
-
-def other_columns(info: StreamInfo) -> list[str]:
-    """The columns that follow `COLUMNS`. The prefix keeps a channel's name apart from ours."""
-    return [f"other:{name}" for name in other_names(info)]
-
-
-def other_cells(pulse: Pulse, info: StreamInfo) -> tuple[float, ...]:
-    return pulse.other or (math.nan,) * len(info.other_labels)
 
 
 def text_cell(text: str) -> str:
@@ -125,10 +123,13 @@ class ResultWriter:
     ) -> None:
         self._folder = Path(out_dir)
         self._path = self._folder / "pulses.csv"
-        self._labels, self._units = [text_cell(label) for label in info.labels], info.units
+        self._labels, columns = [text_cell(label) for label in info.labels], pulse_columns(info)
         self._info, self._tally, self._bursts = info, Tally(info, config), Bursts(info)
         self._burst_table = Table(self._folder / "bursts.csv", burst_columns(info))
-        self._row = _ROW + ",%.7g" * len(info.other_labels) + "\n"
+        formats = (
+            "%.6f" if name == "time_s" else _FORMATS[COLUMN_TYPES.get(name, float)] for name in columns
+        )
+        self._row = ",".join(formats) + "\n"
         try:
             refuse_existing(self._folder, RESULT_FILES, overwrite)
             self._folder.mkdir(parents=True, exist_ok=True)
@@ -137,7 +138,7 @@ class ResultWriter:
             self._file = self._path.open("w", encoding="utf-8", newline="")
         except OSError as error:
             raise InputError(f"cannot write to {self._folder}: {error.strerror or error}") from error
-        self._file.write(",".join([*COLUMNS, *map(text_cell, other_columns(info))]) + "\n")
+        self._file.write(",".join(map(text_cell, columns)) + "\n")
 
     def publish(self, step: Step) -> None:
         self._burst_table.write(row.values() for row in self._bursts.add(step))
@@ -146,8 +147,9 @@ class ResultWriter:
         with writing(self._path):
             for pulse in step.output.pulses:
                 self._tally.add(pulse)
-                rows, other = pulse_rows(pulse, self._labels, self._units), other_cells(pulse, self._info)
-                self._file.writelines([self._row % (*row, *other) for row in rows])
+                self._file.writelines(
+                    [self._row % row for row in pulse_rows(pulse, self._labels, self._info)]
+                )
             self._file.flush()
 
     def close(self) -> None:

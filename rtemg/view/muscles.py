@@ -25,6 +25,7 @@ class Reading(NamedTuple):
         age_s, fatigue_age_s: Time since that pulse, and since the valid one behind `fatigue`.
         amplitude_mv, mdf_hz: NaN unless that pulse's wave was measured.
         current_ma: As the source told it with that pulse.
+        amplitude_loss: It is as old as `fatigue`.
         recent: The flags of the muscle's last pulses, oldest first.
     """
 
@@ -34,6 +35,7 @@ class Reading(NamedTuple):
     amplitude_mv: float
     mdf_hz: float
     current_ma: float
+    amplitude_loss: float
     recent: tuple[int, ...]
 
     @property
@@ -80,19 +82,21 @@ class Muscles:
         mine = np.flatnonzero(own(pulse))
         measured = np.where(pulse.measured, [pulse.amplitude_mv, pulse.mdf_hz], math.nan)
         valid_s = pulse.time_s - pulse.fatigue_age_s
-        figures = np.broadcast_arrays(pulse.time_s, valid_s, pulse.fatigue, *measured, pulse.current_ma)
+        figures = np.broadcast_arrays(
+            pulse.time_s, valid_s, pulse.fatigue, *measured, pulse.current_ma, pulse.amplitude_loss
+        )
         self._figures[mine] = np.column_stack(figures)[mine]
         self._flags[mine, self._counts[mine] % RECENT_PULSES] = pulse.flags[mine]
         self._counts[mine] += 1
 
     def reading(self, channel: int, now_s: float) -> Reading:
-        pulse_s, valid_s, fatigue, amplitude_mv, mdf_hz, current_ma = self._figures[channel].tolist()
+        pulse_s, valid_s, fatigue, amplitude_mv, mdf_hz, current_ma, loss = self._figures[channel].tolist()
         count = int(self._counts[channel])
         recent = self._flags[
             channel, np.arange(max(0, count - RECENT_PULSES), count) % RECENT_PULSES
         ].tolist()
         return Reading(
-            now_s - pulse_s, now_s - valid_s, fatigue, amplitude_mv, mdf_hz, current_ma, tuple(recent)
+            now_s - pulse_s, now_s - valid_s, fatigue, amplitude_mv, mdf_hz, current_ma, loss, tuple(recent)
         )
 
 

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 # In a terminal, and in a log file or pipe, where each is a new line.
 REDRAW_S, LINE_S = 0.25, 5.0
-BAR_CELLS = 10
+BAR_CELLS = 5
 # More would scroll a small terminal.
 MAX_ROWS = 12
 # More than eight outputs at 100 Hz give between two redraws.
@@ -147,13 +147,13 @@ class Status:
 def _row(reading: Reading, unit: str, cells: str) -> list[tuple[str, str]]:
     """A muscle's figures, as pieces of text with their styles."""
     full = round(reading.bar * BAR_CELLS)
-    amplitude = f"{_figure(reading.amplitude_mv, '7.2f')} {'mV' if unit == 'mV' else '  '}"
+    amplitude = f"{_figure(reading.amplitude_mv, '6.2f')} {'mV' if unit == 'mV' else '  '}"
     aged = "dim" * reading.fatigue_old
     return [
         (f"fatigue {_figure(reading.fatigue, '4.2f')} ", aged),
         (cells[0] * full + cells[1] * (BAR_CELLS - full), aged or "cyan"),
-        (f" {age_text(reading.fatigue_age_s):<10}", aged),
-        (f"{amplitude} {_figure(reading.mdf_hz, '4.0f')} Hz  ", "dim" if reading.old else ""),
+        (f" loss {_figure(reading.amplitude_loss, 'z5.2f')} {age_text(reading.fatigue_age_s):<8}", aged),
+        (f"{amplitude} {_figure(reading.mdf_hz, '4.0f')} Hz ", "dim" if reading.old else ""),
         (reading.state, "dim" if reading.old else "yellow" if reading.recent[-1] else ""),
     ]
 
@@ -173,6 +173,8 @@ def closing_lines(summary: Mapping[str, Any]) -> list[str]:
     channels = list(summary["channels"].items()) if summary["pulses"] else []
     for label, channel in channels[:MAX_ROWS]:
         fatigue = "not measured" if channel["fatigue"] is None else f"{channel['fatigue']:.2f}"
+        if channel["amplitude_loss"] is not None:
+            fatigue += f", amplitude loss {channel['amplitude_loss']:z.2f}"
         flags = ", ".join(
             f"{count} {name.replace('_', ' ')}" for name, count in channel["flags"].items() if count
         )

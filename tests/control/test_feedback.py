@@ -26,6 +26,7 @@ PULSE = pulse(
     fatigue=0.25,
     train=2,
     fatigue_age_s=[0, 1.5],
+    amplitude_loss=[0.25, 0.5],
 )
 
 
@@ -87,6 +88,7 @@ def test_json_lines_are_strict_json_with_validity_and_time():
         "measured": [True, False],
         "train": 2,
         "fatigue_age_s": [0, 1.5],
+        "amplitude_loss": [0.25, 0.5],
         "flags": ["", "clipped|gap"],
         "amplitude_mv": [2.5, None],
     }
@@ -159,11 +161,20 @@ def test_lsl_outlets_carry_figures_and_clean_emg_with_the_stimulus_time(source_h
         "flags:triceps": 10,
         "amplitude_mv:biceps": 2.5,
         "fatigue_age_s:triceps": 1.5,
+        "amplitude_loss:triceps": 0.5,
         "measured:biceps": 1,
         "measured:triceps": 0,
         "train": 2,
     }
     assert labels.index("overlap:triceps") == 49  # where a reader that counts channels has always found it
+    assert labels[52:58] == [
+        "measured:biceps",
+        "measured:triceps",
+        "train",
+        "output",
+        "muscle",
+        "h_latency_ms:biceps",
+    ]
     assert {label: figures[label] for label in expected} == expected
     assert figures["age_ms"] >= 50
     assert np.array_equal(samples, np.full((1000, 2), 0.5))

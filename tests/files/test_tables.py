@@ -74,6 +74,21 @@ def test_later_columns_follow_the_first_ones(tmp_path):
     assert (first[3], first[30:33], second[30:33]) == ("0", ["1", "1", "2.5"], ["0", "1", "nan"])
 
 
+def test_the_loss_of_amplitude_follows_even_the_columns_of_other_channels(tmp_path):
+    info = dataclasses.replace(INFO, other_labels=("force",), other_units=("N",))
+    writer, loss = ResultWriter(tmp_path, info, CONFIG), FIGURES.index("amplitude_loss") / 8
+    writer.publish(step())
+    summary = writer.finish(Engine(CONFIG), {})
+    pulse, burst = (
+        next(csv.DictReader((tmp_path / name).read_text(encoding="utf-8").splitlines()))
+        for name in ("pulses.csv", "bursts.csv")
+    )
+    assert list(pulse)[32:35] == ["fatigue_age_s", "other:force (N)", "h_latency_ms"]
+    assert list(burst)[-2:] == ["force (N) peak", "amplitude_loss"]
+    assert [float(row["amplitude_loss"]) for row in (pulse, burst)] == [loss, loss]
+    assert [channel["amplitude_loss"] for channel in summary["channels"].values()] == [loss, None]
+
+
 def test_a_pulse_for_another_muscle_is_no_fault_and_each_train_has_its_rate(tmp_path):
     writer, other = ResultWriter(tmp_path, INFO, CONFIG), Flag.OTHER_MUSCLE | Flag.NO_WAVE
     writer.publish(with_pulses([0, 67, 133, 200, 2000, 2067, 2133, 2200], train=0, flags=[other, 0]))

@@ -52,7 +52,14 @@ def test_the_terminal_shows_each_muscles_own_last_pulse(monkeypatch):
     pulses = [
         made_pulse(1.0, [OTHER, OTHER, 0]),
         made_pulse(8.9, [0, OTHER, OTHER]),
-        made_pulse(9.0, [OTHER, Flag.POOR_FIT, OTHER], amplitude_mv=1.5, fatigue=0.1, fatigue_age_s=5.0),
+        made_pulse(
+            9.0,
+            [OTHER, Flag.POOR_FIT, OTHER],
+            amplitude_mv=1.5,
+            fatigue=0.1,
+            fatigue_age_s=5.0,
+            amplitude_loss=0.45,
+        ),
     ]
     status = Status()
     status.sink(INFO).publish(quiet_step(0, 3, pulses))
@@ -63,9 +70,9 @@ def test_the_terminal_shows_each_muscles_own_last_pulse(monkeypatch):
     status.close()
     shown = " ".join(re.sub(r"\x1b\[[\d;?]*\w|[█·#]+\.*", "", terminal.getvalue()).split())
     assert "output 1 (m0): burst 4, 12.5 / 20 mA output 3 (m1): paused, 0 / 20 mA" in shown
-    assert "biceps fatigue 0.20 now 3.00 mV 80 Hz valid" in shown
-    assert "triceps fatigue 0.10 5 s ago 1.50 mV 80 Hz poor fit" in shown
-    assert "calf fatigue 0.20 8 s ago 3.00 mV 80 Hz no recent pulse" in shown
+    assert "biceps fatigue 0.20 loss - now 3.00 mV 80 Hz valid" in shown
+    assert "triceps fatigue 0.10 loss 0.45 5 s ago 1.50 mV 80 Hz poor fit" in shown
+    assert "calf fatigue 0.20 loss - 8 s ago 3.00 mV 80 Hz no recent pulse" in shown
 
 
 def test_the_demo_judges_each_muscle_by_its_own_pulses(tmp_path):

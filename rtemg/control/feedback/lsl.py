@@ -10,12 +10,12 @@ import numpy as np
 
 from rtemg.control.feedback.clock import SampleClock, age_ms, lsl_lead_s
 from rtemg.errors import InputError
-from rtemg.results import FIGURES
+from rtemg.results import FIGURES, LATE_FIGURES
 from rtemg.stream import Step, StreamInfo
 
 LSL_FORMAT = 1
 PULSE_FIELDS = ("pulse", "time_s", "age_ms", "seen", "current_ma", "width_us")
-LAST_FIELDS = ("train", "output", "muscle")
+TRAIN_FIELDS = ("train", "output", "muscle")
 # What an outlet keeps for a stalled reader, in seconds or hundreds of pulses. liblsl's default is 360.
 BUFFERED = 5
 # liblsl sends from other threads and forgets what is unsent when an outlet goes.
@@ -40,18 +40,21 @@ class LslFeedback:
         self._to_lsl_s = lsl_lead_s()
         self._first_stamp_s = math.nan  # of sample 0, by the source's newest stamp
         # What is added goes last, for readers that count channels instead of finding them by label.
-        kinds = ("valid", "flags", *FIGURES, "measured")
+        kinds = ("valid", "flags", *FIGURES[:LATE_FIGURES], "measured")
         labels = [
             *PULSE_FIELDS,
             *(f"{kind}:{label}" for kind in kinds for label in info.labels),
-            *LAST_FIELDS,
+            *TRAIN_FIELDS,
+            *(f"{kind}:{label}" for kind in FIGURES[LATE_FIGURES:] for label in info.labels),
         ]
         self._pulses = _outlet(f"{name}-pulses", "MWave", labels, 0, "double64")
         self._channels = {label: index for index, label in enumerate(info.labels)}
         # One row, filled in place, as this lies between a sample and its feedback.
         self._row = np.empty(len(labels))
         head = len(PULSE_FIELDS) + 2 * len(info.labels)
-        rows = self._row[head : -len(LAST_FIELDS)].reshape(-1, len(info.labels))
+        train = len(PULSE_FIELDS) + len(kinds) * len(info.labels)
+        _, early, self._train, late = np.split(self._row, [head, train, train + len(TRAIN_FIELDS)])
+        rows, self._late = early.reshape(-1, len(info.labels)), late.reshape(-1, len(info.labels))
         self._head, self._figures, self._measured = struct.Struct(f"{head}d"), rows[:-1], rows[-1]
         units = ["millivolts" if unit == "mV" else unit for unit in info.units]
         self._clean = _outlet(f"{name}-clean", "EMG", info.labels, info.sample_rate_hz, "float32", units)
@@ -67,9 +70,10 @@ class LslFeedback:
             head = pulse.index, pulse.time_s, age, pulse.seen, pulse.current_ma, pulse.width_us
             flags = pulse.flags.tolist()
             self._head.pack_into(self._row.data, 0, *head, *[not bits for bits in flags], *flags)
-            self._figures[...] = pulse._figures
+            self._figures[...] = pulse._figures[:LATE_FIGURES]
+            self._late[...] = pulse._figures[LATE_FIGURES:]
             self._measured[...] = pulse.measured
-            self._row[-len(LAST_FIELDS) :] = pulse.train, pulse.output, self._channels.get(pulse.muscle, -1)
+            self._train[...] = pulse.train, pulse.output, self._channels.get(pulse.muscle, -1)
             self._pulses.push_chunk(self._row, self._stamp_s(pulse.sample))
         if count := len(step.output.clean_mv):
             self._clean.push_chunk(step.output.clean_mv, self._stamp_s(step.clean_start + count - 1))

@@ -12,7 +12,7 @@ from typing import TextIO
 from rtemg.control.feedback.clock import SampleClock, age_ms
 from rtemg.control.relay import Relay
 from rtemg.errors import RunError
-from rtemg.results import FIGURES, Pulse
+from rtemg.results import FIGURES, LATE_FIGURES, Pulse
 from rtemg.stream import Step, StreamInfo
 
 # A few seconds of a train. A consumer that is further behind is better served by newer pulses.
@@ -77,6 +77,8 @@ class JsonFeedback(CallbackFeedback):
         super().__init__(info, self._write, on_error)
 
     def _write(self, pulse: Pulse, age_ms: float) -> None:
+        rows = ([_number(value) for value in row] for row in pulse._figures.tolist())
+        figures = list(zip(FIGURES, rows, strict=True))
         record = {
             "format": JSON_FORMAT,
             "pulse": pulse.index,
@@ -93,8 +95,9 @@ class JsonFeedback(CallbackFeedback):
             "valid": pulse.valid.tolist(),
             "measured": pulse.measured.tolist(),
             "flags": pulse.reasons,
-            **{name: [_number(value) for value in getattr(pulse, name).tolist()] for name in FIGURES},
+            **dict(figures[:LATE_FIGURES]),
             "other": {label: _number(value) for label, value in zip(self._others, pulse.other, strict=False)},
+            **dict(figures[LATE_FIGURES:]),
         }
         line = json.dumps(record, separators=(",", ":"), allow_nan=False) + "\n"
         try:

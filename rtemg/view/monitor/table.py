@@ -18,7 +18,16 @@ from rtemg.view.monitor.history import History
 from rtemg.view.muscles import Reading, age_text, dose_text, output_text
 
 # Each column's width in digits. Those of width 0 share what is left.
-COLUMNS = {"Muscle": 0, "Output": 12, "Dose": 15, "Last pulse": 0, "Fatigue": 12, "As of": 10, "Valid": 7}
+COLUMNS = {
+    "Muscle": 0,
+    "Output": 12,
+    "Dose": 15,
+    "Last pulse": 0,
+    "Fatigue": 12,
+    "Ampl. loss": 10,
+    "As of": 10,
+    "Valid": 7,
+}
 _OUTPUT = list(COLUMNS).index("Output")
 # More rows than fit in this share of the window are scrolled to.
 MAX_HEIGHT = 0.35
@@ -138,6 +147,7 @@ def _cells(reading: Reading) -> dict[str, tuple[str, str]]:
         "Last pulse": (reading.state, pulse),
         "Dose": (style.number_text(reading.current_ma, ".1f", "mA"), pulse),
         "Fatigue": (style.number_text(reading.fatigue, ".2f"), fatigue),
+        "Ampl. loss": (style.number_text(reading.amplitude_loss, "z.2f"), fatigue),
         "As of": (age_text(reading.fatigue_age_s), fatigue),
         "Valid": (
             style.number_text(100 * share, ".0f", "%"),

@@ -50,6 +50,7 @@ _EARLY_TO_LATE = ListedColormap(matplotlib.colormaps["viridis"](np.linspace(0, 0
 # Title, axis label and colour of each plotted figure; {} stands for the channel's unit.
 _LOOKS = {
     "fatigue": ("Fatigue", "1 − 1/stretch", style.FATIGUE),
+    "amplitude_loss": ("Loss of amplitude", "1 − amplitude/fresh", style.AMPLITUDE),
     "amplitude_mv": ("Amplitude", "{}", style.AMPLITUDE),
     "mdf_hz": ("Median frequency", "Hz", style.FREQUENCY),
     "latency_ms": ("Latency", "ms", style.CLEAN),
@@ -62,7 +63,7 @@ def channel_charts(
     """For each channel: the signal before and after, its M waves and trends, or its voluntary figures."""
     rows: list[tuple[float, ...]] = [(3, 2), (3, 2), (1, 1, 1)] if digest.pulses else [(1,), (1,)]
     if digest.valid.any() or not digest.measured.any():
-        rows.append((1, 1))
+        rows.append((1, 1, 1) if digest.valid.any() else (1, 1))
     charts = []
     with matplotlib.style.context(_STYLE):
         # One figure serves all channels, because making axes and ticks takes half of the time.
@@ -78,7 +79,7 @@ def channel_charts(
                 for place, name in zip(axes[2][1:], ("amplitude_mv", "latency_ms"), strict=True):
                     _trend(place, digest, channel, name, trends)
             if digest.valid.any():
-                for place, name in zip(axes[-1], ("fatigue", "mdf_hz"), strict=True):
+                for place, name in zip(axes[-1], ("fatigue", "amplitude_loss", "mdf_hz"), strict=True):
                     _trend(place, digest, channel, name, trends)
             elif not digest.measured.any():
                 _voluntary(axes[-1], digest, channel, unit)
@@ -280,10 +281,11 @@ def _trend(axes: Axes, digest: Digest, channel: int, name: str, trends: Mapping[
     time_s, flagged = samples / rate_hz, digest.flagged_figures.read(index, channel)[1]
     lines: list[Line] = []
     slopes_pct_s = []
-    if name == "fatigue":
-        # A pulse that is not valid only repeats the last fatigue.
+    if name in ("fatigue", "amplitude_loss"):
+        # A pulse that is not valid only repeats the last figure.
         flagged = np.full_like(flagged, np.nan)
-        axes.set_ylim(-0.005, max(style.MIN_FATIGUE_TOP, 1.1 * np.nanmax(valid, initial=0)))
+        bottom = 1.1 * np.nanmin(valid, initial=0) - 0.005
+        axes.set_ylim(bottom, max(style.MIN_FATIGUE_TOP, 1.1 * np.nanmax(valid, initial=0)))
     else:
         measured = digest.measured_figures.read(index, channel)[1]
         axes.plot(time_s, measured, "o", color=colour, fillstyle="none", markeredgewidth=0.7)

@@ -12,7 +12,7 @@ from rtemg.view.bins import Envelope, Means
 from rtemg.view.report.voluntary import Voluntary
 
 # The figures that are drawn against time.
-PLOTTED = ("fatigue", "amplitude_mv", "mdf_hz", "latency_ms")
+PLOTTED = ("fatigue", "amplitude_mv", "mdf_hz", "latency_ms", "amplitude_loss")
 # Half to all of the bins are in use: about one for each pixel, and as many waves as the eye tells apart.
 TIME_BINS, WAVE_BINS = 768, 12
 # Waves are thinned to about this rate, which draws them smoothly.
@@ -67,7 +67,7 @@ class Digest:
         self.first_sample = self.samples = self.pulses = self.reference_sample = 0
         self.own, self.measured, self.valid, self.missing, self.blanked = np.zeros((5, channels), np.int64)
         self.flagged = {flag: np.zeros(channels, np.int64) for flag in Flag}
-        self.last_fatigue = np.full(channels, np.nan)
+        self.last_fatigue, self.last_loss = np.full((2, channels), np.nan)
         self._close_up_score = np.full(channels, -1.0)
         self._steps: list[Step] = []
         self._raw_mv = self._clean_mv = np.empty((0, channels))
@@ -160,6 +160,7 @@ class Digest:
             means.add(samples, np.where(chosen[:, None], values, np.nan))
         for pulse, trusted in zip(pulses, valid, strict=True):
             self.last_fatigue[trusted] = pulse.fatigue[trusted]
+            self.last_loss[trusted] = pulse.amplitude_loss[trusted]
 
         sizes_mv = np.nan_to_num([np.where(p.measured, p.amplitude_mv, p.artifact_mv) for p in pulses])
         # The better kind of pulse always wins, and within a kind the larger.

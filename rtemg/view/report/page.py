@@ -42,6 +42,7 @@ _FLAGS = {
     Flag.GAP: "samples are missing",
     Flag.NO_REFERENCE: "there was no fresh wave of like dose to compare with yet",
     Flag.POOR_FIT: "the wave's shape is too unlike the reference, or changed suddenly",
+    Flag.UNSURE: "it is not clear where the artifact ends and the M wave lies",
 }
 
 
@@ -156,7 +157,8 @@ def _fatigue(digest: Digest, trends: Mapping[str, Trend], pictures: Pictures) ->
     yield tag(
         "p",
         "Fatigue is 1 − 1/stretch: 0 while the M wave is as wide as the reference wave, 0.2 once it is a "
-        "quarter wider. Slopes are those of a straight line through the valid pulses since the reference "
+        "quarter wider. The loss of amplitude is the share of the fresh wave's size, at the same dose, that "
+        "has gone. Slopes are those of a straight line through the valid pulses since the reference "
         "was taken, in % of the line's first value per second. They span any rest; "
         "the charts have a line for each stretch between long rests.",
         "quiet",
@@ -167,11 +169,18 @@ def _fatigue(digest: Digest, trends: Mapping[str, Trend], pictures: Pictures) ->
                 _channel(digest, channel),
                 f"{digest.valid[channel]:,}",
                 number(digest.last_fatigue[channel], ".3f"),
+                number(digest.last_loss[channel], "z.3f"),
                 *(number(trends[name].slope_pct_s[channel], "+.2f") for name in slopes),
             ]
             for channel in channels
         ),
-        ["Channel", "Valid pulses", "Last fatigue", *(f"{_TRENDS[name][0]} (%/s)" for name in slopes)],
+        [
+            "Channel",
+            "Valid pulses",
+            "Last fatigue",
+            "Last amplitude loss",
+            *(f"{_TRENDS[name][0]} (%/s)" for name in slopes),
+        ],
     )
     rows = (
         [
