@@ -1,12 +1,13 @@
 """What flows from a source, live or stored, through the engine to its outputs."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from rtemg.config import Window
 from rtemg.results import Bools, Floats, Output
 
 
@@ -66,34 +67,66 @@ class Chunk(NamedTuple):
     stamp_s: float = math.nan
 
 
+class ChannelDose(NamedTuple):
+    """The dose of the output that evokes one channel's wave, as for `Engine.set_dose`."""
+
+    current_ma: float
+    width_us: float
+    channel: int
+
+
+class ChannelWindows(NamedTuple):
+    """One channel's windows, as for `Engine.set_windows`."""
+
+    channel: int
+    m_window_ms: Window = None
+    h_window_ms: Window = None
+
+
+Change = ChannelDose | ChannelWindows
+
+
 class _LadenChunk(Chunk):
     """A chunk with what has been added since its fields were released. It unpacks as any other."""
 
     dose: tuple[float, float] | None = None
     other: Floats | None = None
+    changes: tuple[Change, ...] = ()
 
-    def _replace(self, /, **changes: Any) -> Chunk:  # type: ignore[override]
-        return _laden(Chunk(*self)._replace(**changes), self.dose, self.other)
+    def _replace(self, /, **fields: Any) -> Chunk:  # type: ignore[override]
+        return _laden(Chunk(*self)._replace(**fields), self.dose, self.other, self.changes)
 
 
-def _laden(chunk: Chunk, dose: tuple[float, float] | None, other: Floats | None) -> Chunk:
+def _laden(
+    chunk: Chunk, dose: tuple[float, float] | None, other: Floats | None, changes: tuple[Change, ...]
+) -> Chunk:
     laden = _LadenChunk(*chunk)
-    laden.dose, laden.other = dose, other
+    laden.dose, laden.other, laden.changes = dose, other, changes
     return laden
 
 
 def with_dose(chunk: Chunk, dose: tuple[float, float] | None) -> Chunk:
     """`chunk`, carrying the arguments of `Engine.set_dose` if the dose changes at its first sample."""
-    return chunk if dose is None else _laden(chunk, dose, other_of(chunk))
+    return chunk if dose is None else _laden(chunk, dose, other_of(chunk), changes_of(chunk))
 
 
 def dose_of(chunk: Chunk) -> tuple[float, float] | None:
     return chunk.dose if isinstance(chunk, _LadenChunk) else None
 
 
+def with_changes(chunk: Chunk, changes: Iterable[Change]) -> Chunk:
+    """`chunk`, carrying these changes to single channels at its first sample, in place of any that it had."""
+    changes = tuple(changes)
+    return _laden(chunk, dose_of(chunk), other_of(chunk), changes) if changes or changes_of(chunk) else chunk
+
+
+def changes_of(chunk: Chunk) -> tuple[Change, ...]:
+    return chunk.changes if isinstance(chunk, _LadenChunk) else ()
+
+
 def with_other(chunk: Chunk, other: Floats | None) -> Chunk:
     """`chunk`, carrying the (n, `StreamInfo.other_labels`) values that go with its samples."""
-    return chunk if other is None else _laden(chunk, dose_of(chunk), other)
+    return chunk if other is None else _laden(chunk, dose_of(chunk), other, changes_of(chunk))
 
 
 def other_of(chunk: Chunk) -> Floats | None:
@@ -111,9 +144,8 @@ def part_of(chunk: Chunk, start: int, stop: int) -> Chunk:
     rows, other = slice(start, stop), other_of(chunk)
     trigger = None if chunk.trigger is None else chunk.trigger[rows]
     part = Chunk(chunk.emg_mv[rows], trigger, (), chunk.new_reference and not start, *chunk[4:])
-    return with_dose(
-        with_other(part, None if other is None else other[rows]), None if start else dose_of(chunk)
-    )
+    part = with_other(part, None if other is None else other[rows])
+    return part if start else with_changes(with_dose(part, dose_of(chunk)), changes_of(chunk))
 
 
 class Step(NamedTuple):

@@ -16,7 +16,7 @@ from rtemg.control.staircase import Staircase
 from rtemg.control.supervisor import IN_LOOP, LATCHED, REPORTED_S, State
 from rtemg.errors import InputError, RunError
 from rtemg.results import Flag, Floats, Pulse
-from rtemg.stream import Chunk, Note, Step, StreamInfo, with_dose
+from rtemg.stream import ChannelDose, Chunk, Note, Step, StreamInfo, changes_of, with_changes, with_dose
 
 # Without pulses a policy is still asked this often, so that it can start and end a rest.
 POLICY_TICK_S = 0.02
@@ -66,8 +66,12 @@ class Loop:
         self._listening = Listening(info, [plan.channel for plan in plans])
         self._alerts = Alerts(clock, self.note)
         self._fault = self._last_stop = ""
-        self._dose = self._told = _NO_DOSE
-        self._flowed_s = -math.inf
+        # The outputs behind each dose that the engine is told: by EMG channel, and None for all channels.
+        self._givers: dict[int | None, list[DrivenOutput]] = {None: self.outputs}
+        if len(self.outputs) > 1:
+            self._givers |= {output.channel: [output] for output in self.outputs}
+        self._doses = self._told = dict.fromkeys(self._givers, _NO_DOSE)
+        self._flowed_s = dict.fromkeys(self._givers, -math.inf)
         for output in self.outputs:
             output.announce()
         self._take_turns()
@@ -120,12 +124,14 @@ class Loop:
         return any(done)
 
     def dosed(self, chunk: Chunk) -> Chunk:
-        """The chunk with any change of the commanded dose, for the engine."""
-        dose = self._dose
-        if dose is self._told:
+        """The chunk with any change of the commanded doses, for the engine."""
+        doses, told = self._doses, self._told
+        if doses is told:
             return chunk
-        self._told = dose
-        return with_dose(chunk, dose)
+        self._told = doses
+        changed = {channel: dose for channel, dose in doses.items() if dose != told[channel]}
+        own = (ChannelDose(*dose, channel) for channel, dose in changed.items() if channel is not None)
+        return with_changes(with_dose(chunk, changed.get(None)), (*changes_of(chunk), *own))
 
     def labelled(self, step: Step) -> Step:
         """The step with the output and the muscle of each pulse."""
@@ -237,15 +243,17 @@ class Loop:
             output.waits = place > 0
 
     def _renew_dose(self) -> None:
-        """The engine takes one dose for all trains, so it is told none while outputs differ."""
-        doses, now_s = {output.sent for output in self.outputs if output.sent.current_ma}, self._clock()
-        if doses:
-            self._flowed_s = now_s
-        elif now_s - self._flowed_s < REPORTED_S:  # the last pulses are still on their way
-            return
-        dose = tuple(doses.pop()) if len(doses) == 1 else _NO_DOSE
-        if dose != self._dose:
-            self._dose = dose[0], dose[1]
+        """Each output's dose holds for its own EMG channel, and for all channels while the outputs agree."""
+        doses, now_s = dict(self._doses), self._clock()
+        for channel, outputs in self._givers.items():
+            sent = {output.sent for output in outputs if output.sent.current_ma}
+            if sent:
+                self._flowed_s[channel] = now_s
+            elif now_s - self._flowed_s[channel] < REPORTED_S:  # the last pulses are still on their way
+                continue
+            doses[channel] = sent.pop()[:2] if len(sent) == 1 else _NO_DOSE
+        if doses != self._doses:  # replaced whole, as `dosed` reads it from another thread
+            self._doses = doses
 
 
 def in_words(part: str, error: BaseException) -> str:

@@ -14,7 +14,7 @@ from rtemg.engine.fatigue import trends
 from rtemg.engine.pipeline import Pipeline
 from rtemg.errors import InputError
 from rtemg.results import Floats, Layout, Output, Stats, Trend
-from rtemg.stream import Chunk, Step, Stimulus, dose_of
+from rtemg.stream import ChannelDose, Chunk, Step, Stimulus, changes_of, dose_of
 
 # The search lags the input by up to 6 ms, so this much more settles everything.
 FLUSH_MS = 70.0
@@ -73,6 +73,11 @@ class Engine:
             self.take_reference()
         if dose := dose_of(chunk):
             self.set_dose(*dose)
+        for change in changes_of(chunk):
+            if isinstance(change, ChannelDose):
+                self.set_dose(*change)
+            else:
+                self.set_windows(*change)
         start, clean_start = self._pipeline.taken, self._pipeline.released
         return Step(
             start, chunk, clean_start, self.process(chunk.emg_mv, chunk.trigger, stimuli=chunk.stimuli)

@@ -4,22 +4,24 @@ import math
 from collections.abc import Iterable, Iterator
 
 from rtemg.errors import InputError
-from rtemg.stream import Chunk, Stimulus, dose_of, part_of, with_dose
+from rtemg.stream import Change, Chunk, Stimulus, changes_of, dose_of, part_of, with_changes, with_dose
 
 
 def excerpt(chunks: Iterable[Chunk], start: int, stop: float, rate_hz: float) -> Iterator[Chunk]:
-    """The samples from `start` to before `stop`, counted anew from 0, with the dose that held at `start`."""
+    """The samples from `start` to before `stop`, counted anew from 0, with the doses and windows then."""
     at, dose = 0, None
     waiting: list[Stimulus] = []
+    changes: dict[tuple[type, int], Change] = {}
     for chunk in chunks:
         length, dose = len(chunk.emg_mv), dose_of(chunk) or dose
+        changes |= {(type(change), change.channel): change for change in changes_of(chunk)}
         waiting += [
             one._replace(sample=one.sample - start) for one in chunk.stimuli if start <= one.sample < stop
         ]
         if at + length > start:
             part = part_of(chunk, max(start - at, 0), math.ceil(min(stop - at, length)))
-            yield with_dose(part._replace(stimuli=tuple(waiting)), dose)
-            waiting, dose = [], None
+            yield with_changes(with_dose(part._replace(stimuli=tuple(waiting)), dose), changes.values())
+            waiting, dose, changes = [], None, {}
         if (at := at + length) >= stop:
             return
     if at <= start:

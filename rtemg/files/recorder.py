@@ -24,7 +24,16 @@ from rtemg.files.summary import plain
 from rtemg.files.tables import FIRST_FIGURES
 from rtemg.files.xdf import Tag
 from rtemg.results import FIGURES, Floats
-from rtemg.stream import Note, Step, StreamInfo, dose_of, other_values
+from rtemg.stream import (
+    ChannelDose,
+    ChannelWindows,
+    Note,
+    Step,
+    StreamInfo,
+    changes_of,
+    dose_of,
+    other_values,
+)
 
 # Raised when a stream or an event changes its meaning. Every earlier version must stay readable.
 FORMAT_VERSION = 1
@@ -204,10 +213,17 @@ class _Encoder:
             if isinstance(item, Note):
                 self._event(item.kind, self.samples, text=item.text, values=plain(item.values))
                 continue
-            chunk = item.chunk
-            if chunk.stimuli or chunk.new_reference or dose_of(chunk):
-                told = {"stimuli": chunk.stimuli, "new_reference": bool(chunk.new_reference)}
-                self._event("sync", item.start, **plain(told), dose=plain(dose_of(chunk)))
+            chunk, changes = item.chunk, changes_of(item.chunk)
+            if chunk.stimuli or chunk.new_reference or dose_of(chunk) or changes:
+                told: dict[str, object] = {
+                    "stimuli": chunk.stimuli,
+                    "new_reference": bool(chunk.new_reference),
+                    "dose": dose_of(chunk),
+                }
+                for key, kind in (("channel_doses", ChannelDose), ("windows", ChannelWindows)):
+                    if found := [change for change in changes if isinstance(change, kind)]:
+                        told[key] = found
+                self._event("sync", item.start, **plain(told))
             for pulse in item.output.pulses:
                 head = (pulse.index, pulse.current_ma, pulse.width_us)
                 early, late = pulse._figures[:FIRST_FIGURES].ravel(), pulse._figures[FIRST_FIGURES:].ravel()

@@ -20,7 +20,16 @@ from rtemg.files.excerpt import excerpt
 from rtemg.files.sampling import Sampler
 from rtemg.files.wishes import Wishes
 from rtemg.results import Bools, Floats
-from rtemg.stream import Chunk, Stimulus, StreamInfo, other_of, other_values, with_other
+from rtemg.stream import (
+    Chunk,
+    Stimulus,
+    StreamInfo,
+    changes_of,
+    other_of,
+    other_values,
+    with_changes,
+    with_other,
+)
 
 
 @contextlib.contextmanager
@@ -174,12 +183,15 @@ class Recording:
 
     def _replayed(self, chunks: Iterator[Chunk]) -> Iterator[Chunk]:
         """Our own recordings have the other channels after the EMG, and either may be chosen as either."""
+        places = {stored: place for place, stored in enumerate(self._choice.emg)}
         for chunk in chunks:
             other = other_of(chunk)
             values = chunk.emg_mv if other is None else np.hstack((chunk.emg_mv, other))
             if not len(values):
                 values = np.empty((0, len(self._contents.signals)))
             chunk = chunk._replace(emg_mv=values.take(self._choice.emg, axis=1) * self._to_mv)
+            kept = (change for change in changes_of(chunk) if change.channel in places)
+            chunk = with_changes(chunk, (change._replace(channel=places[change.channel]) for change in kept))
             if other is not None:
                 chunk = with_other(chunk, values.take(np.array(self._choice.other, np.intp), axis=1))
             yield chunk if self.trigger_name else chunk._replace(trigger=None, stimuli=())

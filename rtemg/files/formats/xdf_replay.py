@@ -15,7 +15,17 @@ from rtemg.files.contents import BLOCK_SAMPLES
 from rtemg.files.recorder import Stream
 from rtemg.files.timebase import GAP_ALLOWANCE_S
 from rtemg.results import Floats
-from rtemg.stream import Chunk, Note, Stimulus, with_dose, with_other
+from rtemg.stream import (
+    Change,
+    ChannelDose,
+    ChannelWindows,
+    Chunk,
+    Note,
+    Stimulus,
+    with_changes,
+    with_dose,
+    with_other,
+)
 
 
 def logged(pieces: Iterator[xdf.Piece]) -> Iterator[Note]:
@@ -29,6 +39,14 @@ def logged(pieces: Iterator[xdf.Piece]) -> Iterator[Note]:
 
 def _number(value: float | None) -> float:
     return math.nan if value is None else float(value)
+
+
+def _changes(event: dict[str, Any]) -> Iterator[Change]:
+    for told in event.get("channel_doses", ()):
+        yield ChannelDose(_number(told["current_ma"]), _number(told["width_us"]), int(told["channel"]))
+    for told in event.get("windows", ()):
+        windows = (told[name] and tuple(told[name]) for name in ("m_window_ms", "h_window_ms"))
+        yield ChannelWindows(int(told["channel"]), *windows)
 
 
 class Replay:
@@ -87,7 +105,7 @@ class Replay:
                 news = self._nothing._replace(stimuli=stimuli, new_reference=bool(event["new_reference"]))
                 dose = event.get("dose")
                 news = with_dose(news, dose and (_number(dose[0]), _number(dose[1])))
-                self._handed.append((int(event["sample"]), news))
+                self._handed.append((int(event["sample"]), with_changes(news, _changes(event))))
 
     def _cut(self, rows: Floats) -> Iterator[Chunk]:
         while len(rows):
