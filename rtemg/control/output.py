@@ -273,5 +273,5 @@ class DrivenOutput:
 
 def _shows(pulse: Pulse, channel: int) -> bool:
     """`Pulse.seen` is true for an artifact on any channel, even if the watched one's electrode is off."""
-    has_wave = not int(pulse.flags[channel]) & (Flag.NO_WAVE | Flag.GAP)
+    has_wave = not int(pulse.flags[channel]) & (Flag.NO_WAVE | Flag.GAP | Flag.UNSURE)
     return bool(pulse.seen and (has_wave or pulse.blanked_ms[channel] > 0))

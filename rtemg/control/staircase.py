@@ -44,6 +44,7 @@ class Staircase:
     _stair: int = field(default=1, init=False, repr=False)
     _stair_ma: float = field(default=0.0, init=False, repr=False)
     _waves_mv: list[float] = field(default_factory=list, init=False, repr=False)  # NaN for one that clips
+    _unsure: int = field(default=0, init=False, repr=False)  # pulses of this stair
     _curve: list[tuple[float, float]] = field(default_factory=list, init=False, repr=False)
 
     def __post_init__(self) -> None:
@@ -83,12 +84,17 @@ class Staircase:
         flags = int(pulse.flags[now.channel])
         if pulse.measured[now.channel]:
             self._waves_mv.append(float(pulse.amplitude_mv[now.channel]))
+        elif flags & Flag.UNSURE and not flags & Flag.CLIPPED:
+            self._unsure += 1
         elif flags & (Flag.CLIPPED | Flag.NO_WAVE):
             self._waves_mv.append(math.nan if flags & Flag.CLIPPED else 0.0)
 
     def _climb(self, now: Situation) -> None:
-        current_ma, waves_mv = self._current_ma(now), self._waves_mv
-        self._stair, self._reached_s, self._waves_mv = self._stair + 1, math.inf, []
+        current_ma, waves_mv, unsure = self._current_ma(now), self._waves_mv, self._unsure
+        self._stair, self._reached_s, self._waves_mv, self._unsure = self._stair + 1, math.inf, [], 0
+        if unsure > len(waves_mv):
+            self._end(f"the wave is unsure at {current_ma:g} mA; look at it, and give the M window")
+            return
         if 2 * sum(map(math.isnan, waves_mv)) > len(waves_mv):
             self._end(f"the wave clips at {current_ma:g} mA; lower the amplifier's gain")
             return

@@ -57,8 +57,9 @@ class Watch:
         info, channel = self._info, self._channel
         ours = pulse.measured & [unit == info.units[channel] for unit in info.units]
         ours[list(explained)] = False
-        # A wave that is clipped or cut off is there, but its size is unknown.
-        if not ours.any() or int(pulse.flags[channel]) & (Flag.CLIPPED | Flag.CUT_OFF | Flag.GAP):
+        # A wave that is clipped, cut off or unsure may be there, but its size is unknown.
+        unknown = Flag.CLIPPED | Flag.CUT_OFF | Flag.GAP | Flag.UNSURE
+        if not ours.any() or int(pulse.flags[channel]) & unknown:
             return
         self._waves_mv.append(np.where(ours, np.nan_to_num(pulse.amplitude_mv), 0.0))
         if len(self._waves_mv) == ELSEWHERE_PULSES:
