@@ -30,6 +30,7 @@ from rtemg.files.tables import COLUMN_TYPES, RESULT_FILES, pulse_columns, pulse_
 from rtemg.files.wishes import KEYWORDS, Wishes
 from rtemg.results import Bools, Floats, Pulse
 from rtemg.stream import Chunk, Sink, Step, StreamInfo
+from rtemg.windows import GivenWindows, Windows
 
 __all__ = ["Analysis", "analyze"]
 
@@ -86,6 +87,7 @@ def analyze(
     method: str = "engine",
     pre: str | Sequence[str] = (),
     reference: str | os.PathLike[str] | None = None,
+    windows: Windows | None = None,
     **settings: Any,
 ) -> Analysis:
     """Remove the artifacts from a recording and measure every pulse.
@@ -95,6 +97,7 @@ def analyze(
         method: The artifact remover: "engine", "paper", "window" or "emd".
         pre: Filters to run first, in order: "baseline", "ecg", "cca", "denoise".
         reference: The folder of an earlier run's results, against whose waves fatigue is measured.
+        windows: Those of single channels, by label or index, as in `{"soleus": {"m_window_ms": (4, 18)}}`.
         settings: Keywords of `Config`, and unless `recording` comes from it, those of `rtemg.read`.
     """
     if not isinstance(recording, Recording):
@@ -105,7 +108,7 @@ def analyze(
             with reading(name := Path(f"the {type(recording).__name__}")):
                 contents = open_object(recording)
             recording = select(name, contents, Wishes(**wishes))
-    run = _Run(recording, recording.config(**settings), method, pre)
+    run = _Run(recording, recording.config(**settings), method, pre, windows)
     run.start_from(None if reference is None else Reference(reference))
     outputs, tally = (
         [step.output for step in (*run.steps(), run.last_step())],
@@ -135,6 +138,7 @@ def analyze_to_folder(
     exports: Sequence[str] = (),
     overwrite: bool = False,
     reference: Reference | None = None,
+    windows: Windows | None = None,
     go_on: Callable[[int], bool] = lambda samples: True,
 ) -> dict[str, Any]:
     """Write the tables, the summary, the report and clean.* in flat memory, and return the summary.
@@ -152,7 +156,7 @@ def analyze_to_folder(
         if path.exists() and path.samefile(recording.path):
             raise InputError(f"the results would replace {recording.path} itself; give another --out")
     refuse_existing(out_dir, (*RESULT_FILES, *clean_files), overwrite)
-    run, info = _Run(recording, config, method, pre), recording.info
+    run, info = _Run(recording, config, method, pre, windows), recording.info
     run.start_from(reference)
     with contextlib.ExitStack() as stack:
         writer = stack.enter_context(contextlib.closing(ResultWriter(out_dir, info, config, overwrite)))
@@ -193,7 +197,15 @@ def analyze_to_folder(
 class _Run:
     """One pass of a recording through an engine, with another remover or filters before it if asked."""
 
-    def __init__(self, recording: Recording, config: Config, method: str, pre: str | Sequence[str]) -> None:
+    def __init__(
+        self,
+        recording: Recording,
+        config: Config,
+        method: str,
+        pre: str | Sequence[str],
+        windows: Windows | None,
+    ) -> None:
+        self._windows = GivenWindows(recording.info, config, windows, recording.settings)
         self.config, self._recording, self._method = config, recording, method
         self._pre = [name.strip() for name in pre.split(",") if name.strip()] if isinstance(pre, str) else pre
         self._blanked: Bools | None = None
@@ -219,7 +231,7 @@ class _Run:
         ]
 
     def steps(self) -> Iterator[Step]:
-        return (self._finished(self.engine.step(chunk)) for chunk in self._chunks)
+        return (self._finished(self.engine.step(self._windows.added_to(chunk))) for chunk in self._chunks)
 
     def last_step(self) -> Step:
         return self._finished(self.engine.last_step())

@@ -139,6 +139,11 @@ _OUTPUT_EXAMPLE = """
 # emg_channel, and takes any other setting of [stimulator] but device and baud, a policy's name as policy, and
 # that policy's settings. What it leaves out comes from the two sections above."""
 
+WINDOW_KEYS = {"channel": LABEL_OR_INDEX, "m_window_ms": WINDOW, "h_window_ms": WINDOW}
+_WINDOW_EXAMPLE = """
+# For windows of one channel, write a [[window]] table at the end of the file. It needs channel, a label or an
+# index from 0, and takes m_window_ms and h_window_ms. What it leaves out comes from [engine]."""
+
 _ARMING = ("arm", "armed")
 # A flag that names one kind of source sets aside what the file says about the other.
 _SERIAL_KEYS, _LSL_KEYS = ("serial", "protocol", "baud", "device_channels"), ("lsl", "markers")
@@ -154,6 +159,7 @@ class Rig:
     stimulator: Mapping[str, Any] = field(default_factory=dict)
     policy: Mapping[str, Any] = field(default_factory=dict)
     output: Sequence[Mapping[str, Any]] = ()
+    window: Sequence[Mapping[str, Any]] = ()
 
     def engine_settings(self) -> dict[str, Any]:
         """The keywords of `Config` but the rate and the channel count, which come from the source."""
@@ -161,8 +167,19 @@ class Rig:
             name: value for name, value in self.engine.items() if name not in ("sample_rate_hz", "channels")
         }
 
-    def overridden(self, **flags: Mapping[str, object]) -> "Rig":
-        """With those of each section's `flags` that are not None in place of its own values."""
+    def windows(self) -> dict[str | int, dict[str, Any]]:
+        """The [[window]] tables, as `analyze` and `Session` take them. A later table wins."""
+        found: dict[str | int, dict[str, Any]] = {}
+        for table in self.window:
+            own = {name: value for name, value in table.items() if name != "channel"}
+            found[table["channel"]] = found.get(table["channel"], {}) | own
+        return found
+
+    def overridden(self, window: Sequence[Mapping[str, Any]] = (), **flags: Mapping[str, object]) -> "Rig":
+        """With those of each section's `flags` that are not None in place of its own values.
+
+        `window` adds [[window]] tables. A flag for the window of all channels sets the file's aside.
+        """
         sections = {name: dict(getattr(self, name)) for name in SECTIONS}
         given = {name: {k: v for k, v in keys.items() if v is not None} for name, keys in flags.items()}
         for chosen, others in (("serial", _LSL_KEYS), ("lsl", _SERIAL_KEYS)):
@@ -173,9 +190,11 @@ class Rig:
                 f"a flag cannot say which [[output]] its {vague[0]} is for; set it in the rig file"
             )
         policy = {"policy": given["policy"]["name"]} if "name" in given.get("policy", ()) else {}
+        kept = ({k: v for k, v in own.items() if k not in given.get("engine", ())} for own in self.window)
         return Rig(
             **{name: values | given.get(name, {}) for name, values in sections.items()},
             output=tuple({**output, **policy} for output in self.output),
+            window=(*kept, *window),
         )
 
 
@@ -206,7 +225,7 @@ def template() -> str:
     for section, keys in SECTIONS.items():
         lines += ["", f"[{section}]"]
         lines += [f"# {f'{name} = {key.example}':<28} # {key.meaning}" for name, key in keys.items()]
-    return "\n".join([*lines, _OUTPUT_EXAMPLE]) + "\n"
+    return "\n".join([*lines, _OUTPUT_EXAMPLE, _WINDOW_EXAMPLE]) + "\n"
 
 
 def _parse(data: bytes) -> dict[str, Any]:
@@ -245,7 +264,12 @@ def _checked(document: dict[str, Any]) -> Rig:
     if version != FORMAT_VERSION:
         raise InputError(f"its version is {version!r}, and this rtemg reads version {FORMAT_VERSION}")
     outputs = _checked_outputs(document.pop("output", []))
+    windows = _checked_windows(document.pop("window", []))
     for section, values in document.items():
+        if section.lower() in ("window", "windows"):
+            raise InputError(
+                f"there is no section [{section}]; write [[window]] above each channel's windows"
+            )
         if section.lower() in ("output", "outputs"):
             raise InputError(f"there is no section [{section}]; write [[output]] above each output")
         if not isinstance(values, dict):
@@ -258,7 +282,7 @@ def _checked(document: dict[str, Any]) -> Rig:
             if name not in SECTIONS[section]:
                 raise InputError(_unknown_key(name, section))
             _check_value(f"{name} in [{section}]", value, SECTIONS[section][name].kind)
-    return Rig(**document, output=outputs)
+    return Rig(**document, output=outputs, window=windows)
 
 
 def _checked_outputs(outputs: object) -> tuple[dict[str, Any], ...]:
@@ -275,6 +299,20 @@ def _checked_outputs(outputs: object) -> tuple[dict[str, Any], ...]:
                 f"{where} needs {' and '.join(missing)}, to say which output drives which muscle"
             )
     return tuple(outputs)
+
+
+def _checked_windows(tables: object) -> tuple[dict[str, Any], ...]:
+    if not isinstance(tables, list) or not all(isinstance(table, dict) for table in tables):
+        raise InputError("write [[window]], in double brackets, above each channel's windows")
+    for number, table in enumerate(tables, 1):
+        where = f"[[window]] number {number}"
+        for name, value in table.items():
+            if name not in WINDOW_KEYS:
+                raise InputError(f"{where} has no setting {name!r}{_advice(name, list(WINDOW_KEYS))}")
+            _check_value(f"{name} in {where}", value, WINDOW_KEYS[name])
+        if "channel" not in table or len(table) < 2:
+            raise InputError(f"{where} needs channel, and m_window_ms or h_window_ms")
+    return tuple(tables)
 
 
 def _unknown_output_key(name: str, where: str) -> str:

@@ -71,8 +71,10 @@ def analyze(
     from rtemg.batch import Job
     from rtemg.files.reference import Reference
 
+    settings = rig.load(config)
+    windows = settings.overridden(engine.windows(), engine=engine.settings()).windows()
     job = Job(
-        rig.load(config),
+        settings,
         source={"channels": channels, "trigger": trigger, "unit": unit, "other": other},
         engine={"sample_rate_hz": sample_rate_hz, **engine.settings()},
         reading={
@@ -87,6 +89,7 @@ def analyze(
             "exports": [kind.strip().lower() for kinds in export or () for kind in kinds.split(",")],
             "overwrite": overwrite,
             "reference": reference and Reference(reference),
+            "windows": windows,
         },
     )
     if len(files) == 1 and not files[0].is_dir():
@@ -132,6 +135,9 @@ def _analyze_several(job: "Job", paths: Sequence[Path], out: Path) -> None:
     rows = [(o.folder.name, *row) for o in done for row in _channel_rows(o.summary["channels"])[1:]]
     if done:
         print_table([("File", *_channel_rows({})[0]), *rows])
+    for outcome in done:
+        for advice in outcome.summary["advice"].values():
+            print(f"Note: {outcome.folder.name}: {advice}", file=sys.stderr)
     print(f"{len(done)} of {len(folders)} files were analysed. Table, with each file's notes: {table}")
     if failed := len(folders) - len(done):
         raise (RunError if done else InputError)(

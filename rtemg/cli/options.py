@@ -68,13 +68,21 @@ class EngineFlags:
 
     fill: Annotated[str | None, _engine("--fill", "bridge|zero", "What replaces the artifact.")] = None
     mains: Annotated[str | None, _engine("--mains", "auto|50|60|off", "The hum to remove.")] = None
-    m_window: Annotated[str | None, _engine("--m-window", "FROM,TO", "Where the M wave lies, in ms.")] = None
+    m_window: Annotated[
+        list[str] | None,
+        _engine(
+            "--m-window",
+            "[CHANNEL=]FROM,TO",
+            "Where the M wave lies, in ms: on all channels, or on one by label or index from 0. Repeatable.",
+        ),
+    ] = None
     evoked_by: Annotated[
         str | None,
         _engine("--evoked-by", "T,T", "For each channel, the train that evokes its wave, or auto."),
     ] = None
     h_window: Annotated[
-        str | None, _engine("--h-window", "FROM,TO", "Where to measure the H reflex, in ms.")
+        list[str] | None,
+        _engine("--h-window", "[CHANNEL=]FROM,TO", "Where to measure the H reflex, likewise."),
     ] = None
     wavelet: Annotated[str | None, _engine("--wavelet", "NAME", "Wavelet of the artifact mask.")] = None
     denoise: Annotated[str | None, _engine("--denoise", "db2|db6|db8|dmey", "Denoise each M wave.")] = None
@@ -89,15 +97,34 @@ class EngineFlags:
         return {
             "fill": self.fill,
             "mains_hz": int(self.mains) if self.mains and self.mains.isdecimal() else self.mains,
-            "m_window_ms": _two("--m-window", self.m_window, float, "2,20"),
+            "m_window_ms": _windows("--m-window", self.m_window, "2,20").get(""),
             "evoked_by": _trains(self.evoked_by),
-            "h_window_ms": _two("--h-window", self.h_window, float, "25,45"),
+            "h_window_ms": _windows("--h-window", self.h_window, "25,45").get(""),
             "wavelet": self.wavelet,
             "denoise": self.denoise,
             "smoothing_s": self.smoothing,
             "conduction_pair": _two("--conduction-pair", self.conduction_pair, int, "0,1"),
             "spacing_mm": self.spacing,
         }
+
+    def windows(self) -> list[dict[str, object]]:
+        """The windows that name a channel, as the [[window]] tables of a rig."""
+        return [
+            {"channel": channel, name: window}
+            for name, windows in (
+                ("m_window_ms", _windows("--m-window", self.m_window, "2,20")),
+                ("h_window_ms", _windows("--h-window", self.h_window, "25,45")),
+            )
+            for channel, window in windows.items()
+            if channel
+        ]
+
+
+def _windows(flag: str, texts: list[str] | None, example: str) -> dict[str, tuple[float, float] | None]:
+    """By the channel that each names; "" stands for all."""
+    parts = (text.rpartition("=") for text in texts or ())
+    example = f"{example}, or soleus={example} for one channel"
+    return {channel.strip(): _two(flag, times, float, example) for channel, _, times in parts}
 
 
 def _trains(text: str | None) -> tuple[int | str, ...] | None:

@@ -119,6 +119,7 @@ def run(
             "channel": stim_channel, "emg_channel": emg_channel,
         },
         policy={"name": policy},
+        window=engine.windows(),
     )  # fmt: skip
     if policy is not None and "device" not in settings.stimulator:
         raise InputError("--policy needs a stimulator: give --stimulator KIND:PORT")
@@ -133,6 +134,7 @@ def run(
         outputs=[*wiring.outputs_of(settings, source, lambda text: session.warn(text)), status.sink],
         stimulator=device,
         reference=reference,
+        windows=settings.windows(),
         gui=gui,
         overwrite=overwrite,
         **settings.engine_settings(),

@@ -15,6 +15,7 @@ from rtemg.files.pairs import Pairs
 from rtemg.files.recruitment import Recruitment, responses_mv
 from rtemg.results import Flag, Pulse
 from rtemg.stream import StreamInfo
+from rtemg.windows import unsure_advice
 
 if TYPE_CHECKING:
     from rtemg.engine import Engine
@@ -100,7 +101,12 @@ class Tally:
         import numba
 
         info, stats, trends, more = self._info, engine.stats, engine.trends, plain(extra)
-        warnings = [*more.pop("warnings", ()), *engine.warnings.values()]
+        channels = {label: self._channel(channel) for channel, label in enumerate(info.labels)}
+        advice, layouts = engine.warnings, engine.layouts
+        # The engine speaks only of the latest pulses, and knows no labels.
+        if unsure := [at for at, described in enumerate(channels.values()) if described["flags"]["unsure"]]:
+            advice["unsure"] = unsure_advice(info.labels, {at: layouts[at].m_window_ms for at in unsure})
+        warnings = [*more.pop("warnings", ()), *advice.values()]
         if unknown := [label for label, unit in zip(info.labels, info.units, strict=True) if unit != "mV"]:
             warnings.append(
                 f"The unit of {', '.join(unknown)} is unknown: figures named _mv are in the source's own "
@@ -112,8 +118,8 @@ class Tally:
             "units": info.units,
             "other": dict(zip(info.other_labels, info.other_units, strict=True)),
         } | (given if isinstance(given, dict) else {"name": given})
-        channels = {label: self._channel(channel) for channel, label in enumerate(info.labels)}
         for channel, described in enumerate(channels.values()):
+            described["layout"] = layouts[channel]
             described["trends"] = {
                 figure: {name: values[channel] for name, values in trend._asdict().items()}
                 for figure, trend in trends.items()
@@ -151,11 +157,12 @@ class Tally:
                 "warnings": list(dict.fromkeys(warnings)),
                 "trains": trains,
                 "channels": channels,
+                "advice": advice,
             }
         )
         return summary
 
-    def _channel(self, channel: int) -> dict[str, object]:
+    def _channel(self, channel: int) -> dict[str, Any]:
         own = {
             bits: count
             for (at, bits), count in self._flags.items()

@@ -4,13 +4,14 @@ import dataclasses
 import math
 import os
 import threading
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from rtemg._clock import monotonic
-from rtemg.config import Config
+from rtemg.config import Config, Window
 from rtemg.control import CallbackFeedback, Controller, OutputStatus, State
 from rtemg.control.hand import Action
 from rtemg.control.supervisor import LATCHED
@@ -31,7 +32,8 @@ from rtemg.session.preparation import checked_settings, load_kernels, require_so
 from rtemg.session.pulses import PulseQueue
 from rtemg.session.stimulator import Stimulator
 from rtemg.sources import Source
-from rtemg.stream import Chunk, Health, Note, Sink, Step, StreamInfo
+from rtemg.stream import ChannelWindows, Chunk, Health, Note, Sink, Step, StreamInfo, changes_of, with_changes
+from rtemg.windows import GivenWindows, Windows, channel_windows, window_text
 
 if TYPE_CHECKING:
     from rtemg.engine import Engine
@@ -53,6 +55,7 @@ class Session:
         outputs: Each is called with the source's `StreamInfo` and gives a sink, as `LslFeedback` does.
             Sinks run on the engine's thread, so they must never wait.
         reference: The folder of an earlier run, against whose waves fatigue is measured.
+        windows: Those of single channels, by label or index, as in `{"soleus": {"m_window_ms": (4, 18)}}`.
         gui: Open the live monitor.
         settings: The keywords of `Config`. The rate and the channel count come from the source.
 
@@ -73,6 +76,7 @@ class Session:
         outputs: Sequence[Callable[[StreamInfo], Sink]] = (),
         stimulator: Stimulator | None = None,
         reference: str | os.PathLike[str] | None = None,
+        windows: Windows | None = None,
         gui: bool = False,
         overwrite: bool = False,
         **settings: Any,
@@ -93,6 +97,7 @@ class Session:
         self._stimulator, self._gui, self._overwrite = stimulator, gui, overwrite
         self._settings = checked_settings(settings)
         self._reference = None if reference is None else Reference(reference)
+        self._own_windows, self._new_windows = windows, deque[ChannelWindows]()
         self._controller: Controller | None = None
         self._monitor: Monitor | None = None
         self._feedback = Outputs(patient=lambda: not (source.live or self._cut_short))
@@ -183,6 +188,20 @@ class Session:
         """Measure fatigue against the next steady waves, from any thread."""
         self._new_reference = True
 
+    def set_windows(self, channel: str | int, m_window_ms: Window = None, h_window_ms: Window = None) -> None:
+        """Measure a channel within these windows from now on. Any thread may call this; it does not wait.
+
+        Args:
+            channel: Its label, or its index from 0.
+            m_window_ms, h_window_ms: (from, to) after the stimulus. None has that window found.
+
+        Raises:
+            InputError: The channel or a window is wrong, or the source is not open yet. The run goes on.
+        """
+        if self.info is None:
+            raise InputError("the source is not open yet; give Session(windows=...) to start with windows")
+        self._new_windows.append(channel_windows(self.info, channel, m_window_ms, h_window_ms))
+
     def warn(self, text: str) -> None:
         """Add a warning to the log, the summary and the report, from any thread."""
         self._note(Note("warning", text, {}))
@@ -209,7 +228,7 @@ class Session:
         source.on_note, source.cancelled = self._note, lambda: bool(self._ending)
         info = source.open()
         engine = Engine(Config(info.sample_rate_hz, len(info.labels), **self._settings))
-        self._others = Others(info)
+        self._others, self._windows = Others(info), GivenWindows(info, engine.config, self._own_windows)
         if self._reference is not None:
             engine.use_reference(reference_mv := self._reference.waves_mv(info))
             for text in unmatched(info, reference_mv):
@@ -252,7 +271,8 @@ class Session:
         return keeper
 
     def _loop(self, engine: "Engine", keeper: Sink, meter: Meter) -> None:
-        intake, advice = Intake(self._source, self._duration_s, self._note), Advice(engine, self._note)
+        intake = Intake(self._source, self._duration_s, self._note)
+        advice = Advice(engine, self._source.info.labels, self._note)
         first: list[Sink] = [sink for sink in (self._feedback, self._controller) if sink is not None]
         later = [sink for sink in (keeper, self._monitor) if sink is not None]
         controller, health_s = self._controller, 0.0
@@ -284,6 +304,14 @@ class Session:
             self._new_reference = False
             self._note(Note("state", "A new reference wave is taken.", {"new_reference": True}))
             chunk = chunk._replace(new_reference=True)
+        chunk = self._windows.added_to(chunk)
+        while self._new_windows:
+            change = self._new_windows.popleft()
+            m_text, h_text = (window_text(window, "found") for window in change[1:])
+            label = self._source.info.labels[change.channel]
+            text = f"On {label}, the M window is now {m_text}, and the reflex window is {h_text}."
+            self._note(Note("state", text, change._asdict()))
+            chunk = with_changes(chunk, (*changes_of(chunk), change))
         return chunk
 
     def _count(self, step: Step) -> None:

@@ -84,7 +84,7 @@ def run_loop(
     loop = Loop(plans, info, unconnected(device), bench.clock, notes.append)
     bench.check([output.number for output in loop.outputs])
     actions = _checked(by_hand, loop)
-    advice, policies, pulses = Advice(engine, loop.note), _Policies(loop), list[Pulse]()
+    advice, policies, pulses = Advice(engine, info.labels, loop.note), _Policies(loop), list[Pulse]()
     loop.arm()
     while loop.time_s < duration_s and loop.state not in LATCHED:
         step = loop.labelled(engine.step(loop.dosed(bench.tick())))

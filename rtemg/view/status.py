@@ -188,7 +188,7 @@ def closing_lines(summary: Mapping[str, Any]) -> list[str]:
         lines.append(
             f"Amplitudes of {len(unknown)} channels are in the device's own unit; give --unit if known"
         )
-    return lines
+    return [*lines, *summary["advice"].values()]
 
 
 def _progress(run: Run, info: StreamInfo, duration_s: float | None) -> str:

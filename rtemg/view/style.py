@@ -2,7 +2,7 @@
 
 import math
 
-from rtemg.results import Flag
+from rtemg.results import Flag, Layout
 from rtemg.stream import Note
 
 # From Okabe and Ito's palette, whose colours stay apart for colour-blind readers.
@@ -28,6 +28,11 @@ def note_text(note: Note) -> str:
     if state := note.values.get("state"):
         return f"Stimulation {state}: {note.text}"
     return f"Warning: {note.text}" if note.kind == "warning" else note.text
+
+
+def layout_text(layout: Layout) -> str:
+    """Where a layout comes from, in a word."""
+    return "unsure" if not layout.sure else "given" if layout.given else "found"
 
 
 def flag_text(flag: Flag) -> str:

@@ -229,8 +229,8 @@ def test_a_channels_chart_keeps_nothing_of_the_one_drawn_before():
     emg_mv = np.column_stack([1e4 * run.emg_mv, np.full(len(run.emg_mv), np.nan), run.emg_mv])
     info, engine, steps = process(emg_mv, run.trigger)
     digest = digest_of(info, steps)
-    *_, last = channel_charts(digest, [0, 1, 2], engine.trends, engine.reference_mv)
-    assert [last] == channel_charts(digest, [2], engine.trends, engine.reference_mv)
+    *_, last = channel_charts(digest, [0, 1, 2], engine.trends, engine.reference_mv, engine.layouts)
+    assert [last] == channel_charts(digest, [2], engine.trends, engine.reference_mv, engine.layouts)
 
 
 @pytest.mark.parametrize("chunk", [7, 20_000])

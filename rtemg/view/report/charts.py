@@ -16,9 +16,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from rtemg.files.recruitment import Curve
-from rtemg.results import Floats, Trend
+from rtemg.results import Flag, Floats, Layout, Trend
 from rtemg.view import style
-from rtemg.view.bins import Envelope
+from rtemg.view.bins import Envelope, Means
 from rtemg.view.report.digest import PLOTTED, Digest
 from rtemg.view.report.voluntary import Line, fit_lines
 
@@ -58,10 +58,14 @@ _LOOKS = {
 
 
 def channel_charts(
-    digest: Digest, channels: Sequence[int], trends: Mapping[str, Trend], reference_mv: Floats
+    digest: Digest,
+    channels: Sequence[int],
+    trends: Mapping[str, Trend],
+    reference_mv: Floats,
+    layouts: Sequence[Layout],
 ) -> list[bytes]:
     """For each channel: the signal before and after, its M waves and trends, or its voluntary figures."""
-    rows: list[tuple[float, ...]] = [(3, 2), (3, 2), (1, 1, 1)] if digest.pulses else [(1,), (1,)]
+    rows: list[tuple[float, ...]] = [(3, 2), (3, 2), (3, 2, 2)] if digest.pulses else [(1,), (1,)]
     if digest.valid.any() or not digest.measured.any():
         rows.append((1, 1, 1) if digest.valid.any() else (1, 1))
     charts = []
@@ -76,6 +80,7 @@ def channel_charts(
             if digest.pulses:
                 _close_up(axes[0][1], axes[1][1], digest, channel, unit)
                 _waves(axes[2][0], digest, channel, reference_mv, unit)
+                _layout(axes[2][0], layouts[channel])
                 for place, name in zip(axes[2][1:], ("amplitude_mv", "latency_ms"), strict=True):
                     _trend(place, digest, channel, name, trends)
             if digest.valid.any():
@@ -257,12 +262,11 @@ def _close_up(before: Axes, after: Axes, digest: Digest, channel: int, unit: str
 
 def _waves(axes: Axes, digest: Digest, channel: int, reference_mv: Floats, unit: str) -> None:
     rate_hz, trusted = digest.info.sample_rate_hz, bool(digest.measured[channel])
-    waves = digest.measured_waves if trusted else digest.flagged_waves
-    samples, waves_mv, counts = waves.read(slice(None), channel)
-    # Only a burst's last pulses reach further, and their mean would not join up with the rest.
-    waves_mv[counts < counts.max(axis=1, keepdims=True) / 2] = np.nan
-    shown = counts.any(axis=1)
-    time_s, waves_mv = samples[shown] / rate_hz, waves_mv[shown]
+    if trusted and digest.flagged[Flag.UNSURE][channel]:  # The reader is told to look at them.
+        for number, wave_mv in enumerate(_mean_waves(digest.flagged_waves, channel)[1]):
+            axes.plot(digest.wave_ms, wave_mv, color=style.FLAGGED, label=None if number else "flagged")
+    samples, waves_mv = _mean_waves(digest.measured_waves if trusted else digest.flagged_waves, channel)
+    time_s = samples / rate_hz
     colours = _EARLY_TO_LATE(np.linspace(0, 1, len(time_s)))
     for number, (wave_mv, colour) in enumerate(zip(waves_mv, colours, strict=True)):
         label = f"{time_s[number]:.1f} s" if number in (0, len(time_s) - 1) else None
@@ -273,6 +277,31 @@ def _waves(axes: Axes, digest: Digest, channel: int, reference_mv: Floats, unit:
     if len(time_s):
         axes.legend(loc="best", frameon=False, fontsize=7, handlelength=1.2, borderaxespad=0)
     _name(axes, "M waves over time" if trusted else "Responses (all flagged)", unit, "ms after the stimulus")
+
+
+def _mean_waves(waves: Means, channel: int) -> tuple[Floats, Floats]:
+    """The sample and the mean wave of each part of the run that has one."""
+    samples, waves_mv, counts = waves.read(slice(None), channel)
+    # Only a burst's last pulses reach further, and their mean would not join up with the rest.
+    waves_mv[counts < counts.max(axis=1, keepdims=True) / 2] = np.nan
+    shown = counts.any(axis=1)
+    return samples[shown], waves_mv[shown]
+
+
+def _layout(axes: Axes, layout: Layout) -> None:
+    """Shade the mask and the windows, and name them in room that is made above the waves."""
+    axes.set_ymargin(0.15)
+    for name, window, colour, doubted in (
+        ("", (0, layout.mask_ms), style.BLANKED, False),
+        ("M", layout.m_window_ms, style.CLEAN, not layout.sure),
+        ("reflex", layout.h_window_ms, style.AMPLITUDE, False),
+    ):
+        if window and window[1] > window[0]:
+            alpha, hatch = 0.15 if name else 0.3, "///" if doubted else None
+            axes.axvspan(*window, facecolor=colour, edgecolor=colour, alpha=alpha, linewidth=0, hatch=hatch)
+            place = axes.get_xaxis_transform()
+            axes.text(sum(window) / 2, 0.99, name, transform=place, ha="center", va="top", fontsize=7)
+    axes.set_title(f"{axes.get_title('left')}; layout {style.layout_text(layout)}")
 
 
 def _trend(axes: Axes, digest: Digest, channel: int, name: str, trends: Mapping[str, Trend]) -> None:

@@ -8,12 +8,13 @@ import numpy as np
 
 from rtemg import __version__
 from rtemg.config import Config
-from rtemg.results import Flag, Stats, Trend
+from rtemg.results import Flag, Layout, Stats, Trend
 from rtemg.view import style
 from rtemg.view.report import charts, run_sections, voluntary
 from rtemg.view.report.digest import Digest
 from rtemg.view.report.markup import Pictures, document, folded, number, table, tag, tiles
 from rtemg.view.report.story import Story
+from rtemg.windows import window_text
 
 if TYPE_CHECKING:
     from rtemg.engine import Engine
@@ -232,6 +233,10 @@ def _signals(digest: Digest, engine: "Engine", pictures: Pictures) -> Iterator[s
     if digest.pulses:
         notes.append("Open circles are measured waves that are not valid for fatigue.")
         notes.append("Each wave is the mean over one part of the run, from dark (early) to light (late).")
+        notes.append(
+            "Behind the waves is the layout at the end of the run: the mask in orange, the M window in blue, "
+            "hatched if it is unsure, and the reflex window in green."
+        )
     if digest.pulses and digest.reference_sample:
         notes.append("The dotted line marks where the reference was last taken anew.")
     if len(charted) < len(digest.valid):
@@ -239,14 +244,25 @@ def _signals(digest: Digest, engine: "Engine", pictures: Pictures) -> Iterator[s
         notes.append(f"Shown are the {len(charted)} channels {which}; analyse others with --channels.")
     yield tag("h2", "Signals")
     yield tag("p", " ".join(notes), "quiet")
-    drawn = charts.channel_charts(digest, charted, engine.trends, engine.reference_mv)
+    layouts = engine.layouts
+    drawn = charts.channel_charts(digest, charted, engine.trends, engine.reference_mv, layouts)
     for channel, svg in zip(charted, drawn, strict=True):
         yield tag("h3", _channel(digest, channel))
+        if digest.pulses:
+            yield tag("p", _layout(layouts[channel]), "quiet")
         yield pictures.add(
             f"channel-{channel + 1}",
             svg,
             f"{digest.info.labels[channel]}: the signal before and after, and its trends",
         )
+
+
+def _layout(layout: Layout) -> str:
+    m_text, h_text = (window_text(window, "none") for window in (layout.m_window_ms, layout.h_window_ms))
+    return (
+        f"Layout {style.layout_text(layout)}: mask up to {layout.mask_ms:.3g} ms, M window {m_text}, "
+        f"reflex window {h_text}."
+    )
 
 
 def _quality(digest: Digest, stats: Stats) -> Iterator[str]:
