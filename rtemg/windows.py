@@ -101,7 +101,7 @@ def unsure_advice(labels: Sequence[str], guesses: Mapping[int, Window]) -> str:
     return (
         f"Pulses on {names}{more} are unsure, and do not count as measured: it is not clear where the "
         "artifact ends and the M wave lies. Look at the waves in the report or the monitor, and give the "
-        f"times in ms between which you see the M wave, as in {flags}"
+        f"times in ms between which you see the M wave, in place of those guessed here: {flags}"
     )
 
 

@@ -43,7 +43,7 @@ def test_the_summary_and_the_report_name_the_channel_with_unsure_pulses_and_the_
 @pytest.mark.parametrize("label", ["soleus", "left soleus", "EMG #2 (uV)", "a=b", '"$(x)', "-x"])
 def test_the_advised_flag_can_be_typed_as_it_stands(label):
     labels = ("ta", label)
-    flag, value = shlex.split(unsure_advice(labels, {1: (3.25, 14.0)}).partition("as in ")[2])
+    flag, value = shlex.split(unsure_advice(labels, {1: (3.25, 14.0)}).partition("here: ")[2])
     (table,) = EngineFlags(m_window=[value]).windows()
     assert (flag, channel_index(labels, table["channel"])) == ("--m-window", 1)
     assert table["m_window_ms"] == (3.25, 14)

@@ -116,6 +116,7 @@ def test_the_window_shows_the_chosen_channel_and_the_health_of_the_link(open_ben
     assert expected.items() <= bench.do("user.readings()").items()
     row = bench.do("user.table()")[0]
     assert (row["Muscle"], row["Fatigue"]) == ("<b>biceps", f"{pulses[-1].fatigue[0]:.2f}")
+    assert float(row["Ampl. loss"]) == pytest.approx(pulses[-1].amplitude_loss[0], abs=0.005)
     assert (row["Output"], row["Dose"]) == ("2: running", "12.5 / 20 mA")
     plots = bench.do("user.plots()")
     raw_mv, stimuli = plots["Raw EMG, mV (▼ stimulus)"]

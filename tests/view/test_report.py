@@ -95,6 +95,7 @@ def test_the_report_gives_the_engines_figures_and_needs_no_other_file(write):
     assert slope < -1
     assert page.first("Valid pulses") == len(valid)
     assert page.first("Last fatigue") == pytest.approx(valid[-1].fatigue[0], abs=6e-4)
+    assert page.first("Last amplitude loss") == pytest.approx(valid[-1].amplitude_loss[0], abs=6e-4)
     assert page.first("Median frequency (%/s)") == pytest.approx(slope, abs=6e-3)
     assert page.first("Missing samples") == 123
     assert page.first("No reference") > 0
@@ -102,7 +103,14 @@ def test_the_report_gives_the_engines_figures_and_needs_no_other_file(write):
     assert ["versions.numpy", "2.1"] in page.rows
     assert page.texts.index("The cable moved.") < page.texts.index("Fatigue")
     (chart,) = page.charts
-    for words in ("Before", "After", "M waves over time", "reference", "mV", f"−{-slope:.2f} %/s"):
+    for words in (
+        "Before",
+        "After",
+        "M waves over time; layout found",
+        "reference",
+        "mV",
+        f"−{-slope:.2f} %/s",
+    ):
         assert words in chart
     assert not page.tags & {"script", "link", "iframe"}
     assert "href" not in page.attributes

@@ -291,6 +291,7 @@ def _mean_waves(waves: Means, channel: int) -> tuple[Floats, Floats]:
 def _layout(axes: Axes, layout: Layout) -> None:
     """Shade the mask and the windows, and name them in room that is made above the waves."""
     axes.set_ymargin(0.15)
+    axes.xaxis.set_major_locator(MaxNLocator(12, steps=[1, 2, 5, 10]))  # to read a window from
     for name, window, colour, doubted in (
         ("", (0, layout.mask_ms), style.BLANKED, False),
         ("M", layout.m_window_ms, style.CLEAN, not layout.sure),
