@@ -20,25 +20,25 @@ def draw_artifact(d: Chance, amplifier: Amplifier, largest_tail: float) -> Artif
     """An artifact that starts at time 0. Its discharge is at most `largest_tail` of its peak."""
     pulse, end_ms = _pulse(d)
     spike, spread = np.fft.rfft(pulse), np.ones(len(HZ), complex)
-    if d.happens(0.2):  # Coupled by a capacitance, only the edges get through.
+    if d.troubles(0.2):  # Coupled by a capacitance, only the edges get through.
         spike *= 1 - d.even(0.5, 1) / (1 + 2e-3j * np.pi * HZ * d.log(0.05, 0.6))
-    if end_ms < 2 and d.happens(0.22):  # blunt
+    if end_ms < 2 and d.troubles(0.28):  # blunt
         spread = np.fft.rfft(np.hanning(round(d.even(1, 6.5) * PER_MS)), LENGTH)
         spread /= spread[0]
     low_pass = spread * amplifier.low_pass
     peak = np.abs(np.fft.irfft(spike * low_pass)).max()
-    if d.happens(0.2):
-        since_ms, hz = np.maximum(TIME_MS - end_ms * d.even(0.5, 1), 0), d.log(110, 1200)
+    if d.troubles(0.2):
+        since_ms, hz = np.maximum(TIME_MS - end_ms * d.even(0.5, 1), 0), d.log(170, 1500)
         ringing = np.sin(2e-3 * np.pi * hz * since_ms) * np.exp(-since_ms / min(d.log(300, 2000) / hz, 5))
-        spike += d.sign() * d.log(0.04, 0.8) * peak * np.fft.rfft(ringing) / np.where(spread != 1, 0.5, 1)
+        spike += d.sign() * d.log(0.03, 0.5) * peak * np.fft.rfft(ringing) / np.where(spread != 1, 0.5, 1)
     tail, since_ms = np.zeros(LENGTH), np.maximum(TIME_MS - end_ms, 0)
-    for _ in range(d.pick(0, 0, 1, 1, 1, 2)):
-        size = d.sign() * min(d.log(0.004, 0.8), largest_tail * d.even(0.2, 1)) * peak
+    for _ in range(d.pick(0, 1, 1, 1, 1, 2)):
+        size = d.sign() * min(d.log(0.01, 0.8), largest_tail * d.even(0.2, 1)) * peak
         tail += size * np.exp(-since_ms / d.pick(d.log(0.6, 6), d.log(0.6, 40))) * (end_ms < TIME_MS)
-    if d.happens(0.2):  # too brief for the tail's fit
+    if d.troubles(0.2):  # too brief for the tail's fit
         fast = np.exp(-since_ms / d.log(0.1, 0.6)) * (end_ms < TIME_MS)
         spike += d.sign() * d.log(0.05, 1) * peak * np.fft.rfft(fast)
-    if d.happens(0.08):  # The input stage stays at its rail, and then recovers.
+    if d.troubles(0.08):  # The input stage stays at its rail, and then recovers.
         held_ms, rail = d.even(0, 6), d.sign() * min(peak, largest_tail * peak)
         spike += rail * np.fft.rfft(_box(end_ms, end_ms + held_ms))
         since_ms = np.maximum(TIME_MS - end_ms - held_ms, 0)
@@ -57,7 +57,7 @@ def _box(start_ms: float, stop_ms: float) -> Floats:
 
 def _pulse(d: Chance) -> tuple[Floats, float]:
     """The stimulator's waveform and its length. A saturated amplifier draws it out to several ms."""
-    kind, length_ms = d.even(0, 1), d.even(1.5, 7) if d.happens(0.14) else d.log(0.15, 2)
+    kind, length_ms = d.even(0, 1), d.even(1.5, 7) if d.happens(0.12) else d.log(0.15, 2)
     if kind < 0.3:
         return _box(0, length_ms), length_ms
     if kind < 0.85:

@@ -14,7 +14,15 @@ TIME_MS = (np.arange(LENGTH) - ZERO) / PER_MS
 
 class Chance:
     def __init__(self, *seed: int) -> None:
-        self.rng = np.random.default_rng(seed)
+        self.rng, self._oddness = np.random.default_rng(seed), 1.0
+
+    def next_rig(self) -> None:
+        """Most rigs are plain, and a few have many troubles at once. Independent draws would give neither."""
+        self._oddness = self.pick(0.15, 0.15, 0.6, 1.4)
+
+    def troubles(self, probability: float) -> bool:
+        """`happens`, for something that makes a response harder to read."""
+        return self.happens(probability * self._oddness)
 
     def even(self, low: float, high: float) -> float:
         return low + (high - low) * self.rng.random()

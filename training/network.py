@@ -16,6 +16,12 @@ Weights = dict[str, Tensor]
 AMPLITUDE_SHARE, ONSET_MS = 0.12, 2.0
 # A landmark's target is a bell of this width in points, as a wave's end is less sharp than its start.
 BELLS = (1.0, 3.0, 1.5, 3.0)
+# The weight of the guide in the loss, and the least power that it allows for.
+GUIDE, GUIDE_FLOOR = 0.05, 2e-5
+
+# A row for each age of the tail: the offset and the exponentials. The last row serves before it begins.
+_CURVES = torch.exp(-STEP_MS * torch.arange(POINTS + 1.0)[:, None] / torch.tensor([math.inf, *n.TIME_CONSTANTS_MS])).double()
+_CURVES[-1, 1:] = 0.0
 
 
 def new_weights() -> Weights:
@@ -54,40 +60,59 @@ def forward(weights: Weights, inputs: Tensor) -> tuple[Tensor, Tensor]:
         return dense("points", points.float()), dense("verdicts", summary.float())
 
 
-def fitted_tail(points: Tensor, verdicts: Tensor, signal: Tensor, known: Tensor) -> Tensor:
-    """The engine's ridge regression of exponentials, so that the loss can teach its weights."""
+def tail_columns(points: Tensor, verdicts: Tensor, known: Tensor) -> tuple[Tensor, Tensor]:
+    """The offset and the exponentials as (n, POINTS, 1 + TERMS), and where the points are free of artifact.
+
+    As in the engine, the tail begins where the last mask before the wave ends.
+    """
     place, masked = torch.arange(POINTS), known & (points[..., n.ARTIFACT] >= 0)
     usable, onset = known & ~masked, (points[..., n.M_FROM].softmax(1).cumsum(1) < 0.5).sum(1)
     limit = torch.where(verdicts[:, n.HAS_M] > 0, onset, n.HEAD)
     last = (place * (masked & (place < limit[:, None]))).amax(1).clamp(min=ONSET - 1)
     origin = (usable & (place > last[:, None])).byte().argmax(1)
-    age_ms = (place - origin[:, None]) * STEP_MS
-    curves = (
-        torch.exp(-age_ms.clamp(min=0)[..., None] / torch.tensor(n.TIME_CONSTANTS_MS))
-        * (age_ms >= 0)[..., None]
-    )
-    rows = torch.cat([torch.ones(len(signal), POINTS, 1), curves, signal[..., None]], 2).double()
-    logs = [
-        _bounded(x).double().exp()
+    return _CURVES[(place - origin[:, None]).clamp(min=-1)], usable
+
+
+def regression(columns: Tensor, values: Tensor, weights: Tensor, ridges: Tensor, balance: Tensor) -> Tensor:
+    """The engine's ridge regression, as (n, 1 + TERMS). `balance` weighs the points whose mean should be zero."""
+    rows = torch.cat([columns, values[..., None]], 2)
+    mean = balance[:, None].double() @ rows
+    normal = rows.mT @ (rows * weights[..., None]) + mean.mT @ mean
+    return torch.linalg.solve(normal[:, :-1, :-1] + torch.diag_embed(ridges.double()), normal[:, :-1, -1])
+
+
+def fitted_tail(points: Tensor, verdicts: Tensor, signal: Tensor, columns: Tensor, usable: Tensor) -> Tensor:
+    weights, held = (
+        (n.LOG_GAIN * x).clamp(-n.LOG_LIMIT, n.LOG_LIMIT).exp()
         for x in (points[..., n.WEIGHT], verdicts[:, n.BALANCE : n.RIDGES + n.TERMS + 1])
-    ]
-    after = usable & (age_ms >= 0)
-    mean = (rows * after[..., None]).sum(1) / after.sum(1, keepdim=True).clamp(min=1)
-    normal = (
-        rows.mT @ (rows * (logs[0] * usable)[..., None])
-        + logs[1][:, :1, None] * mean[:, :, None] * mean[:, None]
     )
-    terms = torch.linalg.solve(normal[:, :-1, :-1] + torch.diag_embed(logs[1][:, 1:]), normal[:, :-1, -1:])
-    return (curves @ terms[:, 1:].float())[..., 0]
+    after = usable & (columns[..., 1] > 0)
+    balance = held[:, :1].sqrt() * after / after.sum(1, keepdim=True).clamp(min=1)
+    terms = regression(columns, signal, weights * usable, held[:, 1:], balance)
+    return (columns[..., 1:] @ terms[:, 1:, None])[..., 0].float()
 
 
-def _bounded(logs: Tensor) -> Tensor:
-    return n.LOG_LIMIT * torch.tanh(logs / 4)
+def _guide(points: Tensor, verdicts: Tensor, batch: list[Tensor], columns: Tensor, usable: Tensor) -> Tensor:
+    """Draws each weight and ridge toward one over the power that it guards against.
+
+    Without this, training soon holds every exponential to zero, and no gradient leads back from there.
+    """
+    with torch.no_grad():
+        signal, artifact, free = batch[0].nan_to_num(), batch[1], usable & ~batch[2]
+        rest = (signal - artifact).masked_fill(~free, math.nan).nanmedian(1, keepdim=True).values.nan_to_num()
+        terms = regression(columns, artifact + rest, 1.0 * free, torch.full((len(free), 1 + n.TERMS), 0.01), 0.0 * free)
+        other = (signal - (columns @ terms[..., None])[..., 0].float()) * usable
+        power = functional.max_pool1d(other[:, None] ** 2, 7, 1, 3)[:, 0]
+        mean = (other * (columns[..., 1] > 0)).mean(1, keepdim=True)
+        held = -(GUIDE_FLOOR + torch.cat([4 * mean**2, terms.float() ** 2], 1)).log()
+        weights = -(GUIDE_FLOOR + 10 * power).log()
+    loose = functional.smooth_l1_loss(n.LOG_GAIN * points[..., n.WEIGHT], weights, reduction="none") * usable
+    return loose.mean() + functional.smooth_l1_loss(n.LOG_GAIN * verdicts[:, n.BALANCE : n.RIDGES + n.TERMS + 1], held)
 
 
 def losses(points: Tensor, verdicts: Tensor, batch: list[Tensor]) -> tuple[dict[str, Tensor], Tensor]:
     """Each part of the loss for a batch of `Examples`, and where the layout is right."""
-    signal, artifact, mask, landmarks, amplitude, cut_off = batch
+    signal, artifact, mask, landmarks, amplitude, cut_off, rise, faint = batch
     known, signal, place = signal == signal, signal.nan_to_num(), torch.arange(POINTS)
     present = landmarks != NONE
     bells = torch.softmax(-0.5 * ((place[:, None] - landmarks[:, None]) / torch.tensor(BELLS)) ** 2, 1)
@@ -96,10 +121,13 @@ def losses(points: Tensor, verdicts: Tensor, batch: list[Tensor]) -> tuple[dict[
 
     logits, counted = points[..., n.ARTIFACT], known & (place >= ONSET // 2)
     wrong = functional.binary_cross_entropy_with_logits(logits, mask.float(), reduction="none")
-    found["mask"] = 0.12 * (wrong * counted).sum(1).mean()
+    # A point matters as much as it would spoil: by the artifact that stays, or by the wave that goes.
+    stake = 0.3 + torch.where(mask, 2 * artifact, 4 * (signal - artifact)).abs().clamp(max=2)
+    found["mask"] = 0.12 * (wrong * stake * counted).sum(1).mean()
 
-    usable = known & (logits < 0)
-    tail = fitted_tail(points, verdicts, signal, known)
+    columns, usable = tail_columns(points, verdicts, known)
+    tail = fitted_tail(points, verdicts, signal, columns, usable)
+    found["guide"] = GUIDE * _guide(points, verdicts, batch, columns, usable)
     scored = (usable & ~mask & (place >= ONSET)).float()
     count = scored.sum(1).clamp(min=1)
 
@@ -109,9 +137,8 @@ def losses(points: Tensor, verdicts: Tensor, batch: list[Tensor]) -> tuple[dict[
 
     # The baseline takes up most of a constant. Errors count by their logarithm, so that small ones matter too.
     offset, error = moments(tail - artifact)
-    found["tail"] = (
-        0.25 * torch.log1p((error + 0.15 * offset**2) / (2e-4 * moments(signal - artifact)[1] + 1e-7)).mean()
-    )
+    enough = 2e-4 * moments(signal - artifact)[1] + 1e-3 * moments(artifact)[1] * ~present[:, 0] + 1e-6
+    found["tail"] = (torch.log1p((error + 0.15 * offset**2) / enough) * (0.3 + 0.7 * present[:, 0])).mean()
 
     with torch.no_grad():
         chance = logs.exp().cumsum(1)
@@ -121,9 +148,10 @@ def losses(points: Tensor, verdicts: Tensor, batch: list[Tensor]) -> tuple[dict[
         onset = (chance[..., 0] < 0.5).sum(1)
         # No window can show an onset that lies under the mask.
         hidden = mask.gather(1, landmarks[:, :1].clamp(max=POINTS - 1))[:, 0]
-        timely = hidden | ((onset - landmarks[:, 0]).abs() * STEP_MS <= ONSET_MS)
+        early, late = landmarks[:, 0] - onset, onset - rise
+        timely = hidden | (torch.maximum(early, 2 * late) * STEP_MS <= ONSET_MS)
         measures = ((size - amplitude).abs() <= AMPLITUDE_SHARE * amplitude) & timely
-        right = torch.where(verdicts[:, n.HAS_M] > 0, present[:, 0] & measures, ~present[:, 0])
+        right = torch.where(verdicts[:, n.HAS_M] > 0, present[:, 0] & measures, faint)
     truths = torch.stack([present[:, 0], present[:, 2], cut_off, right], 1).float()
     found["verdicts"] = 4 * functional.binary_cross_entropy_with_logits(verdicts[:, :4], truths)
     return found, right

@@ -19,10 +19,12 @@ from training.waves import Shape, draw_shape
 NONE = view.POINTS
 # A wave begins and ends at this share of its peak. It counts as there from this many times the background.
 EDGE_SHARE, VISIBLE = 0.05, 6.0
+# Up to this many times that, it is faint.
+FAINT = 2.5
 # A wave is cut off if what can be seen of it gives an amplitude that is off by this share.
 CUT_SHARE = 0.15
 # No one could see a wave under an artifact that swings this many times as far, so none is put there.
-BURIED = 6.0
+BURIED = 4.0
 # What begins later than this is a reflex.
 LATEST_MS = 15.0
 
@@ -37,6 +39,8 @@ class Examples(NamedTuple):
         landmarks: The points at which the M wave and the reflex begin and end, or NONE.
         amplitude: Of the M wave with the background on it.
         cut_off: Whether a main part of the M wave is hidden.
+        rise: The point at which the M wave is well under way. An onset up to there is no error.
+        faint: Whether the M wave is so small that to miss it is no error.
     """
 
     signal: NDArray[np.float32]
@@ -45,6 +49,8 @@ class Examples(NamedTuple):
     landmarks: NDArray[np.int64]
     amplitude: NDArray[np.float32]
     cut_off: Bools
+    rise: NDArray[np.int64]
+    faint: Bools
 
 
 class Source(NamedTuple):
@@ -57,7 +63,7 @@ class Source(NamedTuple):
 
 def draw_examples(count: int, *seed: int) -> Examples:
     generator = Generator(Chance(*seed), max(count // 12, 8))
-    signal, artifact, mask, landmarks, amplitude, cut_off = map(
+    signal, artifact, mask, landmarks, amplitude, *others = map(
         np.array, zip(*(generator.draw() for _ in range(count)), strict=True)
     )
     signal, scale = view.normalised(signal)
@@ -66,7 +72,7 @@ def draw_examples(count: int, *seed: int) -> Examples:
     )
     return Examples(
         signal.astype(np.float32), artifact.astype(np.float32), mask, landmarks, amplitude.astype(np.float32),
-        cut_off,
+        *others,
     )  # fmt: skip
 
 
@@ -78,26 +84,31 @@ class Generator:
         self._shapes = [draw_shape(d) for _ in range(stock)]
         self._amplifiers = [Amplifier(d) for _ in range(stock // 2)]
 
-    def draw(self) -> tuple[Floats, Floats, Bools, list[int], float, bool]:
+    def draw(self) -> tuple[Floats, Floats, Bools, list[int], float, bool, int, bool]:
         d = self._d
+        d.next_rig()
         amplifier = d.one_of(self._amplifiers)
         per_ms = amplifier.per_ms
         # The stimulus's sample is the first at or after the mark.
         onset = round((view.BEFORE_MS + 1) * per_ms)
         time_ms = (np.arange(onset + round(53 * per_ms)) - onset) / per_ms
-        period_ms = d.pick(np.inf, np.inf, np.inf, d.even(24, 52), d.even(24, 52), d.log(9.8, 110))
+        period_ms = d.pick(np.inf, np.inf, np.inf, np.inf, d.even(24, 52), d.even(24, 52), d.even(24, 52), d.log(9.8, 110), d.log(9.8, 40))
         # In a train the response ends at the next stimulus, unless that has not been found yet.
-        ends_ms = min(MAX_RESPONSE_MS, period_ms - d.even(0.3, 2) if d.happens(0.92) else np.inf)
+        ends_ms = min(MAX_RESPONSE_MS, period_ms - d.even(0.3, 2) if not d.troubles(0.1) else np.inf)
         beats_ms = [0.0]
         if period_ms < np.inf:
             earlier = min(d.pick(0, 1, 9, 9, 9), int(170 / period_ms))
             beats_ms += [k * period_ms for k in range(-earlier, int(53 / period_ms) + 1) if k]
-        start_ms = d.pick(0, 0, 0, d.even(-0.4, 0.6), d.even(0, 1.2), d.even(-3, 2.5)) - d.even(0, 1 / per_ms)
+        start_ms = d.pick(0, 0, 0, d.even(-0.4, 0.6), d.even(0, 1.2), d.even(-3, 2.5) * d.troubles(1)) - d.even(0, 1 / per_ms)
         sources = self._outputs(start_ms, period_ms)
         own_ms = d.pick(*(source.at_ms for source in sources if source.at_ms < 7 and not source.is_known))
         m_wave, reflex, foreign = self._waves(amplifier, own_ms, sources, period_ms)
+        if period_ms > 24 and d.happens(0.09):  # The stimulus is another muscle's, and falls on this one's wave.
+            earlier_ms = d.even(-22, -6)
+            m_wave, reflex, foreign = 0 * m_wave, 0 * reflex, np.interp(TIME_MS - earlier_ms + own_ms, TIME_MS, m_wave)
+            sources.append(Source(earlier_ms, d.sign() * d.log(0.5, 8), True))
 
-        ratio = d.pick(d.log(0.01, 100), d.log(0.1, 30), d.log(0.3, 10)) * d.sign() * d.happens(0.95)
+        ratio = d.pick(d.log(0.01, 100), d.log(0.1, 30), d.log(0.3, 10), d.log(0.2, 3)) * d.sign() * d.happens(0.95)
         artifact = draw_artifact(d, amplifier, d.pick(0.5, 2, 12) / max(abs(ratio), 1e-9))
         if per_ms < 5 and d.happens(0.2):  # A mean over pulses is one over the sampling phases too.
             artifact = type(artifact)(*(uniform_filter1d(x, round(PER_MS / per_ms)) for x in artifact))
@@ -115,7 +126,7 @@ class Generator:
             m_wave, wave = 0 * m_wave, 0 * wave
         emg = sampled(m_wave + reflex + foreign, *beats_ms)
         signal = emg + left + background
-        rail = max(np.abs(signal).max() * d.log(0.03, 1), d.log(0.35, 3)) if d.happens(0.25) else np.inf
+        rail = max(np.abs(signal).max() * d.log(0.03, 1), d.log(0.35, 3)) if d.happens(0.2) else np.inf
         signal, is_railed = signal.clip(-rail, rail), (np.abs(signal) >= rail) & (np.abs(left) > rail / 2)
 
         least = max(VISIBLE * noise, 0.004 * min(abs(ratio), rail))
@@ -143,7 +154,8 @@ class Generator:
             *(_ends(late, time_ms, ends_ms, noise) if has_reflex else (NONE, NONE)),
         ]
         landmarks[1] = min(landmarks[1], landmarks[2]) if has_wave else NONE
-        amplitude, cut_off = 0.0, False
+        amplitude, cut_off, faint = 0.0, False, np.ptp(wave) < FAINT * least
+        rise = round(view.ONSET + time_ms[np.argmax(np.abs(wave) > np.abs(wave).max() / 4)] / view.STEP_MS)
         if has_wave:
             first_ms, last_ms = view.TIME_MS[landmarks[:2]]
             inside = (time_ms >= first_ms) & (time_ms <= last_ms + 1 / per_ms)
@@ -153,20 +165,20 @@ class Generator:
         nearest = np.round(onset + view.TIME_MS * per_ms).astype(int)
         masked = view.resample(mask * 1.0, onset, per_ms) > 0.2 if per_ms > 4 else mask[nearest]
         signal = view.resample(np.where(known, signal, np.nan), onset, per_ms)
-        return signal, view.resample(left, onset, per_ms), masked, landmarks, amplitude, cut_off
+        return signal, view.resample(left, onset, per_ms), masked, landmarks, amplitude, cut_off, rise, bool(faint)
 
     def _outputs(self, start_ms: float, period_ms: float) -> list[Source]:
         """The stimuli of one period: the first, those in slots after it, and another output's."""
         d, sources = self._d, [Source(start_ms, 1.0)]
         if period_ms == np.inf and d.happens(0.9):
             return sources
-        if d.happens(0.25):
+        if d.troubles(0.35):
             slot_ms = d.pick(1.5, d.even(0.8, 3.2))
             slots = range(1, d.pick(2, 2, 3, 4))
             sources += [Source(start_ms + k * slot_ms, d.sign() * d.log(0.1, 6)) for k in slots]
             largest = max(abs(source.size) for source in sources)
             sources = [source._replace(size=source.size / largest) for source in sources]
-        if d.happens(0.25):
+        if d.troubles(0.35):
             at_ms = d.even(3, min(period_ms, MAX_RESPONSE_MS) - 2)
             sources.append(Source(at_ms, d.sign() * d.log(0.08, 2), d.happens(0.7 if at_ms > 8.8 else 0.2)))
         return sources
@@ -179,20 +191,23 @@ class Generator:
         waves = np.zeros((3, len(TIME_MS)))
         latency_ms = d.pick(d.even(1.2, 5), d.even(2, 8), d.even(2, 8), d.even(3, 13.5))
         length_ms = d.pick(d.log(4.5, 32), d.even(7, 22))
+        if period_ms < np.inf and d.happens(0.25):  # Electrodes on the stimulated muscle: its wave follows at once.
+            latency_ms = d.even(0.8, 3.5)
         if period_ms < 20 and d.happens(0.5):
             latency_ms, length_ms = d.even(1.2, 3.5), d.even(0.3, 0.7) * period_ms
-        if amplifier.per_ms > 4 and d.happens(0.04):  # a small animal's
+        if amplifier.per_ms > 8 and d.happens(0.16):  # a small animal's
             latency_ms, length_ms = d.even(0.5, 2), d.log(1.5, 5)
         length_ms = max(length_ms, 6 / amplifier.per_ms)
         onset_ms = min(own_ms + latency_ms, LATEST_MS - 1.5)
-        if d.happens(0.76):
+        if d.happens(0.8):
             waves[0] = d.sign() * shape.at(onset_ms, length_ms)
-        if period_ms > 45 and d.happens(0.42):
-            earliest_ms = max(LATEST_MS + 1, (onset_ms + 1.2 * length_ms + 3) * waves[0].any())
-            late_ms = d.pick(d.even(16, 45), d.even(25, 38))
-            if late_ms > earliest_ms:
-                other = (shape, length_ms * d.even(0.7, 1.3)) if d.happens(0.6) else self._any_wave()
-                size = d.sign() * d.pick(d.log(0.02, 40), d.log(0.1, 4))
+        if period_ms > 45 and d.happens(0.5):
+            earliest_ms = max(LATEST_MS + 1, (onset_ms + length_ms + 1) * waves[0].any())
+            late_ms = d.pick(d.even(16, 45), d.even(25, 38), earliest_ms + d.even(0, 5))
+            if earliest_ms <= late_ms < 45:
+                other = shape if d.happens(0.5) else d.one_of(self._shapes), min(length_ms * d.log(0.35, 1.2), 18)
+                other = other[0], max(other[1], 4.5, 6 / amplifier.per_ms)
+                size = d.sign() * d.pick(d.log(0.02, 40), d.log(0.2, 6))
                 waves[1] = size * other[0].at(late_ms, other[1])
         other_ms = sources[-1].at_ms + d.even(2, 7)
         if period_ms < np.inf and other_ms > LATEST_MS + 2 and d.happens(0.7):

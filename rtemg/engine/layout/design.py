@@ -28,8 +28,8 @@ TIME_CONSTANTS_MS = (0.6, 1.3, 2.8, 6.0, 13.0, 28.0, 60.0)
 TERMS = len(TIME_CONSTANTS_MS)
 # A stimulus's own artifact has begun by this point. Its tail starts where its mask ends.
 HEAD = ONSET + round(9.0 / STEP_MS)
-# The logarithms are kept within this, so that the fit stays well conditioned.
-LOG_LIMIT = 12.0
+# Those logarithms are the outputs times a gain, within a limit that keeps the fit well conditioned.
+LOG_GAIN, LOG_LIMIT = 3.0, 14.0
 # A window leaves out this share of its landmark's probability, and a mask covers what is more likely than not.
 SPARE = 0.1
 # A layout is sure if it is this likely to be right.

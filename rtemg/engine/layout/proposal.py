@@ -112,7 +112,7 @@ def _regression(points: Singles, verdicts: Singles, known: Bools, usable: Bools,
     The network gives each point's weight, the ridges, and how firmly what remains is held to a mean of zero.
     """
     logs = np.concatenate((points[:, n.WEIGHT], verdicts[n.BALANCE : n.RIDGES + n.TERMS + 1]), dtype=float)
-    weights = np.exp(n.LOG_LIMIT * np.tanh(logs / 4))
+    weights = np.exp((n.LOG_GAIN * logs).clip(-n.LOG_LIMIT, n.LOG_LIMIT))
     balance, ridges = weights[view.POINTS], weights[view.POINTS + 1 :]
     columns = np.zeros((view.POINTS, 1 + n.TERMS))
     columns[:, 0], columns[origin:, 1:] = 1.0, _CURVES[: view.POINTS - origin]
