@@ -27,7 +27,11 @@ class Amplifier:
         if d.happens(0.8):
             corner_hz = d.pick(d.log(0.5, 10), 5, 10, 10, 20, 20, d.log(10, 35), d.log(3, 80))
             self.high_pass = _gains(signal.buttap(d.pick(1, 1, 1, 1, 2, 2, 2, 3, 4)), -corner_hz / (HZ + 1e-6))
-        if d.troubles(0.08):
+        if d.happens(0.14):  # the band of most wireless sensors
+            self.per_ms = d.pick(1.2, 2, 2, 2, 2.2, 4.4)
+            self.low_pass = _gains(signal.buttap(d.pick(4, 4, 8)), HZ / d.even(420, 500))
+            self.high_pass = _gains(signal.buttap(2), -d.pick(10, 20, 20) / (HZ + 1e-6))
+        elif d.troubles(0.08):
             tuned = HZ / d.pick(50, 60)
             self.high_pass *= (1 - tuned**2) / (1 - tuned**2 + 1j * tuned / d.log(2, 30) + 1e-12)
         if d.troubles(0.15):  # filtered forwards and backwards after recording

@@ -13,7 +13,7 @@ from training.responses import NONE
 Weights = dict[str, Tensor]
 
 # A layout is right if the amplitude is within this share, and the onset within this many ms.
-AMPLITUDE_SHARE, ONSET_MS = 0.12, 2.0
+AMPLITUDE_SHARE, ONSET_MS = 0.14, 2.0
 # A landmark's target is a bell of this width in points, as a wave's end is less sharp than its start.
 BELLS = (1.0, 3.0, 1.5, 3.0)
 # The weight of the guide in the loss, and the least power that it allows for.
@@ -143,6 +143,8 @@ def losses(points: Tensor, verdicts: Tensor, batch: list[Tensor]) -> tuple[dict[
     with torch.no_grad():
         chance = logs.exp().cumsum(1)
         begin, end = (chance[..., 0] < n.SPARE).sum(1), (chance[..., 1] < 1 - n.SPARE).sum(1)
+        border = (chance[..., 2] < n.SPARE).sum(1).maximum((chance[..., 1:3] < 0.5).sum(1).amin(1) - 1)
+        end = torch.where(verdicts[:, n.HAS_H] > 0, end.minimum(border), end)
         inside, clean = usable & (place >= begin[:, None]) & (place <= end[:, None]), signal - tail
         size = clean.masked_fill(~inside, -1e9).amax(1) - clean.masked_fill(~inside, 1e9).amin(1)
         onset = (chance[..., 0] < 0.5).sum(1)

@@ -108,7 +108,8 @@ class Generator:
             m_wave, reflex, foreign = 0 * m_wave, 0 * reflex, np.interp(TIME_MS - earlier_ms + own_ms, TIME_MS, m_wave)
             sources.append(Source(earlier_ms, d.sign() * d.log(0.5, 8), True))
 
-        ratio = d.pick(d.log(0.01, 100), d.log(0.1, 30), d.log(0.3, 10), d.log(0.2, 3)) * d.sign() * d.happens(0.95)
+        ratio = d.pick(d.log(0.01, 100), d.log(0.05, 30), d.log(0.3, 10), d.log(0.1, 3))
+        ratio *= d.sign() * d.happens(0.95)
         artifact = draw_artifact(d, amplifier, d.pick(0.5, 2, 12) / max(abs(ratio), 1e-9))
         if per_ms < 5 and d.happens(0.2):  # A mean over pulses is one over the sampling phases too.
             artifact = type(artifact)(*(uniform_filter1d(x, round(PER_MS / per_ms)) for x in artifact))
@@ -207,7 +208,7 @@ class Generator:
             if earliest_ms <= late_ms < 45:
                 other = shape if d.happens(0.5) else d.one_of(self._shapes), min(length_ms * d.log(0.35, 1.2), 18)
                 other = other[0], max(other[1], 4.5, 6 / amplifier.per_ms)
-                size = d.sign() * d.pick(d.log(0.02, 40), d.log(0.2, 6))
+                size = d.sign() * d.pick(d.log(0.02, 1), d.log(0.2, 6), d.log(0.2, 6), d.log(3, 60))
                 waves[1] = size * other[0].at(late_ms, other[1])
         other_ms = sources[-1].at_ms + d.even(2, 7)
         if period_ms < np.inf and other_ms > LATEST_MS + 2 and d.happens(0.7):

@@ -64,8 +64,10 @@ def _phases(d: Chance) -> Floats:
     """Two to seven peaks joined by half cosines. Later ones tend to be slower, and the last can be long."""
     rng, count = d.rng, d.pick(2, 2, 2, 3, 3, 3, 4, 4, 5, 6, 7)
     order = np.arange(count)
-    sizes = rng.lognormal(0, 0.45, count) / (1 + ((order - d.even(0, count / 2)) / (0.45 * count)) ** 2)
-    signs = np.cumprod(np.where((rng.random(count) < 0.08) & (order > 1), 0.4, -1))
+    sizes = rng.lognormal(0, d.pick(0.4, 0.4, 0.8), count) / (1 + ((order - d.even(0, count / 2)) / (0.45 * count)) ** 2)
+    signs = (-1.0) ** order
+    if count > 2 and d.happens(0.3):  # a notch: one peak does not cross the baseline
+        signs[d.rng.integers(1, count - 1)] *= -d.even(0, 0.5)
     steps = rng.lognormal(0, 0.3, count + 1) * d.even(0.95, 1.45) ** np.arange(count + 1)
     steps[0], steps[-1] = steps[0] * d.even(0.6, 1.6), steps[-1] * d.log(1, 3.5)
     knots = 0.05 + d.even(0.45, 0.6) * np.append(0, np.cumsum(steps)) / steps.sum()
@@ -75,7 +77,7 @@ def _phases(d: Chance) -> Floats:
     values = gaussian_filter1d(values, d.log(0.5, 0.2 * POINTS * np.diff(knots).min() + 1))
     if d.happens(0.6):  # No net charge flows, so the areas of the two signs are near each other.
         above, below = values.clip(0), values.clip(None, 0)
-        values = above + below * np.clip(above.sum() / -below.sum(), 0.3, 3)
+        values = above + below * np.clip(above.sum() / (1e-9 - below.sum()), 0.3, 3)
     return np.asarray(values)
 
 

@@ -38,7 +38,7 @@ class Pipeline:
         self.mains = Mains(grid, config.channels, config.mains_hz)
         self._baseline = baseline = Baseline.of(grid, ring.data, self.mains)
         self.responses = Responses(config, grid, ring, baseline, finder.quantum)
-        self.stimuli = Stimuli(grid, ring, finder, self.mains.forget_since)
+        self.stimuli = Stimuli(grid, ring, finder, self.mains.forget)
         self.sync = Sync(grid, self.stimuli)
         for c in range(config.channels if config.m_window_ms or config.h_window_ms else 0):
             self.set_windows(c, config.m_window_ms, config.h_window_ms)

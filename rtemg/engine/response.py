@@ -168,10 +168,11 @@ class Responses:
         """Clean a response, release what `out` holds of it, and measure it unless it is interference."""
         onset, baseline = cut.onset, self._baseline
         course = self._course(onset)
-        response, shows = self._response(cut, course), self._artifacts.shows(onset)
+        response = self._response(cut, course)
         self._end_period(onset, response)
         gather(self._ring, baseline, response)
-        self._clean(response, shows, course, cut)
+        is_whole = not self.needed(onset) <= cut.stop - onset.sample < self.longest
+        shows = self._artifacts.remove(response, onset, cut.later, is_whole, self._busy_until)
         emit(self._ring, baseline, response, out, blanked)
         self._artifacts.carry(baseline, onset.sample)
         if onset.is_interference:
@@ -187,21 +188,6 @@ class Responses:
         residual.keep(response, course.waves, self.reference, self._busy_until, baseline.residual)
         self._last_stop = onset.start + len(out)
         return pulse
-
-    def _clean(self, response: Response, shows: Bools, course: Course, cut: Cut) -> None:
-        onset, own = cut.onset, course.artifact
-        assert onset.train is not None
-        self._artifacts.remove_others(response, onset, cut.later, self._busy_until)
-        # The waves of a doublet lie on each other and on the artifacts, so nothing is learnt from them.
-        is_doublet = min(response.interval, onset.next_start - onset.sample) < onset.train.period / 2
-        if is_doublet and own.layouts.head_end:
-            learns = self._nowhere
-        else:
-            own.layouts.learn(
-                response, shows, cut.stop < onset.sample + course.needed or course.needed == self.longest
-            )
-            learns = shows & (self._busy_until <= onset.sample)
-        self._artifacts.remove_own(response, own, shows, learns, self._busy_until)
 
     def _end_period(self, onset: Onset, response: Response) -> None:
         """Let the baseline take its step. Of trains that run together, one marks the periods."""

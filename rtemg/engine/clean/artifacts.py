@@ -1,7 +1,7 @@
 """Takes every artifact out of a response: that of its own stimulus, and those of the other trains."""
 
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,42 +20,86 @@ from rtemg.results import Bools
 
 # Around a spike that has no layout yet, the CWT alone decides within this span.
 UNKNOWN_MS = (-1.0, 4.0)
+# A stimulus that comes this soon after another may fall on its wave.
+WAVE_MS = 25.0
 
 
 @dataclass
 class Artifact:
-    """What is known of one train's artifact, up to its `latest` stimulus."""
+    """What is known of one train's artifact, up to its `latest` stimulus.
+
+    Its mean `was_alone` on the channels where no larger artifact came near the last pulse that it learnt from.
+    """
 
     layouts: Layouts
     masks: Records
     tail: tail.Tail
     template: template.Template
+    was_alone: Bools
     latest: int = -NEVER
-    has_tail: bool = False
 
 
 class Artifacts:
     def __init__(self, config: Config, grid: Grid, room: int) -> None:
         self._grid, self._room, self._bridges = grid, room, config.fill == "bridge"
         self._scales, self._faded = Scales.of(config.wavelet, grid), grid.samples(tail.FADED_MS)
+        self._before, self._wave = grid.samples(BEFORE_MS), grid.samples(WAVE_MS)
         self._known: dict[Train, Artifact] = {}
         self._earlier: deque[Onset] = deque(maxlen=MAX_TRAINS)
         self._everywhere, self._unused = np.ones(config.channels, np.bool_), mask.new_masks(config.channels)
         self._unknown: Zones = np.zeros((config.channels, room), np.uint8)
         self._unknown[:, slice(*(grid.samples(BEFORE_MS + ms) for ms in UNKNOWN_MS))] = POSSIBLE
+        self._alone = mask.Reach(0, np.full(config.channels, room), self._everywhere, self._unknown[0])
 
     def add(self, train: Train, layouts: Layouts) -> Artifact:
         channels, room = len(self._everywhere), self._room
         self._known[train] = Artifact(
             layouts, mask.new_masks(channels), tail.Tail.none(channels, room, self._grid.per_ms),
-            template.Template.none(channels, room),
+            template.Template.none(channels, room), self._everywhere,
         )  # fmt: skip
         return self._known[train]
 
     def forget(self, train: Train) -> None:
         del self._known[train]
 
-    def shows(self, onset: Onset) -> Bools:
+    def remove(
+        self, response: Response, onset: Onset, later: Sequence[Onset], is_whole: bool, busy_until: Counts
+    ) -> Bools:
+        """Clean the response to `onset`, in which the `later` stimuli fall. Returns where `onset` shows.
+
+        An earlier stimulus's wave lasts on each channel until the sample `busy_until`.
+        """
+        assert onset.train is not None
+        own, shows, reach = self._known[onset.train], self._shows(onset), self._alone
+        layouts, learns, fits = own.layouts, shows, shows
+        if later or len(self._known) > 1 or shows is not self._everywhere:
+            near = [other for other in self._earlier if other.sample > onset.sample - self._wave]
+            near += (onset, *later)
+            self._remove_others(response, onset, near, busy_until)
+            reach, fits = self._reach(onset, onset, near, self._room), shows & (busy_until <= onset.sample)
+            for _, is_larger in _rivals(onset, near):
+                fits &= ~is_larger
+            # Another muscle's wave would spoil what this artifact has shown of itself alone.
+            learns = shows & (fits | ~(own.was_alone & layouts.channels["is_empty"]))
+        self._earlier.append(onset)
+        # The waves of a doublet lie on each other and on the artifacts, so nothing is learnt from them.
+        if (
+            min(response.interval, onset.next_start - onset.sample) < onset.train.period / 2
+            and layouts.head_end
+        ):
+            fits = ~self._everywhere
+        else:
+            layouts.learn(response, learns, is_whole)
+            own.was_alone = fits if fits is learns else fits | ~learns
+        mask.cover(response, layouts.zones, reach, self._scales, own.masks)
+        tail.renew(response, layouts.channels, layouts.tail_fits, layouts.mean.values, fits, own.tail)
+        template.remove(response, layouts.channels, layouts.zones, fits, own.tail, own.template)
+        tail.subtract(response, own.tail, response.onset, response.length)
+        bridge.fill(response, layouts.channels, busy_until, self._bridges)
+        own.latest = onset.sample
+        return shows
+
+    def _shows(self, onset: Onset) -> Bools:
         """The channels that this stimulus reaches. Elsewhere, what coincides with it is not its doing."""
         train = onset.train
         if train is None or train.everywhere:
@@ -66,41 +110,39 @@ class Artifacts:
         shows: Bools = train.channels | ~np.any([other.channels for other in others], axis=0)
         return shows
 
-    def remove_others(
-        self, response: Response, onset: Onset, later: Sequence[Onset], busy_until: Counts
-    ) -> None:
-        """Mask the stimuli just before this one and the `later` ones, and subtract the other trains' tails."""
-        if later or len(self._known) > 1:
-            earlier = [other for other in self._earlier if other.sample > response.start - response.onset]
-            for train, known in self._known.items():
-                if train is not onset.train and known.has_tail:
-                    places = [other.sample - response.start for other in later if other.train is train]
-                    places = [known.latest - response.start, *places]
-                    for place, stop in zip(places, [*places[1:], response.length], strict=True):
-                        tail.subtract(response, known.tail, place, stop)
-            for other in (*(other for other in earlier if other.train is not onset.train), *later):
-                self._cover(response, other, other.sample - onset.sample)
-            assert onset.train is not None
-            bridge.fill(response, self._known[onset.train].layouts.channels, busy_until, True)
-        self._earlier.append(onset)
+    def _reach(self, stimulus: Onset, onset: Onset, near: Sequence[Onset], stop: int) -> mask.Reach:
+        """On each channel, a stimulus gives way to those `near` it that have a larger artifact there."""
+        stops, leads, start = self._shows(stimulus) * stop, self._everywhere, stimulus.sample - self._before
+        for other, is_larger in _rivals(stimulus, near):
+            if other.sample < stimulus.sample:
+                leads = leads & ~is_larger
+            elif other.sample < stimulus.sample + self._before:
+                stops = np.where(is_larger, np.minimum(stops, other.start - start), stops)
+        return mask.Reach(stimulus.sample - onset.sample, stops, leads, self._unknown[0])
 
-    def _cover(self, response: Response, other: Onset, shift: int) -> None:
-        known = self._known.get(other.train) if other.train else None
-        zones, stop = (known.layouts.zones, known.layouts.head_end) if known else (self._unknown, self._room)
-        mask.cover(response, zones, shift, stop, self.shows(other), self._scales, self._unused)
-
-    def remove_own(
-        self, response: Response, own: Artifact, shows: Bools, learns: Bools, busy_until: Counts
+    def _remove_others(
+        self, response: Response, onset: Onset, near: Sequence[Onset], busy_until: Counts
     ) -> None:
-        """Mask the stimulus, subtract its tail and fill all masks. The tail is fitted where it `learns`."""
-        layouts, own.latest = own.layouts, response.start + response.onset
-        mask.cover(response, layouts.zones, 0, self._room, shows, self._scales, own.masks)
-        own.has_tail = tail.renew(
-            response, layouts.channels, layouts.tail_fits, layouts.mean.values, learns, own.tail
-        )
-        template.remove(response, layouts.channels, layouts.zones, learns, own.tail, own.template)
-        tail.subtract(response, own.tail, response.onset, response.length)
-        bridge.fill(response, layouts.channels, busy_until, self._bridges)
+        """Subtract the other trains' tails, and mask their stimuli."""
+        for train, known in self._known.items():
+            stimuli = [other.sample for other in near if other.train is train and other.sample > known.latest]
+            if train is not onset.train and (stimuli or known.latest + self._faded > onset.sample):
+                places = [sample - response.start for sample in (known.latest, *stimuli)]
+                for place, stop in zip(places, [*places[1:], response.length], strict=True):
+                    tail.subtract(response, known.tail, max(place, -self._faded - self._room), stop)
+        for other in near:
+            if (
+                other.train
+                and other.train is not onset.train
+                and other.sample > response.start - self._before
+            ):
+                layouts = found.layouts if (found := self._known.get(other.train)) else None
+                reach = self._reach(other, onset, near, layouts.head_end if layouts else self._room)
+                mask.cover(
+                    response, layouts.zones if layouts else self._unknown, reach, self._scales, self._unused
+                )
+        assert onset.train is not None
+        bridge.fill(response, self._known[onset.train].layouts.channels, busy_until, True)
 
     def carry(self, baseline: Baseline, now: int) -> None:
         """Hand the tails on to the baseline, which goes on subtracting them after the response."""
@@ -109,3 +151,10 @@ class Artifacts:
             if known.latest + self._faded > now:
                 tail.carry(baseline, known.tail, known.latest, is_first)
                 is_first = False
+
+
+def _rivals(stimulus: Onset, near: Sequence[Onset]) -> Iterator[tuple[Onset, Bools]]:
+    """The other trains' stimuli, each with the channels on which its artifact is the larger."""
+    for other in near:
+        if stimulus.train and other.train and other.train is not stimulus.train and not other.is_interference:
+            yield other, other.train.sizes > stimulus.train.sizes

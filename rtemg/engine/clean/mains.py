@@ -68,16 +68,17 @@ class Mains:
         self.applied: Floats = np.zeros((2 * HARMONICS, channels))
         self.clock = records(1, line=np.int64, origin=np.int64, phase=float, step=float)
         self.clock["line"] = -1
-        self.block_end, self._without = self._block, 0
+        self.block_end, self._without, self._blind_until = self._block, 0, 0
 
     @property
     def frequency_hz(self) -> float:
         clock = self.clock[0]
         return float(clock["step"] * self._grid.per_ms * 500 / math.pi) if clock["line"] >= 0 else math.nan
 
-    def forget_since(self, sample: int) -> None:
-        """Drop hum that has appeared only since `sample`, when a train began: it is the train's harmonics."""
-        if self._without >= sample:
+    def forget(self, start: int, stop: int) -> None:
+        """Learn nothing from these samples, in which a train went unmasked: its harmonics look like hum."""
+        self._blind_until = stop
+        if self._without >= start:
             self._phasors[:], self._variances[:], self.applied[:], self.clock["line"] = 0, np.inf, 0.0, -1
 
     def learn(self, residual: Floats, period: int, in_responses: int) -> None:
@@ -89,6 +90,8 @@ class Mains:
             in_responses: How many of its samples belonged to responses.
         """
         found, noise = _project(residual, self.block_end, self._block, self._grid.bin, self._lines)
+        if self.block_end - self._block < self._blind_until:
+            noise[COVERED] = 0.0
         in_step = period if in_responses > (1 - QUIET_SHARE) * self._block else 0
         _update(
             found,

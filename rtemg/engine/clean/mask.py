@@ -6,6 +6,7 @@ wavelet maxima.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from rtemg.engine.clean.edges import Scales, running_sums, transform
 from rtemg.engine.layout.proposal import CERTAIN, FREE, Zones
 from rtemg.engine.numeric.cwt import gaussian_overlap
 from rtemg.engine.numeric.frame import Response
-from rtemg.engine.numeric.jit import Records, finite_part, kernel, part, records
+from rtemg.engine.numeric.jit import Counts, Records, finite_part, kernel, part, records
 from rtemg.engine.numeric.linear import LEARNING, bounds, limited
 from rtemg.results import Bools, Floats
 
@@ -23,6 +24,19 @@ THRESHOLD, AROUND_MS = 2.0, 3.0
 WHITE_GAIN = 0.63
 # A rail is flat to this share of the artifact's size.
 RAIL_SHARE = 0.01
+
+
+class Reach(NamedTuple):
+    """How far one stimulus's zones count, in places of its own response. That lies `shift` samples later.
+
+    They end at each channel's `stops`. Where it does not `lead`, a larger artifact and its wave have just
+    come, and the zone is that of an `unknown` spike.
+    """
+
+    shift: int
+    stops: Counts
+    leads: Bools
+    unknown: Zones
 
 
 def new_masks(channels: int) -> Records:
@@ -38,20 +52,19 @@ def new_masks(channels: int) -> Records:
 
 
 @kernel
-def cover(
-    response: Response, zones: Zones, shift: int, stop: int, shows: Bools, scales: Scales, out: Records
-) -> None:
-    """Mask one stimulus's artifact where it `shows`, and describe the mask in `out`.
-
-    Its `zones` count up to the place `stop`, and lie `shift` samples later than in its own response.
-    """
+def cover(response: Response, zones: Zones, reach: Reach, scales: Scales, out: Records) -> None:
+    """Mask one stimulus's artifact, and describe the mask in `out`."""
     sums = np.empty(response.length + 2 * scales.reach + 1)
-    edges, low = np.empty(response.length // scales.step + 1), max(-shift, 0)
+    edges, shift = np.empty(response.length // scales.step + 1), reach.shift
     for c in range(len(out)):
-        mask, high = out[c], min(stop, response.length - shift) if shows[c] else 0
-        signal, masked, zone = response.signal[c, : response.length], response.masked[c], zones[c]
+        mask, high = out[c], min(reach.stops[c], response.length - shift)
+        signal, masked, zone = (
+            response.signal[c, : response.length],
+            response.masked[c],
+            zones[c] if reach.leads[c] else reach.unknown,
+        )
         mask.length, mask.size, mask.railed = 0, 0.0, False
-        end = _next(zone, low, high)
+        end = _next(zone, max(-shift, 0), high)
         while end < high:
             begin, first, last = end, high, 0
             while end < high and zone[end] != FREE:
@@ -63,6 +76,8 @@ def cover(
                 first, last = min(first, start - shift), max(last, finish - shift)
                 if scale == 0 and mask.length == 0:
                     _learn(mask, groups)
+            if shift == 0 and mask.length == 0 and first < last and first < response.onset + response.per_ms:
+                first = min(first, response.first)  # The search has seen the artifact's foot there.
             for i in range(first + shift, last + shift):
                 masked[i] = True
             if first < last and begin < 2 * response.onset:

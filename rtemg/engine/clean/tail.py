@@ -18,6 +18,8 @@ from rtemg.results import Bools, Floats
 
 # A tail is followed for this long after its stimulus.
 FADED_MS = 5 * TIME_CONSTANTS_MS[-1]
+# A tail that cannot be fitted keeps this share from one pulse to the next.
+KEPT = 0.97
 
 
 class Tail(NamedTuple):
@@ -42,17 +44,17 @@ class Tail(NamedTuple):
 @kernel
 def renew(
     response: Response, layouts: Records, fits: Floats, means: Floats, learns: Bools, out: Tail
-) -> bool:
-    """Fit the new tail where the channel `learns`; elsewhere the last will do. Returns whether there is any.
+) -> None:
+    """Fit the new tail where the channel `learns`; elsewhere the last will do, and fades.
 
     The last tail is subtracted up to where the new one begins.
     """
-    has_tail = False
     for c in range(len(layouts)):
         channel, terms, size = out.channels[c], out.terms[c], 0.0
-        begins = layouts[c].tail_from if learns[c] else response.onset + channel.delay
+        fits_now = learns[c] and not layouts[c].is_stale
+        begins = layouts[c].tail_from if fits_now else response.onset + channel.delay
         _take_off(response, c, out, response.onset - response.interval, begins)
-        if learns[c]:
+        if fits_now:
             for k in range(TERMS):
                 terms[k] = dot(fits[c, k], means[c])
             for doubling in range(TERMS):
@@ -61,8 +63,10 @@ def renew(
                     value += terms[k] * out.curves[k, age]
                 size = larger(size, abs(value))
             channel.delay, channel.size = begins - response.onset, size
-        has_tail |= channel.size > 0.0
-    return has_tail
+        else:
+            for k in range(TERMS):
+                terms[k] *= KEPT
+            channel.size *= KEPT
 
 
 @kernel

@@ -61,16 +61,10 @@ def remove(
             continue
         shape, head = out.shapes[c, : channel.length], min(layout.tail_from, len(signal), channel.length)
         gain, offset, shift, misfit = _fit(signal[:head], shape, response.onset // 2, normal)
-        is_proven = channel.predicted >= PULSES and misfit < MISFIT and len(signal) <= len(shape) + 2
-        power = left = count = 0.0
-        for i in range(head, min(len(signal), len(shape)) if is_alone and misfit < MISFIT else 0):
-            if not response.masked[c, i] and zones[c, i] == FREE:
-                value = gain * value_at(shape, len(shape), i + shift)[0]
-                power, left, count = power + value**2, left + (signal[i] - offset - value) ** 2, count + 1
-        noise = count * response.noise[c] ** 2
+        is_fitted = misfit < MISFIT and len(signal) <= len(shape) + 2
+        is_predicted = is_fitted and _predicts(response, c, layout, zones[c], shape, (gain, offset, shift))
+        is_proven = is_predicted and channel.predicted >= PULSES
         if is_alone:
-            is_predicted = count > 0 and left < 2 * noise + MISFIT * power
-            is_proven &= is_predicted
             _learn(response, c, (gain, offset, shift), is_predicted, tail, out)
         else:
             is_proven &= channel.most > GAIN_SPAN * channel.least
@@ -78,6 +72,26 @@ def remove(
         body = shape[head:]
         if is_proven and len(body) * response.noise[c] ** 2 < MISFIT * channel.weight * dot(body, body):
             _subtract(signal, c, response.onset, gain, shift, tail, out)
+
+
+@part
+def _predicts(
+    response: Response, c: int, layout: Records, zones: Zones, shape: Floats, fit: tuple[float, float, float]
+) -> bool:
+    """Whether little is left of the response after its head, outside the windows."""
+    signal, (gain, offset, shift), power, left, count = response.signal[c], fit, 0.0, 0.0, 0
+    last = min(response.length, len(shape))
+    for i in range(layout.tail_from, last):
+        power += (signal[i] - offset) ** 2 / (last - layout.tail_from)
+        is_wave = (layout.has_wave and layout.m_from <= i < layout.m_to) or (
+            layout.has_reflex and layout.h_from <= i
+        )
+        if zones[i] == FREE and not (is_wave or response.masked[c, i]):
+            left, count = (
+                left + (signal[i] - offset - gain * value_at(shape, len(shape), i + shift)[0]) ** 2,
+                count + 1,
+            )
+    return bool(left <= count * (2 * response.noise[c] ** 2 + MISFIT * power))
 
 
 @part

@@ -36,7 +36,7 @@ class Stimuli:
     """
 
     def __init__(
-        self, grid: Grid, ring: Ring, finder: SpikeFinder, on_blunt_train: Callable[[int], None]
+        self, grid: Grid, ring: Ring, finder: SpikeFinder, on_blunt_train: Callable[[int, int], None]
     ) -> None:
         self._finder, self.resume = finder, 0
         self._grid, self._ring, self._on_blunt_train = grid, ring, on_blunt_train
@@ -293,4 +293,4 @@ class Stimuli:
         else:
             self.add(found.last, train, None)
             train.set_beat(train.last, found.period)
-        self._on_blunt_train(found.first)
+        self._on_blunt_train(found.first, found.last + round(found.period))

@@ -27,20 +27,18 @@ class Layouts:
         self.channels = records(
             count, has_wave=truth, has_reflex=truth, is_cut_off=truth, is_sure=truth, m_given=truth,
             h_given=truth, m_from=whole, m_to=whole, h_from=whole, h_to=whole, found_from=whole,
-            tail_from=whole, is_empty=truth,
+            tail_from=whole, is_empty=truth, is_stale=truth,
         )  # fmt: skip
         self.zones: Zones = np.zeros((count, room), np.uint8)
         self.tail_fits, self.waves = np.zeros((count, TERMS, room)), np.full((count, room), np.nan)
         self._head_ends, self.head_end = [0] * count, 0
         self.mean = mean.Mean.none(count, room)
-        self.mean.channels["is_due"] = True
         self._curves = np.exp(-np.arange(room) / per_ms / np.array(TIME_CONSTANTS_MS)[:, None])
 
     def learn(self, response: Response, shows: Bools, is_whole: bool) -> None:
         """Add a response to the mean, and ask the network wherever that has changed."""
         if mean.learn(response, self.mean, self.zones, self.channels, shows, is_whole):
-            state = self.mean.channels
-            for c in np.flatnonzero(state["is_due"] & (state["pulses"] > 0)).tolist():
+            for c in np.flatnonzero(self.mean.channels["is_due"]).tolist():
                 self.renew(c)
 
     def renew(self, c: int) -> None:
@@ -58,7 +56,7 @@ class Layouts:
             found.has_wave or m_to, h_to or (found.has_reflex and (not m_to or h_window[0] >= m_window[1])),
             found.is_cut_off and not (m_to and self.mean.known[c, m_window[1] - 1]), found.is_sure or m_to,
             m_to, h_to, *m_window, *h_window, min(found.m_window[0], m_window[0]) if found.has_wave else m_window[0],
-            found.tail_from, found.is_sure and not (found.has_wave or found.has_reflex),
+            found.tail_from, found.is_sure and not (found.has_wave or found.has_reflex), False,
         )  # fmt: skip
         self.zones[c], self.tail_fits[c], self._head_ends[c] = found.zones, found.tail_fit, found.head_end
         self.head_end = max(self._head_ends)

@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from rtemg.engine.layout.proposal import FREE, Zones
 from rtemg.engine.numeric import figures as f
@@ -17,28 +18,33 @@ NOISE_POWER = 3.0
 # The mean has changed if no gain explains this share of its power. The gain follows the artifact's within
 # a factor of GAIN_FACTOR. It has also changed if it is known for LENGTH_MS more or less.
 CHANGE, GAIN_FACTOR, LENGTH_MS = 0.08, 1.6, 2.0
-# On one channel the network runs this often at most, after a burst of so many runs.
-RUNS_PER_S, BURST = 2.0, 12.0
+# A sample that other stimuli hide is known until the rest of the mean has been renewed by this share.
+KEPT_SHARE, FRESH = 0.5, 100
+# On one channel the network runs this often at most, after a burst of so many. A run for doubt alone counts more.
+RUNS_PER_S, BURST, DOUBT_COST = 5.0, 16.0, 2.5
 
 
 class Mean(NamedTuple):
     """Attributes:
-    values: (channels, room), less an offset that means nothing. Only where `known` are they up to date.
+    values: (channels, room), less an offset that means nothing.
+    known: FRESH where a value is up to date, and down to 0 where it is unknown.
     basis: The values as the network last saw them.
     channels: For each, the `pulses` so far; the `share` of one pulse's noise power that the mean holds; the
-        `count` of samples that were known in the basis; the `credit` for runs; and whether one `is_due`.
+        `length` of the basis; the `credit` for runs; and whether one `is_due`.
     """
 
     values: Floats
-    known: Bools
+    known: NDArray[np.int16]
     basis: Floats
     channels: Records
 
     @classmethod
     def none(cls, channels: int, room: int) -> "Mean":
-        state = records(channels, pulses=np.int64, share=float, count=np.int64, credit=float, is_due=np.bool_)
+        state = records(
+            channels, pulses=np.int64, share=float, length=np.int64, credit=float, is_due=np.bool_
+        )
         values = np.zeros((channels, room))
-        return cls(values, np.zeros(values.shape, np.bool_), values.copy(), state)
+        return cls(values, np.zeros(values.shape, np.int16), values.copy(), state)
 
 
 @kernel
@@ -57,14 +63,15 @@ def learn(
             continue
         _add(response, c, mean, zones[c])
         for i in range(response.length, len(known) if is_whole else 0):
-            known[np.uint64(i)] = False
-        count, change = _change(response, c, mean, zones[c])
-        # While the layout is in doubt, any new evidence is worth a look.
-        has_changed = change > (CHANGE if layouts[c].is_sure or channel.credit < BURST / 2 else -np.inf)
-        has_changed |= abs(count - channel.count) > LENGTH_MS * response.per_ms
-        channel.is_due |= has_changed and channel.credit >= 1.0
-        if channel.is_due:
-            channel.count, channel.credit, due = count, channel.credit - 1.0, due + 1
+            known[np.uint64(i)] = 0
+        length, change = _change(response, c, mean, zones[c])
+        has_changed = change > CHANGE or abs(length - channel.length) > LENGTH_MS * response.per_ms
+        # While the layout is in doubt, any new evidence is worth a look, out of the credit that is to spare.
+        is_doubtful = (layouts[c].is_cut_off or not layouts[c].is_sure) and channel.credit > BURST / 2
+        layouts[c].is_stale = has_changed
+        if channel.credit >= 1.0 and (has_changed or is_doubtful or channel.pulses == 1):
+            channel.credit -= 1.0 if has_changed else DOUBT_COST
+            channel.length, channel.is_due, due = length, True, due + 1
     return due
 
 
@@ -75,7 +82,7 @@ def _add(response: Response, c: int, mean: Mean, zones: Zones) -> None:
     values, known = mean.values[c], mean.known[c]
     count = total = power = 0.0
     for i in range(len(signal)):
-        counts = 1.0 if known[i] & ~masked[i] & (zones[i] == FREE) else 0.0
+        counts = 1.0 if (known[i] > 0) & ~masked[i] & (zones[i] == FREE) else 0.0
         difference = (signal[i] - values[i]) * counts
         count, total, power = count + counts, total + difference, power + difference**2
     offset, channel.pulses = total / max(count, 1.0), channel.pulses + 1
@@ -84,13 +91,14 @@ def _add(response: Response, c: int, mean: Mean, zones: Zones) -> None:
     channel.share = (1.0 - gain) ** 2 * channel.share + gain**2
     for i in range(len(signal)):
         values[i] += (0.0 if masked[i] else gain if known[i] else 1.0) * (signal[i] - offset - values[i])
+    step = np.int16(gain * FRESH / KEPT_SHARE)
     for i in range(len(signal)):
-        known[i] |= ~masked[i]
+        known[i] = max(known[i] - step, 0) if masked[i] else FRESH
 
 
 @part
 def _change(response: Response, c: int, mean: Mean, zones: Zones) -> tuple[int, float]:
-    """How many samples are known, and the share of the mean's power that neither gain nor noise explains."""
+    """How far the mean is known, and the share of the mean's power that neither gain nor noise explains."""
     onset = response.onset
     values, basis, known, zones = (
         mean.values[c, onset:],
@@ -98,22 +106,23 @@ def _change(response: Response, c: int, mean: Mean, zones: Zones) -> tuple[int, 
         mean.known[c, onset:],
         zones[onset:],
     )
-    count = v1 = b1 = vv = bb = vb = everywhere = head_now = head_then = 0.0
+    count = v1 = b1 = vv = bb = vb = head_now = head_then = 0.0
+    length = 0
     for i in range(len(values)):
-        counts = 1.0 if known[i] & (zones[i] == FREE) else 0.0
+        counts = 1.0 if (known[i] > 0) & (zones[i] == FREE) else 0.0
         v, b = values[i] * counts, basis[i] * counts
         count, v1, b1, vv, bb, vb = count + counts, v1 + v, b1 + b, vv + v * v, bb + b * b, vb + v * b
     now, then = v1 / max(count, 1.0), b1 / max(count, 1.0)
     for i in range(len(values)):
-        counts = 1.0 if known[i] & (zones[i] != FREE) else 0.0
+        counts = 1.0 if (known[i] > 0) & (zones[i] != FREE) else 0.0
         head_now, head_then = (
             head_now + counts * (values[i] - now) ** 2,
             head_then + counts * (basis[i] - then) ** 2,
         )
-        everywhere += 1.0 if known[i] else 0.0
+        length = max(length, i if known[i] else 0)
     vv, bb, vb = vv - v1 * now, bb - b1 * then + 1e-300, vb - v1 * then
     # Unless the artifact has shrunk or grown against the rest, which moves its end, any gain will do.
     usual = math.sqrt(head_now / head_then) if head_then > 0.0 else 1.0
     gain = min(max(vb / bb, usual / GAIN_FACTOR), usual * GAIN_FACTOR)
     noise = NOISE_POWER * count * mean.channels[c].share * response.noise[c] ** 2
-    return int(everywhere), (vv - 2 * gain * vb + gain**2 * bb - noise) / (max(vv, gain**2 * bb) + 1e-300)
+    return length, (vv - 2 * gain * vb + gain**2 * bb - noise) / (max(vv, gain**2 * bb) + 1e-300)

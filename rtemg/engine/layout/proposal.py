@@ -15,12 +15,13 @@ Zones = NDArray[np.uint8]
 
 # A sample is free of artifact, or the CWT decides, or it is artifact.
 FREE, POSSIBLE, CERTAIN = range(3)
-# The CWT decides wherever the odds of artifact are better than this.
-POSSIBLE_ODDS = 0.03
+# The CWT decides wherever the odds of artifact are better than the first, or on the wave than the second. It
+# also decides this long before that, as a stimulus may be found late.
+POSSIBLE_ODDS, LATE_MS = (0.03, 0.3), 1.0
 # A window runs on by this share of its length, as the wave may widen before the network looks again.
 MARGIN = 0.1
 
-_PLACES = np.arange(view.POINTS)
+_PLACES, _QUANTILES = np.arange(view.POINTS), np.array([n.SPARE, 0.5, 1 - n.SPARE])[:, None, None]
 _CURVES = np.exp(-view.STEP_MS * _PLACES[:, None] / np.array(n.TIME_CONSTANTS_MS))
 
 
@@ -56,18 +57,25 @@ def propose(signal: Floats, onset: int, per_ms: float, given: tuple[int, int] = 
 
     landmarks = points[:, : n.ARTIFACT].T.copy()
     chances = np.exp(landmarks - landmarks.max(axis=1, keepdims=True)).cumsum(axis=1)
-    shares = np.array([[n.SPARE], [1 - n.SPARE]] * 2)
-    m_from, m_to, h_from, h_to = places[(chances < shares * chances[:, -1:]).sum(axis=1)].tolist()
-    m_window, h_window = _window(m_from, m_to, onset), _window(h_from, h_to, onset)
+    early, middle, late = (chances < _QUANTILES * chances[:, -1:]).sum(axis=2)
+    m_from, m_to, h_from, h_to = places[
+        [early[n.M_FROM], late[n.M_TO], early[n.H_FROM], late[n.H_TO]]
+    ].tolist()
+    m_window = _window(m_from, m_to, onset, len(signal))
     if has_reflex:
-        m_window = m_window[0], min(m_window[1], max(h_window[0], math.ceil(m_to)))
-        h_window = max(h_window[0], m_window[1] * has_wave), h_window[1]
+        h_from = max(h_from, places[min(middle[n.M_TO], middle[n.H_FROM] - 1)] * has_wave)
+        m_window = m_window[0], min(m_window[1], math.floor(h_from))
+    h_window = _window(h_from, h_to, onset, len(signal))
 
     odds = np.where(known & (view.LEVEL.start <= _PLACES), points[:, n.ARTIFACT], -n.LOG_LIMIT)
     reach = max(places[n.HEAD], m_window[1] * has_wave, h_window[1] * has_reflex)
-    zones, head_end = _zones(np.interp(np.arange(len(signal)), places, odds), places[n.HEAD], reach)
+    limit = middle[n.M_FROM] if has_wave else n.HEAD
+    samples = np.arange(len(signal))
+    least = np.where(has_wave & (samples >= places[limit]) & (samples < m_to), *np.log(POSSIBLE_ODDS)[::-1])
+    # The stimulus itself may be artifact, even if another's has hidden it so far.
+    least[max(onset - 1, 0) : onset + math.ceil(LATE_MS * per_ms)] = -np.inf
+    zones, head_end = _zones(np.interp(samples, places, odds), least, per_ms, places[n.HEAD], reach)
 
-    limit = np.searchsorted(chances[n.M_FROM], chances[n.M_FROM, -1] / 2) if has_wave else n.HEAD
     usable = known & (odds < 0)
     last = max(np.flatnonzero(odds[:limit] >= 0).max(initial=0), view.ONSET - 1)
     origin = int(np.argmax(usable & (last < _PLACES)))
@@ -76,6 +84,8 @@ def propose(signal: Floats, onset: int, per_ms: float, given: tuple[int, int] = 
     tail_fit = np.zeros((n.TERMS, len(signal)))
     is_overruled = given[0] < tail_from and given[1] and zones[given[0] : tail_from].max() == CERTAIN
     if origin and not is_overruled:
+        # The next stimulus may be found a little late, which puts its artifact's start here.
+        usable[view.LEVEL.stop : view.ONSET] = False
         if not has_wave:
             usable &= (places < given[0]) | (places >= given[1])
         rows = _regression(points, verdicts, known, usable, origin)
@@ -89,20 +99,20 @@ def propose(signal: Floats, onset: int, per_ms: float, given: tuple[int, int] = 
     )  # fmt: skip
 
 
-def _window(start: float, stop: float, onset: int) -> tuple[int, int]:
-    return max(math.floor(start), onset), math.ceil(stop + MARGIN * (stop - start)) + 1
+def _window(start: float, stop: float, onset: int, room: int) -> tuple[int, int]:
+    return max(math.floor(start), onset), min(math.ceil(stop + MARGIN * (stop - start)) + 1, room)
 
 
-def _zones(odds: Floats, head: float, reach: float) -> tuple[Zones, int]:
+def _zones(odds: Floats, least: Floats, per_ms: float, head: float, reach: float) -> tuple[Zones, int]:
     """From the log odds of artifact at each sample. What begins beyond `reach` is left to the CWT."""
-    possible = np.append(odds > math.log(POSSIBLE_ODDS), False)
-    # The stimulus's sample jitters by one.
-    possible[1:-1] |= possible[:-2] | possible[2:]
-    zones, head_end = possible[:-1] + (odds >= 0).astype(np.uint8), 0
-    for start, stop in np.flatnonzero(np.diff(possible, prepend=False)).reshape(-1, 2).tolist():
-        head_end = stop if start < head else head_end
-        if start >= reach:
-            zones[start:stop] = POSSIBLE
+    zones, head_end = (odds >= 0) * np.uint8(CERTAIN), 0
+    for start, stop in (
+        np.flatnonzero(np.diff(odds > least, prepend=False, append=False)).reshape(-1, 2).tolist()
+    ):
+        head_end = stop + 1 if start < head else head_end
+        # The stimulus's sample jitters by one.
+        run = zones[max(start - math.ceil(LATE_MS * per_ms), 0) : stop + 1]
+        run[:] = run.clip(POSSIBLE, CERTAIN if start < reach else POSSIBLE)
     return zones, head_end
 
 
@@ -117,10 +127,10 @@ def _regression(points: Singles, verdicts: Singles, known: Bools, usable: Bools,
     columns = np.zeros((view.POINTS, 1 + n.TERMS))
     columns[:, 0], columns[origin:, 1:] = 1.0, _CURVES[: view.POINTS - origin]
     after = usable & (origin <= _PLACES)
-    mean = after / max(np.count_nonzero(after), 1)
+    mean = after / max(int(after.sum()), 1)
     weighted = columns.T * (weights[: view.POINTS] * usable) + np.outer(balance * (mean @ columns), mean)
     rows: Floats = np.linalg.inv(weighted @ columns + np.diag(ridges))[1:] @ weighted
     # The network saw the response less its level before the stimulus.
     level = known[view.LEVEL]
-    rows[:, view.LEVEL] -= np.outer(rows.sum(axis=1), level / max(np.count_nonzero(level), 1))
+    rows[:, view.LEVEL] -= np.outer(rows.sum(axis=1), level / max(int(level.sum()), 1))
     return rows

@@ -13,8 +13,8 @@ ONSET = round(BEFORE_MS / STEP_MS)
 TIME_MS = STEP_MS * np.arange(POINTS) - BEFORE_MS
 # The points that give the level before the stimulus.
 LEVEL = slice(ONSET // 2, ONSET - ONSET // 8)
-# Rows of the network's input: the signal on three scales, its slope, where it is known, and the time.
-INPUTS = 6
+# Rows of the network's input: the signal on three scales, its slope and bend, where it is known, and the time.
+INPUTS = 7
 
 
 @kernel
@@ -50,13 +50,13 @@ def spread(rows: Floats, signal: Floats, onset: int, per_ms: float, out: Floats)
 def normalised(views: Floats) -> tuple[Floats, Floats]:
     """(n, POINTS) views less their level before the stimulus and over their scale, and that signed scale.
 
-    The scale is the largest value from 4 ms on, where most artifacts are over and most waves are not.
+    The scale is the largest value from 4 to 24 ms, where most M waves peak, and few artifacts or reflexes do.
     """
     known = views == views
     values = np.where(known, views, 0.0)
     level = values[:, LEVEL].sum(axis=1) / np.maximum(known[:, LEVEL].sum(axis=1), 1)
     values = (values - level[:, None]) * known
-    late = values[:, ONSET + ONSET // 2 :]
+    late = values[:, ONSET + ONSET // 2 : 4 * ONSET]
     scale = late[np.arange(len(late)), np.abs(late).argmax(axis=1)]
     scale = np.copysign(np.maximum(np.abs(scale), 1e-3 * np.abs(values).max(axis=1) + 1e-100), scale)
     return np.where(known, values / scale[:, None], np.nan), scale
@@ -68,7 +68,8 @@ def inputs(views: Floats) -> np.typing.NDArray[np.float32]:
     known, rows = values == values, np.zeros((*views.shape, INPUTS), np.float32)
     rows[..., 0], rows[..., 1], rows[..., 2] = 2 * values, 10 * values, 100 * values
     rows[:, 1:, 3] = 30 * (values[:, 1:] - values[:, :-1])
+    rows[:, 1:-1, 4] = 2 * (rows[:, 2:, 3] - rows[:, 1:-1, 3])
     rows[rows != rows] = 0.0
-    rows = np.arcsinh(rows) * np.array([1, 0.5, 0.3, 0.6, 0, 0], np.float32)
-    rows[..., 4], rows[..., 5] = known, np.arcsinh(TIME_MS / 3) / 2
+    rows = np.arcsinh(rows) * np.array([1, 0.5, 0.3, 0.6, 0.6, 0, 0], np.float32)
+    rows[..., 5], rows[..., 6] = known, np.arcsinh(TIME_MS / 3) / 2
     return rows

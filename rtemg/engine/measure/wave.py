@@ -77,7 +77,7 @@ def _m_wave(response: Response, c: int, rig: Rig, noise: float, wave: Records) -
     if layout.is_sure and not layout.has_wave:
         return f.NO_WAVE
     if last - first < 3:
-        return f.NO_WAVE | f.CUT_OFF * layout.has_wave
+        return f.CUT_OFF if layout.has_wave else f.UNSURE
     low, high = extremes(signal, first, last)
     amplitude = signal[high] - signal[low]
     flags = f.CUT_OFF * (layout.has_wave and (layout.is_cut_off or _is_hidden(response, c, rig)))
