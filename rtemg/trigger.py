@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rtemg.engine.numeric.jit import Records, kernel, records
+from rtemg.engine.numeric.jit import Records, allocating_kernel, records
 from rtemg.results import Bools, Floats
 
 # A pulse leaves the resting level by this many times the noise, and by this share of the pulses so far.
@@ -31,7 +31,7 @@ class TriggerDetector:
         return _detect(np.array(values, np.float64).ravel(), self._per_ms, self._state)
 
 
-@kernel
+@allocating_kernel
 def _detect(values: Floats, per_ms: float, state: Records) -> Bools:
     at, high = state[0], np.zeros(len(values), np.bool_)
     forget = 1.0 - 1.0 / (HEIGHT_MS * per_ms)

@@ -1,6 +1,7 @@
 """The one engine behind files, replays and live ports."""
 
 import functools
+import gc
 from collections.abc import Iterable
 from dataclasses import replace
 
@@ -158,8 +159,8 @@ class Engine:
                 f"{name} has shape {samples.shape}; give (samples, {self.config.channels}), "
                 "a column for each of Config.channels"
             )
-        # Numba would compile everything again for a read-only array.
-        return samples if samples.flags.writeable else samples.copy()
+        # Numba would compile everything again for a read-only or unaligned array.
+        return samples if samples.flags.behaved else samples.copy()
 
     def _note_edges(self, trigger: ArrayLike, count: int) -> None:
         high = np.asarray(trigger)
@@ -189,6 +190,17 @@ def _checked_stimulus(stimulus: Stimulus) -> Stimulus:
 @functools.cache
 def _warm_up(denoise: str | None) -> None:
     """Run every kernel once, so that none is compiled or loaded while samples wait."""
+    # Compiling makes millions of small objects. To collect them meanwhile would take a fifth of its time.
+    collects = gc.isenabled()
+    gc.disable()
+    try:
+        _run_kernels(denoise)
+    finally:
+        if collects:
+            gc.enable()
+
+
+def _run_kernels(denoise: str | None) -> None:
     pipeline = Pipeline(Config(10_000, 2, denoise=denoise, conduction_pair=(0, 1), spacing_mm=10))
     time_ms = np.arange(2400) % 300 / 10
     wave = (time_ms - 18) * np.exp(-(((time_ms - 18) / 2) ** 2))

@@ -14,6 +14,7 @@ from rtemg.engine.detect.train import NO_DOSE, Onset
 from rtemg.engine.numeric import jit
 from rtemg.engine.numeric.frame import LEAD_MS
 from rtemg.engine.numeric.grid import Grid
+from rtemg.engine.numeric.jit import direct
 from rtemg.engine.numeric.ring import Ring
 from rtemg.engine.response import Cut, Responses
 from rtemg.results import Bools, Floats, Output, Pulse
@@ -54,6 +55,7 @@ class Pipeline:
     def warm_up(self) -> None:
         """Run the kernels that only some streams need."""
         self._finder.mute(np.zeros(self._ring.data.shape[1], np.bool_), 0)
+        self.responses.warm_up()
         release(self._ring.data, self._baseline, 0, np.empty((0, self._ring.data.shape[1])))
 
     def set_windows(self, channel: int, m_window_ms: Window, h_window_ms: Window) -> None:
@@ -70,10 +72,10 @@ class Pipeline:
         shape = (self.taken - self.released, samples.shape[1])
         clean, blanked = np.empty(shape), np.zeros(shape, np.bool_)
         pulses: list[Pulse] = []
-        taken, row, halted = _advance(samples, 0, clean, 0, *self._state)
+        taken, row, halted = direct(_advance)(samples, 0, clean, 0, *self._state)
         while halted:
             self._decide(clean, blanked, pulses)
-            taken, row, halted = _advance(
+            taken, row, halted = direct(_advance)(
                 samples, taken, clean, self._outlet.released - self.released, *self._state
             )
         self.released += row
@@ -173,7 +175,7 @@ class Pipeline:
             if outlet.released >= until:
                 return
             outlet.limit = mains.block_end
-            release(self._ring.data, self._baseline, until, clean[outlet.released - self.released :])
+            direct(release)(self._ring.data, self._baseline, until, clean[outlet.released - self.released :])
 
     def _plan(self, wake: int) -> None:
         """Tell the kernels how far they may go on their own."""

@@ -50,7 +50,9 @@ def _subtract(signal: Floats, shape: Floats, known: Records) -> None:
 @kernel
 def measure_background(response: Response, residual: Floats) -> None:
     """Set the background: the RMS of the `residual` before the response, about its mean."""
-    sums, stop = np.zeros((3, residual.shape[1])), response.start + response.first
+    sums, stop = response.scratch, response.start + response.first
+    for c in range(residual.shape[1]):
+        sums[0, c] = sums[1, c] = sums[2, c] = 0.0
     for i in range(stop - round(BACKGROUND_MS * response.per_ms), stop):
         row = residual[np.uint64(i & (len(residual) - 1))]
         for c in range(len(row)):

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rtemg.config import MAX_RESPONSE_MS, Config
+from rtemg.config import MAX_CHANNELS, MAX_RESPONSE_MS, Config
 from rtemg.engine import residual
 from rtemg.engine.clean.artifacts import Artifact, Artifacts
 from rtemg.engine.clean.baseline import SPREAD, Baseline, emit, gather, step
@@ -19,9 +19,9 @@ from rtemg.engine.measure import spectrum, voluntary, wave
 from rtemg.engine.measure.conduction import velocity
 from rtemg.engine.measure.muscles import Muscles
 from rtemg.engine.numeric import figures as f
-from rtemg.engine.numeric.frame import BEFORE_MS, Response
+from rtemg.engine.numeric.frame import BEFORE_MS, SCRATCH_ROWS, Response
 from rtemg.engine.numeric.grid import Grid
-from rtemg.engine.numeric.jit import Counts, Records, fields, kernel, records
+from rtemg.engine.numeric.jit import Counts, Records, direct, fields, kernel, records
 from rtemg.engine.numeric.linear import LEARNING
 from rtemg.engine.numeric.ring import Ring
 from rtemg.results import FIGURES, Bools, Floats, Layout, Pulse
@@ -76,6 +76,7 @@ class Responses:
         self._room = room = self._before + self.longest
         self.given: Counts = np.zeros((channels, 4), np.int64)
         self._signal, self._masked = np.zeros((channels, room)), np.zeros((channels, room), np.bool_)
+        self._scratch = np.zeros((SCRATCH_ROWS, 2 * room + MAX_CHANNELS))
         self._no_figures = np.full((len(FIGURES), channels), np.nan)
         self._busy_until, self._interference = np.zeros(channels, np.int64), np.zeros(channels)
         self._artifacts, self._muscles = Artifacts(config, grid, room), Muscles(config)
@@ -145,21 +146,32 @@ class Responses:
             else (0, len(shape))
         )
 
+    def warm_up(self) -> None:
+        """Run the template's kernel, which only a response without a wave needs."""
+        onset = Onset(self._before, self._before, Train(0, self._grid, self._config.channels))
+        course = self._course(onset)
+        course.artifact.layouts.was_empty = True
+        response = self._response(Cut(onset, self.longest, (), (), self.longest), course)
+        response.flags[:] = f.GAP
+        self._artifacts.remove(response, onset, (), True, self._busy_until)
+
     def compile_measuring(self) -> None:
         """Run the later stages once on nothing, so that another process finds them compiled."""
         onset = Onset(self._before, self._before, Train(0, self._grid, self._config.channels))
         cut, course = Cut(onset, self.longest, (), (), self.longest), self._course(onset)
         response = self._response(cut, course)
         response.flags[:] = f.GAP
-        voluntary.measure(response, self._baseline.residual, 0, course.periods)
-        residual.keep(response, course.waves, self.reference, self._busy_until, self._baseline.residual)
+        direct(voluntary.measure)(response, self._baseline.residual, 0, course.periods)
+        direct(residual.keep)(
+            response, course.waves, self.reference, self._busy_until, self._baseline.residual
+        )
         self._measure(response, self._nowhere, course, cut)
 
     def _response(self, cut: Cut, course: Course) -> Response:
         onset, flags = cut.onset, np.empty(self._config.channels, np.int64)
         start = onset.sample - self._before
         return Response(
-            self._signal, self._masked, course.periods.noise, flags, self._no_figures.copy(), start,
+            self._signal, self._masked, course.periods.noise, flags, self._no_figures.copy(), self._scratch, start,
             onset.start - start, self._before, cut.stop - start, onset.sample - course.artifact.latest,
             self._grid.per_ms,
         )  # fmt: skip
@@ -170,10 +182,10 @@ class Responses:
         course = self._course(onset)
         response = self._response(cut, course)
         self._end_period(onset, response)
-        gather(self._ring, baseline, response)
+        direct(gather)(self._ring, baseline, response)
         is_whole = not self.needed(onset) <= cut.stop - onset.sample < self.longest
         shows = self._artifacts.remove(response, onset, cut.later, is_whole, self._busy_until)
-        emit(self._ring, baseline, response, out, blanked)
+        direct(emit)(self._ring, baseline, response, out, blanked)
         self._artifacts.carry(baseline, onset.sample)
         if onset.is_interference:
             self._interference, self._interfered = course.artifact.masks["size"].copy(), onset.sample
@@ -184,8 +196,8 @@ class Responses:
             pulse = self._measure(response, shows, course, cut)
         # A wave in which the stream has ended is not voluntary EMG.
         if cut.stop < cut.reported or not (response.flags & f.CUT_OFF).any():
-            voluntary.measure(response, baseline.residual, self._last_stop, course.periods)
-        residual.keep(response, course.waves, self.reference, self._busy_until, baseline.residual)
+            direct(voluntary.measure)(response, baseline.residual, self._last_stop, course.periods)
+        direct(residual.keep)(response, course.waves, self.reference, self._busy_until, baseline.residual)
         self._last_stop = onset.start + len(out)
         return pulse
 
@@ -194,7 +206,7 @@ class Responses:
         outlet = self._outlet
         if onset.train is self._pacer or onset.start >= outlet.stepped + 0.8 * self.longest:
             if onset.start < outlet.paused_until:
-                step(self._baseline, response.noise)
+                direct(step)(self._baseline, response.noise)
             outlet.paused_until, self._pacer = 0, onset.train
 
     def _new_layouts(self) -> Layouts:
@@ -227,17 +239,19 @@ class Responses:
             response = self._denoised(response)
         time_s, layouts = onset.sample / self._config.sample_rate_hz, own.layouts.channels
         rig = wave.Rig(self._ring, self._quantum, self._interference, layouts, own.layouts.waves, own.masks)
-        wave.measure(response, rig, shows, waves)
-        residual.measure_background(response, self._baseline.residual)
+        direct(wave.measure)(response, rig, shows, waves)
+        direct(residual.measure_background)(response, self._baseline.residual)
         self._muscles.judge(response, waves, onset.train.number, cut.firing)
         dose = self._dose(onset)
-        reference.compare(response, waves, layouts, self._doses, self.reference)
-        spectrum.measure(response, waves, self._spectrum)
+        direct(reference.compare)(response, waves, layouts, self._doses, self.reference)
+        direct(spectrum.measure)(response, waves, self._spectrum)
         if self._config.conduction_pair:
             self._measure_velocity(response, waves)
-        tracking.update(response, self.reference.channels, own.masks, self._doses, self._fatigue)
-        trends.follow(response.figures, self._fatigue.channels, time_s, self.sums)
-        seen, valid, has_gap, reach = _sum_up(response, waves, own.masks, own.tail.channels, self.doubts)
+        direct(tracking.update)(response, self.reference.channels, own.masks, self._doses, self._fatigue)
+        direct(trends.follow)(response.figures, self._fatigue.channels, time_s, self.sums)
+        seen, valid, has_gap, reach = direct(_sum_up)(
+            response, waves, own.masks, own.tail.channels, self.doubts
+        )
         spared = (reach - response.onset) * (1 + SPARE_SHARE) + SPARE_MS * response.per_ms
         course.needed = min(round(spared), self.longest) if reach else self.longest
         self.count, self.faults = self.count + 1, response.flags

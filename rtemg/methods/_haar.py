@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rtemg.engine.numeric.jit import kernel
+from rtemg.engine.numeric.jit import allocating_kernel
 from rtemg.methods._input import Indices
 from rtemg.results import Floats
 
@@ -15,7 +15,7 @@ Row = NDArray[np.floating[Any]]
 BLOCK = 16_384
 
 
-@kernel
+@allocating_kernel
 def _row(sums: Floats, reach: int, scale: int, out: Row) -> None:
     """`cwt.haar` at every position from `reach` on. Indexing slices from 0 lets it vectorise."""
     near, far = scale // 2, (scale + 1) // 2
@@ -30,7 +30,7 @@ def _row(sums: Floats, reach: int, scale: int, out: Row) -> None:
             out[i] = (2.0 * middle[i] - 0.5 * (first[i] + second[i] + third[i] + last[i])) * gain
 
 
-@kernel
+@allocating_kernel
 def _blend(below: Row, above: Row, scale: int, out: Row) -> None:
     """An odd scale from the rows of the even ones beside it, which takes a third of the time of `_row`."""
     low, high = out.dtype.type(np.sqrt(1 - 1 / scale) / 2), out.dtype.type(np.sqrt(1 + 1 / scale) / 2)
@@ -38,7 +38,7 @@ def _blend(below: Row, above: Row, scale: int, out: Row) -> None:
         out[i] = low * below[i] + high * above[i]
 
 
-@kernel
+@allocating_kernel
 def haar_rows(x: Floats, scales: Indices, out: Row) -> None:
     """Fill `out`, (scales, n), with the coefficients of `x`, which is taken as 0 beyond its ends."""
     reach = (scales.max() + 1) // 2

@@ -15,7 +15,7 @@ from rtemg.engine.layout.layouts import Layouts
 from rtemg.engine.layout.proposal import POSSIBLE, Zones
 from rtemg.engine.numeric.frame import BEFORE_MS, Response
 from rtemg.engine.numeric.grid import Grid
-from rtemg.engine.numeric.jit import Counts, Records
+from rtemg.engine.numeric.jit import Counts, Records, direct
 from rtemg.results import Bools
 
 # Around a spike that has no layout yet, the CWT alone decides within this span.
@@ -91,11 +91,12 @@ class Artifacts:
         else:
             layouts.learn(response, learns, is_whole)
             own.was_alone = fits if fits is learns else fits | ~learns
-        mask.cover(response, layouts.zones, reach, self._scales, own.masks)
-        tail.renew(response, layouts.channels, layouts.tail_fits, layouts.mean.values, fits, own.tail)
-        template.remove(response, layouts.channels, layouts.zones, fits, own.tail, own.template)
-        tail.subtract(response, own.tail, response.onset, response.length)
-        bridge.fill(response, layouts.channels, busy_until, self._bridges)
+        direct(mask.cover)(response, layouts.zones, reach, self._scales, own.masks)
+        direct(tail.renew)(response, layouts.channels, layouts.tail_fits, layouts.mean, fits, own.tail)
+        if layouts.was_empty:
+            direct(template.remove)(response, layouts.channels, layouts.zones, fits, own.tail, own.template)
+        direct(tail.subtract)(response, own.tail, response.onset, response.length)
+        direct(bridge.fill)(response, layouts.channels, busy_until, self._bridges)
         own.latest = onset.sample
         return shows
 
@@ -129,7 +130,7 @@ class Artifacts:
             if train is not onset.train and (stimuli or known.latest + self._faded > onset.sample):
                 places = [sample - response.start for sample in (known.latest, *stimuli)]
                 for place, stop in zip(places, [*places[1:], response.length], strict=True):
-                    tail.subtract(response, known.tail, max(place, -self._faded - self._room), stop)
+                    direct(tail.subtract)(response, known.tail, place, stop)
         for other in near:
             if (
                 other.train
@@ -138,18 +139,18 @@ class Artifacts:
             ):
                 layouts = found.layouts if (found := self._known.get(other.train)) else None
                 reach = self._reach(other, onset, near, layouts.head_end if layouts else self._room)
-                mask.cover(
+                direct(mask.cover)(
                     response, layouts.zones if layouts else self._unknown, reach, self._scales, self._unused
                 )
         assert onset.train is not None
-        bridge.fill(response, self._known[onset.train].layouts.channels, busy_until, True)
+        direct(bridge.fill)(response, self._known[onset.train].layouts.channels, busy_until, True)
 
     def carry(self, baseline: Baseline, now: int) -> None:
         """Hand the tails on to the baseline, which goes on subtracting them after the response."""
         is_first = True
         for known in self._known.values():
             if known.latest + self._faded > now:
-                tail.carry(baseline, known.tail, known.latest, is_first)
+                direct(tail.carry)(baseline, known.tail, known.latest, is_first)
                 is_first = False
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rtemg.engine.numeric.grid import Grid
-from rtemg.engine.numeric.jit import Records, kernel, part, records
+from rtemg.engine.numeric.jit import Records, allocating_kernel, direct, kernel, part, records
 from rtemg.results import Floats
 
 Phasors = NDArray[np.complex128]
@@ -89,11 +89,11 @@ class Mains:
             period: Of the stimuli in the block, in samples; 0 for none.
             in_responses: How many of its samples belonged to responses.
         """
-        found, noise = _project(residual, self.block_end, self._block, self._grid.bin, self._lines)
+        found, noise = direct(_project)(residual, self.block_end, self._block, self._grid.bin, self._lines)
         if self.block_end - self._block < self._blind_until:
             noise[COVERED] = 0.0
         in_step = period if in_responses > (1 - QUIET_SHARE) * self._block else 0
-        _update(
+        direct(_update)(
             found,
             noise,
             self._block,
@@ -104,7 +104,7 @@ class Mains:
             self.clock,
             self.applied,
         )
-        _choose(
+        direct(_choose)(
             self.block_end, self._block, self._lines, self._phasors, self._variances, self.clock, self.applied
         )
         self._without = self._without if self.applied.any() else self.block_end
@@ -128,7 +128,7 @@ def hum_at(sample: int, clock: Records, applied: Floats, hum: Floats) -> None:
 COVERED, POWER = 0, 1
 
 
-@kernel
+@allocating_kernel
 def _project(residual: Floats, end: int, block: int, width: int, lines: Records) -> tuple[Floats, Floats]:
     """The block's phasors as (line, 2 * HARMONICS, channel), and its share of known samples and its power."""
     wrap, channels, bins = len(residual) - 1, residual.shape[1], block // width
@@ -164,7 +164,7 @@ def _project(residual: Floats, end: int, block: int, width: int, lines: Records)
     return found, noise
 
 
-@kernel
+@allocating_kernel
 def _update(
     found: Floats, noise: Floats, block: int, period: int, lines: Records, phasors: Phasors,
     variances: Floats, clock: Records, applied: Floats,

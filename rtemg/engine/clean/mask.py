@@ -54,8 +54,7 @@ def new_masks(channels: int) -> Records:
 @kernel
 def cover(response: Response, zones: Zones, reach: Reach, scales: Scales, out: Records) -> None:
     """Mask one stimulus's artifact, and describe the mask in `out`."""
-    sums = np.empty(response.length + 2 * scales.reach + 1)
-    edges, shift = np.empty(response.length // scales.step + 1), reach.shift
+    sums, edges, shift = response.scratch[0], response.scratch[1], reach.shift
     for c in range(len(out)):
         mask, high = out[c], min(reach.stops[c], response.length - shift)
         signal, masked, zone = (
@@ -114,7 +113,6 @@ def _edged(
     # The coefficient at a place is of the `reach` samples on either side of it.
     start = span[0] - reach - (around - 1) * step
     count = (span[1] + reach - start - 1) // step + 1 + around
-    count = min(count, len(edges))
     running_sums(signal, start - scales.reach, sums[: (count - 1) * step + 2 * scales.reach + 1])
     transform(sums, scales, scale, edges[:count])
     before, inside, after = edges[:around], edges[around : count - around], edges[count - around : count]

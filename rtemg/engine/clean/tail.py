@@ -11,9 +11,11 @@ import numpy as np
 
 from rtemg.engine.clean.baseline import TAILS, Baseline
 from rtemg.engine.layout.design import TERMS, TIME_CONSTANTS_MS
+from rtemg.engine.layout.mean import Mean
+from rtemg.engine.layout.network import Singles
 from rtemg.engine.numeric.frame import Response
 from rtemg.engine.numeric.jit import Records, kernel, part, records
-from rtemg.engine.numeric.linear import dot, larger
+from rtemg.engine.numeric.linear import larger
 from rtemg.results import Bools, Floats
 
 # A tail is followed for this long after its stimulus.
@@ -42,31 +44,31 @@ class Tail(NamedTuple):
 
 
 @kernel
-def renew(
-    response: Response, layouts: Records, fits: Floats, means: Floats, learns: Bools, out: Tail
-) -> None:
-    """Fit the new tail where the channel `learns`; elsewhere the last will do, and fades.
+def renew(response: Response, layouts: Records, fits: Singles, mean: Mean, may_fit: Bools, out: Tail) -> None:
+    """Fit the new tail on the channels that `may_fit`. Elsewhere the last will do, and fades.
 
     The last tail is subtracted up to where the new one begins.
     """
     for c in range(len(layouts)):
-        channel, terms, size = out.channels[c], out.terms[c], 0.0
-        fits_now = learns[c] and not layouts[c].is_stale
-        begins = layouts[c].tail_from if fits_now else response.onset + channel.delay
+        channel, terms, is_fitted = (
+            out.channels[c],
+            out.terms[c],
+            may_fit[c] and not mean.channels[c].is_stale,
+        )
+        begins = layouts[c].tail_from if is_fitted else response.onset + channel.delay
         _take_off(response, c, out, response.onset - response.interval, begins)
-        if fits_now:
+        values = mean.values[c, : response.onset + mean.channels[c].length + 1]
+        for k in range(TERMS):
+            total, weights = 0.0 if is_fitted else KEPT * terms[k], fits[c, k]
+            for i in range(len(values) if is_fitted else 0):
+                total += weights[i] * values[i]
+            terms[k] = total
+        channel.delay, channel.size = begins - response.onset, 0.0
+        for doubling in range(TERMS):
+            value, age = 0.0, int(((1 << doubling) - 1) * response.per_ms / 2)
             for k in range(TERMS):
-                terms[k] = dot(fits[c, k], means[c])
-            for doubling in range(TERMS):
-                value, age = 0.0, int((2**doubling - 1) * response.per_ms / 2)
-                for k in range(TERMS):
-                    value += terms[k] * out.curves[k, age]
-                size = larger(size, abs(value))
-            channel.delay, channel.size = begins - response.onset, size
-        else:
-            for k in range(TERMS):
-                terms[k] *= KEPT
-            channel.size *= KEPT
+                value += terms[k] * out.curves[k, age]
+            channel.size = larger(channel.size, abs(value))
 
 
 @kernel
@@ -78,31 +80,31 @@ def subtract(response: Response, tail: Tail, stimulus: int, stop: int) -> None:
 
 @part
 def _take_off(response: Response, c: int, tail: Tail, stimulus: int, stop: int) -> None:
-    origin = stimulus + tail.channels[c].delay
-    signal, age_ms = (
-        response.signal[c, max(origin, 0) : min(stop, response.length)],
-        -origin / response.per_ms,
-    )
-    for k in range(TERMS if tail.channels[c].size > 0.0 and age_ms < FADED_MS else 0):
-        size, curve = tail.terms[c, k], tail.curves[k]
-        size *= math.exp(-age_ms / TIME_CONSTANTS_MS[k]) if origin < 0 else 1.0
-        for i in range(len(signal)):
-            signal[i] -= size * curve[i]
+    origin, sizes = stimulus + tail.channels[c].delay, response.scratch[0]
+    signal = response.signal[c, max(origin, 0) : max(min(stop, response.length), 0)]
+    for k in range(TERMS):
+        sizes[k] = _left(tail, c, k, -origin, response.per_ms)
+    for i in range(len(signal)):
+        value = 0.0
+        for k in range(TERMS):
+            value += sizes[k] * tail.curves[k, i]
+        signal[i] -= value
+
+
+@part
+def _left(tail: Tail, c: int, k: int, age: int, per_ms: float) -> float:
+    """One exponential's size, `age` samples after the tail began."""
+    if age < tail.curves.shape[1]:
+        return float(tail.terms[c, k] * tail.curves[k, max(age, 0)])
+    return float(tail.terms[c, k] * math.exp(-age / per_ms / TIME_CONSTANTS_MS[k]))
 
 
 @kernel
 def carry(baseline: Baseline, tail: Tail, stimulus: int, is_first: bool) -> None:
     """Hand what is left of a tail to the baseline, which goes on subtracting it after the response."""
-    at = baseline.outlet[0]
+    at, left = baseline.outlet[0], baseline.model[TAILS:]
     at.tail_end = max(at.tail_end, stimulus + round(FADED_MS * at.per_ms))
     for c in range(len(tail.terms)):
         age = at.released - stimulus - tail.channels[c].delay
         for k in range(TERMS):
-            left = (
-                tail.curves[k, max(age, 0)]
-                if age < tail.curves.shape[1]
-                else math.exp(-age / at.per_ms / TIME_CONSTANTS_MS[k])
-            )
-            baseline.model[TAILS + k, c] = tail.terms[c, k] * left + (
-                0.0 if is_first else baseline.model[TAILS + k, c]
-            )
+            left[k, c] = _left(tail, c, k, age, at.per_ms) + (0.0 if is_first else left[k, c])

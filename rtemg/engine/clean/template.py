@@ -53,14 +53,13 @@ def remove(
     response: Response, layouts: Records, zones: Zones, learns: Bools, tail: Tail, out: Template
 ) -> None:
     """Where the template is proven, put it in the place of `tail`, which has yet to be subtracted."""
-    normal = np.empty((4, 3))
     for c in range(len(layouts)):
         channel, layout, signal = out.channels[c], layouts[c], response.signal[c, : response.length]
         is_alone, channel.is_used = layout.is_empty and learns[c], False
         if response.flags[c] & f.GAP or not (is_alone or channel.predicted >= PULSES):
             continue
         shape, head = out.shapes[c, : channel.length], min(layout.tail_from, len(signal), channel.length)
-        gain, offset, shift, misfit = _fit(signal[:head], shape, response.onset // 2, normal)
+        gain, offset, shift, misfit = _fit(signal[:head], shape, response.onset // 2, response.scratch)
         is_fitted = misfit < MISFIT and len(signal) <= len(shape) + 2
         is_predicted = is_fitted and _predicts(response, c, layout, zones[c], shape, (gain, offset, shift))
         is_proven = is_predicted and channel.predicted >= PULSES
@@ -105,7 +104,9 @@ def _fit(head: Floats, shape: Floats, first: int, normal: Floats) -> tuple[float
     for i in range(first, len(head)):
         railed += min(head[i] - least, most - head[i]) < margin and abs(head[i] - head[first]) > 10 * margin
     for _ in range(3):
-        normal[:] = power = 0.0
+        power = 0.0
+        for j in range(12):
+            normal[j // 3, j % 3] = 0.0
         for i in range(first, len(head)):
             if railed > 3 and min(head[i] - least, most - head[i]) < margin:
                 continue
@@ -136,7 +137,7 @@ def _learn(
     if channel.predicted < 0:
         channel.predicted, channel.weight, channel.length = 0, 0.0, len(signal)
         channel.least = channel.most = gain = 1.0
-        offset, shift = signal[: response.onset // 2].mean(), 0.0
+        offset, shift = signal[response.onset // 2], 0.0
     elif not is_predicted:
         return
     channel.least, channel.most = min(channel.least, gain), max(channel.most, gain)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rtemg.engine.numeric.grid import Grid
-from rtemg.engine.numeric.jit import kernel, part
+from rtemg.engine.numeric.jit import direct, kernel, part
 from rtemg.engine.numeric.linear import LEARNING, larger
 from rtemg.results import Bools, Floats
 
@@ -29,7 +29,7 @@ class Look(NamedTuple):
     def at(cls, ring: Floats, grid: Grid, sample: int, channel: int, lag: int) -> "Look":
         length = round((sum(FORM_MS) + (BLUNT_FORM_MS if lag > grid.bin else 0.0)) * grid.per_ms)
         lead, form = grid.samples(FORM_MS[0]), np.empty(length // grid.fine + 1)
-        _copy(ring, channel, sample - lead, grid.fine, lag, form)
+        direct(_copy)(ring, channel, sample - lead, grid.fine, lag, form)
         return cls(channel, lag, lead, grid.fine, form)
 
     @property
@@ -66,10 +66,16 @@ def match(ring: Floats, look: Look, sample: int, reach: int) -> tuple[float, flo
     return best, size, place
 
 
-@kernel
 def sizes(ring: Floats, noise: Floats, grid: Grid, sample: int) -> Floats:
     """(2, channels): the largest fourth difference after `sample`, or 0 in noise; and its uncertainty."""
-    found, wrap, lag = np.zeros((2, ring.shape[1])), len(ring) - 1, min(2 * grid.fine, grid.bin)
+    found = np.zeros((2, len(noise)))
+    direct(_sizes)(ring, noise, grid, sample, found)
+    return found
+
+
+@kernel
+def _sizes(ring: Floats, noise: Floats, grid: Grid, sample: int, found: Floats) -> None:
+    wrap, lag = len(ring) - 1, min(2 * grid.fine, grid.bin)
     for i in range(sample, sample + round(SIZES_MS * grid.per_ms), grid.fine):
         a, b, m = ring[i & wrap], ring[(i - lag) & wrap], ring[(i - 2 * lag) & wrap]
         d, e = ring[(i - 3 * lag) & wrap], ring[(i - 4 * lag) & wrap]
@@ -78,7 +84,6 @@ def sizes(ring: Floats, noise: Floats, grid: Grid, sample: int) -> Floats:
     for c in range(ring.shape[1]):
         found[1, c] = 4 * noise[c] * math.sqrt(grid.fine)
         found[0, c] = found[0, c] if found[0, c] > 2 * found[1, c] else 0.0
-    return found
 
 
 @kernel

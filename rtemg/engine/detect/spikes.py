@@ -13,7 +13,7 @@ import numpy as np
 from rtemg.config import MAX_CHANNELS
 from rtemg.engine.detect.looks import Look
 from rtemg.engine.numeric.grid import Grid
-from rtemg.engine.numeric.jit import Counts, Records, fields, finite_part, kernel, part, records
+from rtemg.engine.numeric.jit import Counts, Records, direct, fields, finite_part, kernel, part, records
 from rtemg.engine.numeric.linear import larger
 from rtemg.results import Bools, Floats
 
@@ -118,7 +118,7 @@ class SpikeFinder:
     def spike(self) -> Spike:
         """Describe the candidate at which the search has just halted."""
         at, grid = self._at, self._grid
-        lone, frequency_hz, channel = _describe(self._ring, self.cursor, self.bands, self._muted)
+        lone, frequency_hz, channel = direct(_describe)(self._ring, self.cursor, self.bands, self._muted)
         lag = grid.bin if at.band == COARSE else min(grid.bin, 2 * grid.fine)
         look = Look.at(self._ring, grid, at.onset, channel, lag)
         return Spike(at.onset, at.scanned - 1, at.band, at.strength, bool(at.weak), lone, frequency_hz, look)

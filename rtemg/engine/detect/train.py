@@ -8,6 +8,7 @@ import numpy as np
 from rtemg.engine.detect.looks import Look, learn_sizes
 from rtemg.engine.detect.spikes import Spike
 from rtemg.engine.numeric.grid import Grid
+from rtemg.engine.numeric.jit import direct
 from rtemg.engine.numeric.linear import LEARNING
 from rtemg.results import Bools, Floats
 from rtemg.stream import Stimulus
@@ -90,7 +91,7 @@ class Train:
     def learn_sizes(self, found: Floats) -> None:
         """Take in the `looks.sizes` of one of its stimuli."""
         self.strangers = max(self.strangers - 1, 0)
-        self.everywhere = learn_sizes(found, self.sizes, self._shows, self.channels)
+        self.everywhere = direct(learn_sizes)(found, self.sizes, self._shows, self.channels)
 
     def drifts_past(self, other: "Train") -> bool:
         """Whether both have a firm beat, and another."""

@@ -12,6 +12,7 @@ from rtemg.engine.detect import looks
 from rtemg.engine.detect.spikes import Spike
 from rtemg.engine.detect.train import COAST_PERIODS, NEVER, REMEMBERED, SAME_PULSE_MS, Train
 from rtemg.engine.numeric.grid import Grid
+from rtemg.engine.numeric.jit import direct
 from rtemg.engine.numeric.linear import LEARNING
 from rtemg.results import Floats
 
@@ -77,7 +78,7 @@ class Trains:
             elif (
                 not is_told
                 and train.beats(sample, train.beat)
-                and looks.unlikeness(found, train.sizes)[0] < UNLIKE
+                and direct(looks.unlikeness)(found, train.sizes)[0] < UNLIKE
             ):
                 return self._adopt(train, found)
             elif train.at_mains_rate and (is_told or not train.everywhere):
@@ -106,7 +107,9 @@ class Trains:
     def are_unlike(self, earlier: int, later: int) -> bool:
         """Whether two stimuli, if both are still in the ring, have the patterns of different trains."""
         is_kept = later - earlier < len(self._ring) // 2
-        return is_kept and looks.unlikeness(self.sizes(earlier), self.sizes(later)[0])[0] > 1.5 * UNLIKE
+        return (
+            is_kept and direct(looks.unlikeness)(self.sizes(earlier), self.sizes(later)[0])[0] > 1.5 * UNLIKE
+        )
 
     def source_of(self, spike: Spike) -> Train | None:
         """The interference that has this spike's channel to itself."""
@@ -144,7 +147,7 @@ class Trains:
             return None
         # A sharp spike changes with the sampling phase, so the last few each have their turn.
         for look in [train.look, *(spike.look for spike in list(train.spikes)[1:4] if not train.blunt)]:
-            likeness, size, sample = looks.match(self._ring, look, train.due, train.beat)
+            likeness, size, sample = direct(looks.match)(self._ring, look, train.due, train.beat)
             if likeness >= MATCH and 1 / SIZE_FACTOR <= size <= SIZE_FACTOR:
                 break
         else:
@@ -158,7 +161,7 @@ class Trains:
         return sample
 
     def _cost(self, train: Train, sample: int, found: Floats) -> float:
-        unlike, size = looks.unlikeness(found, train.sizes)
+        unlike, size = direct(looks.unlikeness)(found, train.sizes)
         if beats := train.beats(sample, train.beat):
             return unlike / 2 - (0.1 if beats == 1 and unlike < 1.5 * UNLIKE else 0.01)
         if train.due < NEVER and train.beats(sample, train.slot):

@@ -100,7 +100,7 @@ def compare(
 
     Each channel's dose is any number that grows in proportion to the stimulator's settings, or NaN.
     """
-    normal, onset, flags, figures = np.zeros((4, 3)), response.onset, response.flags, response.figures
+    normal, onset, flags, figures = response.scratch, response.onset, response.flags, response.figures
     for c in range(len(waves)):
         wave, known, layout = waves[c], reference.channels[c], layouts[c]
         signal = response.signal[

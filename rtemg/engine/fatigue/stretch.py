@@ -34,7 +34,7 @@ class Problem(NamedTuple):
     signal, shape: The wave and the reference, each from its stimulus on.
     first: The first sample of `signal` that is not masked.
     known: The reference's record: where it has its `begin`, `peak` and `end`, and its `length`.
-    normal: (4, 3) scratch space.
+    normal: Scratch space of at least (4, 3).
     """
 
     signal: Floats

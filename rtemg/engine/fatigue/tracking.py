@@ -55,7 +55,7 @@ class Fatigue(NamedTuple):
 def update(response: Response, references: Records, masks: Records, doses: Floats, fatigue: Fatigue) -> None:
     """Set stretch, fatigue, its age and the loss, and say by how much a wave must outgrow the reference."""
     time_s, figures = (response.start + response.onset) / response.per_ms / 1e3, response.figures
-    links = np.empty(fatigue.estimates.shape[2])
+    links = response.scratch[0]
     for c in range(len(references)):
         channel, known = fatigue.channels[c], references[c]
         estimates, covariances = fatigue.estimates[c], fatigue.covariances[c]

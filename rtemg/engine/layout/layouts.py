@@ -6,7 +6,7 @@ from rtemg.engine.layout import mean
 from rtemg.engine.layout.design import TERMS, TIME_CONSTANTS_MS
 from rtemg.engine.layout.proposal import CERTAIN, Proposal, Zones, propose
 from rtemg.engine.numeric.frame import Response
-from rtemg.engine.numeric.jit import Counts, records
+from rtemg.engine.numeric.jit import Counts, direct, records
 from rtemg.results import Bools, Floats, Layout
 
 
@@ -14,10 +14,16 @@ class Layouts:
     """Places count samples of the response.
 
     Attributes:
-        channels: For each, the fields of its `Proposal`, with the windows as `m_from` to `h_to`, and
-            whether the user has given them (`m_given`, `h_given`).
-        zones, tail_fits, head_end: Those of each channel's `Proposal`, and the latest end.
+        channels: A record for each.
+            `has_wave`, `has_reflex`, `is_cut_off`, `is_sure`, `tail_from`: as in a `Proposal`.
+            `is_empty`: there is surely nothing but the artifact.
+            `m_from`, `m_to`, `h_from`, `h_to`: the windows, which may be the user's (`m_given`, `h_given`).
+            `found_from`: where the search for the wave's onset begins.
+            `low`, `high`: where the mean wave has its extremes.
+        zones, tail_fits: Those of each channel's `Proposal`.
+        head_end: The end of the stimulus's own zones on all channels.
         waves: (channels, room) the mean behind each layout, less its tail; NaN where masked or unknown.
+        was_empty: Whether any channel has ever been empty.
     """
 
     def __init__(self, given: Counts, onset: int, room: int, per_ms: float) -> None:
@@ -25,19 +31,22 @@ class Layouts:
         self._given, self._onset, self._per_ms, count = given, onset, per_ms, len(given)
         whole, truth = np.int64, np.bool_
         self.channels = records(
-            count, has_wave=truth, has_reflex=truth, is_cut_off=truth, is_sure=truth, m_given=truth,
-            h_given=truth, m_from=whole, m_to=whole, h_from=whole, h_to=whole, found_from=whole,
-            tail_from=whole, is_empty=truth, is_stale=truth,
+            count, has_wave=truth, has_reflex=truth, is_cut_off=truth, is_sure=truth, is_empty=truth,
+            m_given=truth, h_given=truth, tail_from=whole, found_from=whole, m_from=whole, m_to=whole,
+            h_from=whole, h_to=whole, low=whole, high=whole,
         )  # fmt: skip
         self.zones: Zones = np.zeros((count, room), np.uint8)
-        self.tail_fits, self.waves = np.zeros((count, TERMS, room)), np.full((count, room), np.nan)
-        self._head_ends, self.head_end = [0] * count, 0
+        self.tail_fits, self.waves = (
+            np.zeros((count, TERMS, room), np.float32),
+            np.full((count, room), np.nan),
+        )
+        self._head_ends, self.head_end, self.was_empty = [0] * count, 0, False
         self.mean = mean.Mean.none(count, room)
         self._curves = np.exp(-np.arange(room) / per_ms / np.array(TIME_CONSTANTS_MS)[:, None])
 
     def learn(self, response: Response, shows: Bools, is_whole: bool) -> None:
         """Add a response to the mean, and ask the network wherever that has changed."""
-        if mean.learn(response, self.mean, self.zones, self.channels, shows, is_whole):
+        if direct(mean.learn)(response, self.mean, self.zones, self.channels, shows, is_whole):
             for c in np.flatnonzero(self.mean.channels["is_due"]).tolist():
                 self.renew(c)
 
@@ -45,42 +54,49 @@ class Layouts:
         """Lay out this channel from its mean as that is now."""
         if not self.mean.channels[c]["pulses"]:
             return
-        onset, (m_from, m_to, h_from, h_to) = self._onset, self._given[c].tolist()
-        m_given, h_given = (onset + m_from, onset + m_to), (onset + h_from, onset + h_to)
-        signal = np.where(self.mean.known[c], self.mean.values[c], np.nan)
-        found = propose(signal, onset, self._per_ms, m_given if m_to else (0, 0))
-        m_window, h_window = m_given if m_to else found.m_window, h_given if h_to else found.h_window
-        if h_to:
-            m_window = m_window[0], min(m_window[1], h_window[0])
-        self.channels[c] = (
-            found.has_wave or m_to, h_to or (found.has_reflex and (not m_to or h_window[0] >= m_window[1])),
-            found.is_cut_off and not (m_to and self.mean.known[c, m_window[1] - 1]), found.is_sure or m_to,
-            m_to, h_to, *m_window, *h_window, min(found.m_window[0], m_window[0]) if found.has_wave else m_window[0],
-            found.tail_from, found.is_sure and not (found.has_wave or found.has_reflex), False,
-        )  # fmt: skip
+        signal, (m_given, h_given) = self.mean.take(c), self._given_windows(c)
+        found = propose(signal, self._onset, self._per_ms, m_given or (0, 0))
+        (m_from, m_to), (h_from, h_to) = m_given or found.m_window, h_given or found.h_window
+        m_to = min(m_to, h_from) if h_given else m_to
         self.zones[c], self.tail_fits[c], self._head_ends[c] = found.zones, found.tail_fit, found.head_end
-        self.head_end = max(self._head_ends)
-        self.mean.basis[c], self.mean.channels[c]["is_due"] = self.mean.values[c], False
-        self.waves[c] = self._less_tail(signal, found, found.tail_fit @ self.mean.values[c])
+        self.waves[c] = wave = self._cleaned(signal, found)
+        is_empty = found.is_sure and not (found.has_wave or found.has_reflex)
+        known = m_from + np.flatnonzero(np.isfinite(wave[m_from:m_to]))
+        self.channels[c] = (
+            found.has_wave or bool(m_given),
+            bool(h_given) or (found.has_reflex and h_from >= m_to),
+            found.is_cut_off and not (m_given and np.isfinite(signal[m_to - 1])),
+            found.is_sure or bool(m_given),
+            is_empty, bool(m_given), bool(h_given), found.tail_from,
+            min(found.m_window[0], m_from) if found.has_wave else m_from,
+            m_from, m_to, h_from, h_to,
+            *(known[[wave[known].argmin(), wave[known].argmax()]] if len(known) else (0, 0)),
+        )  # fmt: skip
+        self.head_end, self.was_empty = max(self._head_ends), self.was_empty or is_empty
 
-    def _less_tail(self, signal: Floats, found: Proposal, terms: Floats) -> Floats:
-        signal[found.tail_from :] -= terms @ self._curves[:, : len(signal) - found.tail_from]
-        return np.where(found.zones == CERTAIN, np.nan, signal)
+    def _given_windows(self, c: int) -> list[tuple[int, int] | None]:
+        return [
+            (self._onset + start, self._onset + stop) if stop else None
+            for start, stop in self._given[c].reshape(2, 2).tolist()
+        ]
+
+    def _cleaned(self, signal: Floats, found: Proposal) -> Floats:
+        terms, wave = found.tail_fit @ np.where(signal == signal, signal, 0.0), signal.copy()
+        wave[found.tail_from :] -= terms @ self._curves[:, : len(signal) - found.tail_from]
+        wave[found.zones == CERTAIN] = np.nan
+        return wave
 
     def layout(self, c: int) -> Layout:
         """One channel's, in milliseconds after the stimulus."""
-        at, given, per_ms = self.channels[c], self._given[c].tolist(), self._per_ms
-        found = [int(at[name]) - self._onset for name in ("m_from", "m_to", "h_from", "h_to")]
-
-        def window(k: int, exists: bool) -> tuple[float, float] | None:
-            start, stop = (given if given[k + 1] else found)[k : k + 2]
-            return (start / per_ms, stop / per_ms) if exists or given[k + 1] else None
-
-        is_laid = bool(self.mean.channels[c]["pulses"])
-        return Layout(
-            max(int(at["tail_from"]) - self._onset, 0) / per_ms,
-            window(0, is_laid and (at["has_wave"] or not at["is_sure"])),
-            window(2, at["has_reflex"]),
-            bool(at["is_sure"] or given[1]),
-            bool(given[1] or given[3]),
+        at, (m_given, h_given) = self.channels[c], self._given_windows(c)
+        m_found = (at["m_from"], at["m_to"]) if at["m_to"] and (at["has_wave"] or not at["is_sure"]) else None
+        h_found = (at["h_from"], at["h_to"]) if at["has_reflex"] else None
+        m_window_ms, h_window_ms = (
+            window and (self._ms(window[0]), self._ms(window[1]))
+            for window in (m_given or m_found, h_given or h_found)
         )
+        is_sure, is_given = bool(at["is_sure"] or m_given), bool(m_given or h_given)
+        return Layout(max(self._ms(at["tail_from"]), 0.0), m_window_ms, h_window_ms, is_sure, is_given)
+
+    def _ms(self, place: int) -> float:
+        return int(place - self._onset) / self._per_ms

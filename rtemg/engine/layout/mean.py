@@ -30,7 +30,8 @@ class Mean(NamedTuple):
     known: FRESH where a value is up to date, and down to 0 where it is unknown.
     basis: The values as the network last saw them.
     channels: For each, the `pulses` so far; the `share` of one pulse's noise power that the mean holds; the
-        `length` of the basis; the `credit` for runs; and whether one `is_due`.
+        `length` of the basis; the `credit` for runs; whether one `is_due`; and whether
+        the basis `is_stale`.
     """
 
     values: Floats
@@ -41,10 +42,22 @@ class Mean(NamedTuple):
     @classmethod
     def none(cls, channels: int, room: int) -> "Mean":
         state = records(
-            channels, pulses=np.int64, share=float, length=np.int64, credit=float, is_due=np.bool_
+            channels,
+            pulses=np.int64,
+            share=float,
+            length=np.int64,
+            credit=float,
+            is_due=np.bool_,
+            is_stale=np.bool_,
         )
         values = np.zeros((channels, room))
         return cls(values, np.zeros(values.shape, np.int16), values.copy(), state)
+
+    def take(self, c: int) -> Floats:
+        """Make one channel's mean its basis, and return it with NaN where it is unknown."""
+        self.basis[c] = self.values[c]
+        self.channels[c]["is_due"] = self.channels[c]["is_stale"] = False
+        return np.where(self.known[c], self.values[c], np.nan)
 
 
 @kernel
@@ -68,7 +81,7 @@ def learn(
         has_changed = change > CHANGE or abs(length - channel.length) > LENGTH_MS * response.per_ms
         # While the layout is in doubt, any new evidence is worth a look, out of the credit that is to spare.
         is_doubtful = (layouts[c].is_cut_off or not layouts[c].is_sure) and channel.credit > BURST / 2
-        layouts[c].is_stale = has_changed
+        channel.is_stale = has_changed
         if channel.credit >= 1.0 and (has_changed or is_doubtful or channel.pulses == 1):
             channel.credit -= 1.0 if has_changed else DOUBT_COST
             channel.length, channel.is_due, due = length, True, due + 1

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rtemg.engine.layout.design import LAYERS
-from rtemg.engine.numeric.jit import kernel
+from rtemg.engine.numeric.jit import allocating_kernel, direct
 
 Singles = NDArray[np.float32]
 
@@ -25,7 +25,7 @@ def forward(inputs: Singles) -> tuple[Singles, Singles]:
     weights = _weights()
 
     def layer(name: str, x: Singles, least: float = 0.0) -> Singles:
-        return _convolve(x, weights[name], weights[name + "_bias"], LAYERS[name][3], least)
+        return direct(_convolve)(x, weights[name], weights[name + "_bias"], LAYERS[name][3], least)
 
     levels = [layer("down0", inputs)]
     for k in (1, 2, 3):
@@ -40,7 +40,7 @@ def forward(inputs: Singles) -> tuple[Singles, Singles]:
     return layer("points", layer("up0", x), -np.inf), layer("verdicts", summary, -np.inf)[0]
 
 
-@kernel
+@allocating_kernel
 def _convolve(x: Singles, weights: Singles, biases: Singles, stride: int, least: float) -> Singles:
     """A zero-padded convolution over the rows of `x`, raised to at least `least`.
 

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from rtemg.engine.numeric.jit import kernel
+from rtemg.engine.numeric.jit import allocating_kernel, kernel
 from rtemg.results import Floats
 
 # The view runs from BEFORE_MS before the stimulus, in steps of STEP_MS.
@@ -17,7 +17,7 @@ LEVEL = slice(ONSET // 2, ONSET - ONSET // 8)
 INPUTS = 7
 
 
-@kernel
+@allocating_kernel
 def resample(signal: Floats, onset: int, per_ms: float) -> Floats:
     """Triangular-window resampling of `signal`, whose stimulus is at `onset`. NaN marks what is unknown."""
     width, out = max(STEP_MS * per_ms, 1.0), np.empty(POINTS)

@@ -11,7 +11,7 @@ import numpy as np
 from rtemg.config import MAX_TRAINS, Config
 from rtemg.engine.numeric import figures as f
 from rtemg.engine.numeric.frame import Response
-from rtemg.engine.numeric.jit import Records, kernel, part, records
+from rtemg.engine.numeric.jit import Records, direct, kernel, part, records
 from rtemg.results import Floats
 
 # A claim is the mean over this many pulses.
@@ -47,7 +47,7 @@ class Muscles:
         self._pulses[train] += 1
         near = sum(1 << other for other in firing)
         gain = 1 / min(self._pulses[train], CLAIM_PULSES)
-        _judge(response, waves, self._claims, self.channels, near, train, gain)
+        direct(_judge)(response, waves, self._claims, self.channels, near, train, gain)
 
 
 @kernel

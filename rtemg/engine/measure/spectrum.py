@@ -19,11 +19,15 @@ FADE_SHARE = 0.3
 
 
 class Table(NamedTuple):
-    """The Fourier transform at `hz`, of means over `width` samples: (bin, cosine or sine, frequency)."""
+    """The Fourier transform at `hz`, of means over `width` samples: (bin, cosine or sine, frequency).
+
+    `sums` is scratch space for one wave's.
+    """
 
     width: int
     hz: Floats
     factors: NDArray[np.float32]
+    sums: NDArray[np.float32]
 
     @classmethod
     def of(cls, grid: Grid, room: int) -> "Table":
@@ -34,16 +38,15 @@ class Table(NamedTuple):
         # Undo the slight low-pass of taking means.
         droop = np.sinc(hz * bin_s) / np.sinc(hz * bin_s / grid.bin)
         factors = np.stack([np.cos(angles) / droop, np.sin(angles) / droop], axis=1, dtype=np.float32)
-        return cls(grid.bin, hz, factors)
+        return cls(grid.bin, hz, factors, factors[0].copy())
 
 
 @kernel
 def measure(response: Response, waves: Records, transform: Table) -> None:
     """Set the three figures, for the waves that are whole."""
     clean, count, flags, figures = response.signal, response.length, response.flags, response.figures
-    width, hz, table = transform
-    cosines, sines = np.zeros(len(hz), np.float32), np.zeros(len(hz), np.float32)
-    powers, means = np.zeros(len(hz)), np.zeros(2 * len(table))
+    width, hz, table, sums = transform
+    cosines, sines, powers, means = sums[0], sums[1], response.scratch[0], response.scratch[1]
     for c in range(len(clean)):
         begin, end = waves[c].begin, waves[c].end
         if end <= begin or flags[c] & (f.CUT_OFF | f.CLIPPED):

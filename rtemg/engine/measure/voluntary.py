@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from rtemg.engine.numeric import figures as f
 from rtemg.engine.numeric.frame import Response
@@ -30,11 +31,13 @@ class Periods(NamedTuple):
         means: (channels, period, bin); NaN where masked or unknown.
         noise: (channels,) RMS, over recent periods, of what is neither artifact nor response; in mV.
         pulses: One count.
+        places: Scratch space, for the bins that are known.
     """
 
     means: Floats
     noise: Floats
     pulses: Counts
+    places: NDArray[np.uint32]
     width: int
     lead: int
 
@@ -42,7 +45,14 @@ class Periods(NamedTuple):
     def none(cls, grid: Grid, channels: int, room: int) -> "Periods":
         lead = grid.samples(LEAD_MS) // grid.bin
         means = np.full((channels, EARLIER + 1, lead + room // grid.bin), np.nan)
-        return cls(means, np.zeros(channels), np.zeros(1, np.int64), grid.bin, lead)
+        return cls(
+            means,
+            np.zeros(channels),
+            np.zeros(1, np.int64),
+            np.zeros(means.shape[2], np.uint32),
+            grid.bin,
+            lead,
+        )
 
 
 @kernel
@@ -51,8 +61,12 @@ def measure(response: Response, quiet: Floats, since: int, state: Periods) -> No
     periods, noise, width, lead, pulses = state.means, state.noise, state.width, state.lead, state.pulses[0]
     clean, flags, figures, onset = response.signal, response.flags, response.figures, response.onset
     state.pulses[0] += 1
-    rows, places = np.zeros((PREDICTORS + 1, periods.shape[2])), np.zeros(periods.shape[2], np.uint32)
-    normal, right, mean = np.zeros((PREDICTORS, PREDICTORS)), np.zeros(PREDICTORS), np.zeros(periods.shape[2])
+    rows, normal, places = (
+        response.scratch[: PREDICTORS + 1],
+        response.scratch[PREDICTORS + 1 :],
+        state.places,
+    )
+    right, mean = normal[PREDICTORS], normal[PREDICTORS + 1]
     for c in range(len(clean)):
         now, last = periods[c, pulses % (EARLIER + 1)], periods[c, (pulses + EARLIER) % (EARLIER + 1)]
         for j in range(len(now)):

@@ -110,24 +110,22 @@ def _m_wave(response: Response, c: int, rig: Rig, noise: float, wave: Records) -
 @part
 def _is_hidden(response: Response, c: int, rig: Rig) -> bool:
     """Whether this pulse's masks or its end hide a peak of the mean wave, or the last wave lies on it."""
-    usual, masked, first, last = rig.usual[c], response.masked[c], rig.layouts[c].m_from, rig.layouts[c].m_to
-    least = least_seen = least_late = np.inf
-    most = most_seen = most_late = -np.inf
-    for i in range(first, min(last, len(usual))):
-        value = usual[np.uint64(i)]
-        least, most = value if value < least else least, value if value > most else most
-        if i < response.length and not masked[np.uint64(i)]:
-            least_seen, most_seen = (
-                value if value < least_seen else least_seen,
-                value if value > most_seen else most_seen,
-            )
-        if i - first >= response.interval:
-            least_late, most_late = (
-                value if value < least_late else least_late,
-                value if value > most_late else most_late,
-            )
-    lost = max(most - least - (most_seen - least_seen), most_late - least_late)
-    return bool(lost > CUT_SHARE * (most - least))
+    usual, masked, layout = rig.usual[c], response.masked[c], rig.layouts[c]
+    whole, lost = usual[layout.high] - usual[layout.low], 0.0
+    if max(layout.low, layout.high) >= response.length or masked[layout.low] or masked[layout.high]:
+        lost = whole - _span(usual, masked, layout.m_from, min(layout.m_to, response.length))
+    lying = _span(usual, masked[:0], layout.m_from + min(response.interval, len(usual)), layout.m_to)
+    return bool(lost > CUT_SHARE * whole or lying > CUT_SHARE * whole)
+
+
+@part
+def _span(values: Floats, hidden: Bools, begin: int, end: int) -> float:
+    """Peak to peak of those that are known and not `hidden`."""
+    least, most = np.inf, -np.inf
+    for i in range(begin, end):
+        if i >= len(hidden) or not hidden[i]:
+            least, most = values[i] if values[i] < least else least, values[i] if values[i] > most else most
+    return most - least if most > least else 0.0
 
 
 @part

@@ -9,6 +9,7 @@ from rtemg.results import Bools, Floats
 BEFORE_MS = 9.0
 # Its artifact may begin this long before the stimulus is taken to have come.
 LEAD_MS = 5.0
+SCRATCH_ROWS = 9
 
 
 class Response(NamedTuple):
@@ -19,6 +20,7 @@ class Response(NamedTuple):
         masked: Of the same shape: true in any stimulus's artifact, and where samples are missing.
         noise: (channels,) RMS of what is neither artifact nor response, in mV.
         flags, figures: Those of the pulse. Each stage's docstring names the ones that it sets.
+        scratch: (SCRATCH_ROWS, more than room and channels), in which no stage leaves anything.
         start: The stream's sample at place 0.
         first: The first place that has not been released yet.
         onset: The stimulus, which has the same place in every response.
@@ -30,6 +32,7 @@ class Response(NamedTuple):
     noise: Floats
     flags: Counts
     figures: Floats
+    scratch: Floats
     start: int
     first: int
     onset: int

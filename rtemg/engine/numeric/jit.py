@@ -17,7 +17,7 @@ Function = TypeVar("Function", bound=Callable[..., object])
 Records = Any
 Counts = NDArray[np.int64]
 
-_OPTIONS = {
+_OPTIONS: dict[str, object] = {
     "nogil": True,
     "error_model": "numpy",
     # Lets sums vectorise. The flags that assume there is no NaN stay off: NaN marks a gap.
@@ -54,13 +54,25 @@ def edition(path: Path) -> int:
 
 
 def kernel(function: Function) -> Function:
-    """Compile `function` on its first call with each set of types, or load it from the cache."""
+    """Compile `function` on its first call with each set of types, or load it from the cache.
+
+    It allocates nothing, so it counts no references. That makes it faster to compile, and to call.
+    """
+    return _cached(function, _OPTIONS | {"_nrt": False})
+
+
+def allocating_kernel(function: Function) -> Function:
+    """A `kernel` that makes arrays."""
+    return _cached(function, _OPTIONS)
+
+
+def _cached(function: Function, options: dict[str, object]) -> Function:
     # The cache's files are named after this.
     function.__qualname__ += f"_{edition(Path(function.__code__.co_filename)):08x}"
     try:
-        dispatcher: Any = numba.njit(cache=True, **_OPTIONS)(function)
+        dispatcher: Any = numba.njit(cache=True, **options)(function)
     except RuntimeError:  # Neither the package nor the user's cache folder is writable.
-        return cast(Function, numba.njit(**_OPTIONS)(function))
+        return cast(Function, numba.njit(**options)(function))
     if files := getattr(getattr(dispatcher, "_cache", None), "_cache_file", None):
         files._load_index, files.load = _or_else(files._load_index, dict), _or_else(files.load, lambda: None)
     return cast(Function, dispatcher)
@@ -76,6 +88,23 @@ def _or_else(load: Callable[..., object], nothing: Callable[[], object]) -> Call
             return nothing()
 
     return tolerant
+
+
+_ENTRIES: dict[object, Callable[..., object]] = {}
+
+
+def direct(function: Function) -> Function:
+    """A kernel without numba's check of the argument types, which takes longer than most stages do.
+
+    It is only for arguments that the engine has made itself, whose types never change. A test holds the
+    engine to that. Called by its own name, a kernel always checks.
+    """
+    return _ENTRIES.get(function) or functools.partial(_enter, function)  # type: ignore[return-value]
+
+
+def _enter(function: Any, *arguments: object) -> object:
+    entry = _ENTRIES[function] = function.compile(tuple(map(numba.typeof, arguments)))
+    return entry(*arguments)
 
 
 def part(function: Function) -> Function:
