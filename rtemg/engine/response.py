@@ -205,7 +205,7 @@ class Responses:
         """Let the baseline take its step. Of trains that run together, one marks the periods."""
         outlet = self._outlet
         if onset.train is self._pacer or onset.start >= outlet.stepped + 0.8 * self.longest:
-            if onset.start < outlet.paused_until:
+            if onset.start < outlet.paused_until + self.longest and outlet.paused_until:
                 direct(step)(self._baseline, response.noise)
             outlet.paused_until, self._pacer = 0, onset.train
 

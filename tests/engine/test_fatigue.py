@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import hil_sim
+from rtemg import Config, Engine
 from rtemg.results import TRENDED, Flag
 from rtemg.stream import Stimulus
 from tests.engine.runs import flagged, stream, train, wave
@@ -159,3 +160,31 @@ def test_a_neighbours_artifact_is_no_wave(rate_hz, after_ms):
         signal.emg_mv + 0.4 * np.roll(signal.emg_mv, after_ms * rate_hz // 1000), rate_hz, signal.trigger()
     )
     assert not run["valid"].any()
+
+
+@pytest.mark.parametrize("told", [False, True])
+def test_a_wave_that_shrinks_without_widening_shows_as_loss_of_amplitude(told):
+    size = np.interp(range(300), [30, 200], [1, 1 / 9])
+    signal = train(300, amplitude_mv=2 * size)
+    run = stream(signal.emg_mv, stimuli=[(0, Stimulus(at, 30, 300)) for at in signal.onsets if told])
+    assert np.abs(run["amplitude_loss"][10:30]).max() < 0.01
+    assert run["amplitude_loss"][-1, 0] == pytest.approx(8 / 9, abs=0.02)
+    assert run["fatigue"][-1, 0] < 0.02
+
+
+@pytest.mark.parametrize("told", [False, True])
+@pytest.mark.parametrize("step", [0.6, 0.85])
+def test_a_smaller_dose_is_no_loss_of_amplitude(step, told):
+    level = np.where(np.arange(150) >= 50, step, 1)
+    signal = train(150, amplitude_mv=2 * level**2, artifact_mv=5 * level)
+    events = [(0, Stimulus(at, 30 * ma)) for at, ma in zip(signal.onsets, level, strict=True) if told]
+    assert np.nanmax(np.abs(stream(signal.emg_mv, stimuli=events)["amplitude_loss"])) < 0.05
+
+
+@pytest.mark.parametrize("other", [{"stretch": 1.4}, {"shape": lambda ms, _: wave(ms) * np.cos(ms - 11)}], ids=["wider", "unlike"])
+def test_a_stored_reference_that_does_not_fit_is_warned_of_and_gives_no_fatigue(other):
+    engine = Engine(Config())
+    engine.use_reference(stream(train(**other).emg_mv).engine.reference_mv)
+    pulses = engine.process(train().emg_mv).pulses
+    assert all(pulse.reasons == ("poor_fit",) and np.isnan(pulse.fatigue[0]) for pulse in pulses)
+    assert "stored reference" in engine.warnings["stored_reference"]

@@ -8,16 +8,28 @@ import sys
 
 import numba
 
+import numpy as np
+
 import hil_sim
 import rtemg
+from rtemg.engine.numeric import jit
+
+
+class Checked(dict):
+    # Has every direct call check its types, so that a new set of them shows as another signature.
+
+    def get(self, kernel):
+        return kernel
+
+
+jit._ENTRIES = Checked()
 
 
 def loaded():
     modules = [module for name, module in sys.modules.items() if name.startswith("rtemg")]
     found = [value for module in modules for value in vars(module).values()]
-    found += [vars(value).get("__wrapped__") for value in found if isinstance(value, type(loaded))]
     kernels = [value for value in found if isinstance(value, numba.core.dispatcher.Dispatcher)]
-    return sum(len(kernel.signatures) for kernel in set(kernels))
+    return [len(kernel.signatures) for kernel in set(kernels)]
 
 
 rtemg.Engine(rtemg.Config())
@@ -31,12 +43,17 @@ for name in names:
         settings = pair if rig.channels == 2 else {}
         config = rtemg.Config(rig.sample_rate_hz, rig.channels, **settings)
         engine = rtemg.Engine(config)
-        assert engine.process(run.emg_mv, trigger).pulses
+        assert engine.process(np.asfortranarray(run.emg_mv, np.float32), trigger).pulses
+        engine.set_windows(0, (3, 20), (25, 30))
+        engine.set_dose(20, 300, 0)
+        engine.use_reference(engine.reference_mv)
+        engine.process(run.emg_mv[::2], trigger if trigger is None else trigger[::2])
         engine.flush()
-print(before, loaded())
+print(sum(before), sum(loaded()), max(loaded()))
 """
 
 
-def test_building_an_engine_loads_every_kernel():
-    before, after = subprocess.check_output([sys.executable, "-c", PROGRAM], text=True).split()
+def test_building_an_engine_loads_every_kernel_for_the_one_set_of_types_that_it_uses():
+    before, after, most = subprocess.check_output([sys.executable, "-c", PROGRAM], text=True).split()
     assert int(before) == int(after) > 0
+    assert int(most) == 1

@@ -127,3 +127,66 @@ def test_every_stimulus_is_found_where_every_second_spike_has_another_form():
     rig = hil_sim.scenario("muscle-uneven", 7380)  # Its period is 126.5 samples.
     truth = hil_sim.simulate(rig, 4)
     assert len(stream(truth.emg_mv, rig.sample_rate_hz).pulses) >= len(truth.pulses) - 4
+
+
+@pytest.mark.parametrize("told", [False, True])
+@pytest.mark.parametrize("apart_ms", [1.5, 3, 5, 7, 8.33, 10, 12, 14, 16.67])
+def test_two_outputs_are_right_or_flagged_at_every_spacing(apart_ms, told):
+    times_ms = 300 + np.arange(70) * 100 / 3
+    emg_mv, own = two_muscles(times_ms, times_ms + apart_ms, crosstalk=0.6)
+    run = stream(emg_mv, stimuli=[(at, Stimulus(at)) for muscle in own for at in muscle.onsets if told])
+    np.testing.assert_allclose(run["amplitude_mv"][run["measured"]], 2, rtol=0.15)
+    assert run["valid"].any()
+
+
+def test_each_train_has_its_own_dose():
+    emg_mv, _ = two_muscles(*PAIRS["interleaved"])
+    engine = Engine(Config(channels=2))
+    engine.set_dose(20, 300, channel=0)
+    engine.set_dose(35, 250, channel=1)
+    pulses = engine.process(emg_mv).pulses[30:]
+    assert {(pulse.valid.argmax(), pulse.current_ma, pulse.width_us) for pulse in pulses} == {(0, 20, 300), (1, 35, 250)}
+
+
+@pytest.mark.parametrize("share", [0.02, 0.05, 0.1])
+def test_a_neighbours_crosstalk_is_not_this_muscles_wave(share):
+    muscle = train()
+    neighbour = train(amplitude_mv=2 * share, artifact_mv=1.5, seed=1)
+    run = stream(np.column_stack([muscle.emg_mv, neighbour.emg_mv]))
+    assert run["valid"][10:, 0].all()
+    assert not run["measured"][:, 1].any()
+
+
+@pytest.mark.parametrize("gain", [0.5, 0.2, 0.05])
+def test_a_channel_is_its_muscles_again_after_its_gain_is_turned_down(gain):
+    emg_mv, own = two_muscles(*(300 + 37.3 * np.arange(160) + ms for ms in (0, 16)))
+    emg_mv[own[0].onsets[60] - 40 :, 0] *= gain
+    run = stream(emg_mv)
+    late = run["sample"] > own[0].onsets[120]
+    assert run["valid"][late, 0].sum() >= 37
+    np.testing.assert_allclose(run["amplitude_mv"][late, 0][run["valid"][late, 0]], 2 * gain, rtol=0.08)
+
+
+@pytest.mark.parametrize("told", [False, True])
+@pytest.mark.parametrize("apart_ms", [5, 7, 10, 13])
+def test_a_doublets_merged_wave_is_not_valid(apart_ms, told):
+    singles = 300 + 40 * np.arange(50)
+    signal = train(times_ms=np.sort([*singles, *singles[20::10] + apart_ms]), stretch=1.6, shape=lambda ms, wide: wave(ms, wide, 12))
+    run = stream(signal.emg_mv, trigger=signal.trigger() if told else None)
+    since_ms = (run["sample"][:, None] / 10 - singles[20::10]).round()
+    in_doublet = ((since_ms >= 0) & (since_ms <= apart_ms)).any(axis=1)
+    assert in_doublet.sum() >= 3
+    assert not run["valid"][in_doublet].any()
+    assert run["valid"][~in_doublet][10:].mean() > 0.85
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_distorted_hum_and_a_chargers_glitches_give_no_pulses(seed):
+    rng, count = np.random.default_rng(seed), 20_000
+    cycle = np.arange(count) / 2048 * 50 % 1
+    hum = np.exp(-cycle / 0.12) - np.exp(-(((cycle - 0.58) / 0.1) ** 2))
+    hum, glitches = np.convolve(hum, [0.25, 0.5, 0.25], "same"), np.zeros(count)
+    places = np.round(np.arange(50, count - 50, 37.9)).astype(int) + rng.integers(-1, 2, 526)
+    glitches[places] = rng.normal(0, 0.3, len(places))
+    emg_mv = 0.1 * ((hum + glitches)[:, None] + rng.normal(0, 0.04, (count, 4)))
+    assert not stream(emg_mv, 2048).pulses

@@ -31,7 +31,7 @@ class Template(NamedTuple):
     shapes: (channels, room) the artifact at a gain of 1, known up to each channel's `length`.
     terms: (channels, TERMS) its exponentials, which stand for it beyond the response.
     channels: For each, the summed squares of the gains (`weight`); how many pulses were `predicted`, less
-        those that were not; the `least` and `most` gain among them; and whether it `is_used`.
+        those that were not; the `least` and `most` gain among them; and the `delay` of the exponentials.
     """
 
     shapes: Floats
@@ -43,7 +43,6 @@ class Template(NamedTuple):
         whole = np.int64
         state = records(
             channels, length=whole, delay=whole, weight=float, predicted=whole, least=float, most=float,
-            is_used=np.bool_,
         )  # fmt: skip
         return cls(np.zeros((channels, room)), np.zeros((channels, TERMS)), state)
 
@@ -55,18 +54,19 @@ def remove(
     """Where the template is proven, put it in the place of `tail`, which has yet to be subtracted."""
     for c in range(len(layouts)):
         channel, layout, signal = out.channels[c], layouts[c], response.signal[c, : response.length]
-        is_alone, channel.is_used = layout.is_empty and learns[c], False
+        is_alone = layout.is_empty and learns[c]
         if response.flags[c] & f.GAP or not (is_alone or channel.predicted >= PULSES):
             continue
         shape, head = out.shapes[c, : channel.length], min(layout.tail_from, len(signal), channel.length)
         gain, offset, shift, misfit = _fit(signal[:head], shape, response.onset // 2, response.scratch)
-        is_fitted = misfit < MISFIT and len(signal) <= len(shape) + 2
+        is_fitted = misfit < MISFIT and len(signal) <= len(shape) + response.onset // 4
         is_predicted = is_fitted and _predicts(response, c, layout, zones[c], shape, (gain, offset, shift))
         is_proven = is_predicted and channel.predicted >= PULSES
-        if is_alone:
+        is_spanned = channel.most > GAIN_SPAN * channel.least and channel.predicted >= PULSES
+        # What a proven template leaves beyond a head that fits is the first trace of a wave.
+        if is_alone and (is_predicted or not (is_fitted and is_spanned)):
             _learn(response, c, (gain, offset, shift), is_predicted, tail, out)
-        else:
-            is_proven &= channel.most > GAIN_SPAN * channel.least
+        is_proven &= is_alone or is_spanned
         # Its own noise must be small beside what it takes away.
         body = shape[head:]
         if is_proven and len(body) * response.noise[c] ** 2 < MISFIT * channel.weight * dot(body, body):
@@ -90,7 +90,9 @@ def _predicts(
                 left + (signal[i] - offset - gain * value_at(shape, len(shape), i + shift)[0]) ** 2,
                 count + 1,
             )
-    return bool(left <= count * (2 * response.noise[c] ** 2 + MISFIT * power))
+    # A wave spills over its window. Without one the test is stricter, or the first faint waves would be learnt.
+    allowed = MISFIT * power / (10 if layout.is_empty else 1)
+    return bool(left <= count * (2 * response.noise[c] ** 2 + allowed))
 
 
 @part
@@ -142,9 +144,9 @@ def _learn(
         return
     channel.least, channel.most = min(channel.least, gain), max(channel.most, gain)
     channel.weight = min(channel.weight + gain**2, MEMORY * channel.most**2)
-    channel.length, channel.delay = min(channel.length, len(signal) + 1), tail.channels[c].delay
+    channel.delay = tail.channels[c].delay
     share, shape = gain**2 / channel.weight, out.shapes[c]
-    for i in range(channel.length):
+    for i in range(min(channel.length, len(signal))):
         shape[i] += share * ((value_at(signal, len(signal), i - shift)[0] - offset) / gain - shape[i])
     for k in range(TERMS):
         out.terms[c, k] += share * (tail.terms[c, k] / gain - out.terms[c, k])
@@ -156,7 +158,7 @@ def _subtract(
 ) -> None:
     """Make its exponentials the tail, and subtract what they leave of it. That ends at zero."""
     channel, shape = out.channels[c], out.shapes[c, : out.channels[c].length]
-    channel.is_used, tail.channels[c].delay, origin = True, channel.delay, onset + channel.delay
+    tail.channels[c].delay, origin = channel.delay, onset + channel.delay
     for k in range(TERMS):
         tail.terms[c, k] = gain * out.terms[c, k]
     last, level = max((len(shape) - origin) // 8, 1), 0.0

@@ -10,7 +10,7 @@ from collections import deque
 import numpy as np
 
 from rtemg.engine.detect.looks import match
-from rtemg.engine.detect.spikes import Spike
+from rtemg.engine.detect.spikes import UNMISTAKABLE, Spike
 from rtemg.engine.detect.train import (
     COAST_PERIODS,
     NEVER,
@@ -215,8 +215,24 @@ class Proof:
             for k in range(1, len(run) - 1)
         ):
             return False  # Every other one is a wave.
+        weakest = min(other.strength for other in run)
         if len(run) == 2 and not is_known_rate:  # A sharp spike changes with the sampling phase.
-            return self.is_like(spike, run[0], (PAIRED[0] + ON_BEAT[0]) / 2, PAIRED[1])
-        if is_known_rate and min(other.strength for other in run) >= STRONG:
+            least = PAIRED[0] if weakest < UNMISTAKABLE else (PAIRED[0] + ON_BEAT[0]) / 2
+            return self.is_like(spike, run[0], least, PAIRED[1])
+        if is_known_rate and weakest >= STRONG:
             return True
-        return all(self.is_like(spike, other, *ON_BEAT) for other in run[:-1])
+        # Faint spikes keep a beat in a charger's or a radio's noise too. But they differ, and evoke nothing.
+        is_faint = weakest < CLEAR and not self._responses_repeat(run[:-1])
+        return all(self.is_like(spike, other, *((PAIRED[0], SAME[1]) if is_faint else ON_BEAT)) for other in run[:-1])
+
+    def _responses_repeat(self, run: list[Spike]) -> bool:
+        """Whether the same signal follows the last spike and the earliest that is still in the ring."""
+        last, length = run[-1], min(2 * self._same, self._ring.written - run[-1].sample)
+        kept = [other for other in run[:-1] if last.sample - other.sample < len(self._ring.data) // 2]
+        if not kept:
+            return False
+        first, second = (
+            self._ring.read(other.sample, other.sample + length)[:, last.look.channel]
+            for other in (kept[0], last)
+        )
+        return bool(np.var(first - second) < (1 - PAIRED[0]) * (np.var(first) + np.var(second)))

@@ -113,7 +113,11 @@ class Repetitions:
             mean[half:],
             slopes[spots[1:] - round(period / 2) + np.arange(-half, half + 1)].mean(axis=0),
         )
-        if piece @ piece < 2 * (opposite @ opposite):  # Hum has the same form, reversed, half a period on.
+        cycle = self._history[channel][spots[:-1] + np.arange(round(period))].mean(axis=0)
+        # Hum has the same form, reversed, half a period on: in its steepest part, or else as a whole.
+        if piece @ piece < 2 * (opposite @ opposite) or 2 * np.var(
+            cycle + np.roll(cycle, len(cycle) // 2)
+        ) < np.var(cycle):
             return None
         turn = math.sqrt(np.square(np.diff(piece)).sum() / (piece @ piece))
         frequency_hz = math.asin(min(turn / 2, 1.0)) / math.pi * self._per_ms * 1e3

@@ -146,7 +146,7 @@ def _take(
     samples: Floats, first: int, count: int, ring: Floats, at: Records, bands: Records, evidence: Floats
 ) -> None:
     wrap, channels, fine, coarse = len(ring) - 1, ring.shape[1], bands[FINE], bands[COARSE]
-    if at.written >= at.unmute > 0:
+    if at.written >= at.unmute > 0 and at.written % at.bin == 0:  # Chunks may end anywhere else.
         at.unmute = 0
         for c in range(channels):
             fine.heard[c] = coarse.heard[c] = 1.0

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from rtemg.engine.layout.proposal import FREE, Zones
+from rtemg.engine.layout.proposal import CERTAIN, FREE, Zones
 from rtemg.engine.numeric import figures as f
 from rtemg.engine.numeric.frame import Response
 from rtemg.engine.numeric.jit import Records, kernel, part, records
@@ -79,6 +79,8 @@ def learn(
             known[np.uint64(i)] = 0
         length, change = _change(response, c, mean, zones[c])
         has_changed = change > CHANGE or abs(length - channel.length) > LENGTH_MS * response.per_ms
+        for i in range(layouts[c].tail_from, response.length):  # A later artifact has become a known train's.
+            has_changed |= (zones[c, np.uint64(i)] == CERTAIN) & (known[np.uint64(i)] == 0)
         # While the layout is in doubt, any new evidence is worth a look, out of the credit that is to spare.
         is_doubtful = (layouts[c].is_cut_off or not layouts[c].is_sure) and channel.credit > BURST / 2
         channel.is_stale = has_changed

@@ -31,7 +31,7 @@ class Proposal(NamedTuple):
     Attributes:
         m_window, h_window: (from, to), where each would lie if the response has one.
         zones: For each sample, FREE, POSSIBLE or CERTAIN.
-        head_end: The end of the zones that begin with the stimulus.
+        head_end: The end of the zones that lie before the wave.
         tail_from: Where the mask before the wave ends, and the tail begins.
         tail_fit: (TERMS, samples). Times a like response, it gives each exponential's size at `tail_from`.
     """
@@ -74,13 +74,14 @@ def propose(signal: Floats, onset: int, per_ms: float, given: tuple[int, int] = 
     least = np.where(has_wave & (samples >= places[limit]) & (samples < m_to), *np.log(POSSIBLE_ODDS)[::-1])
     # The stimulus itself may be artifact, even if another's has hidden it so far.
     least[max(onset - 1, 0) : onset + math.ceil(LATE_MS * per_ms)] = -np.inf
-    zones, head_end = _zones(np.interp(samples, places, odds), least, per_ms, places[n.HEAD], reach)
+    zones = _zones(np.interp(samples, places, odds), least, per_ms, reach)
 
     usable = known & (odds < 0)
     last = max(np.flatnonzero(odds[:limit] >= 0).max(initial=0), view.ONSET - 1)
     origin = int(np.argmax(usable & (last < _PLACES)))
     tail_from = max(math.floor(places[origin] - view.STEP_MS * per_ms), onset)
     tail_from += int(np.argmax(zones[tail_from:] != CERTAIN))
+    head_end = tail_from + int(np.argmin(zones[tail_from:]))
     tail_fit = np.zeros((n.TERMS, len(signal)))
     is_overruled = given[0] < tail_from and given[1] and zones[given[0] : tail_from].max() == CERTAIN
     if origin and not is_overruled:
@@ -103,17 +104,15 @@ def _window(start: float, stop: float, onset: int, room: int) -> tuple[int, int]
     return max(math.floor(start), onset), min(math.ceil(stop + MARGIN * (stop - start)) + 1, room)
 
 
-def _zones(odds: Floats, least: Floats, per_ms: float, head: float, reach: float) -> tuple[Zones, int]:
+def _zones(odds: Floats, least: Floats, per_ms: float, reach: float) -> Zones:
     """From the log odds of artifact at each sample. What begins beyond `reach` is left to the CWT."""
-    zones, head_end = (odds >= 0) * np.uint8(CERTAIN), 0
-    for start, stop in (
-        np.flatnonzero(np.diff(odds > least, prepend=False, append=False)).reshape(-1, 2).tolist()
-    ):
-        head_end = stop + 1 if start < head else head_end
+    zones, possible = (odds >= 0) * np.uint8(CERTAIN), np.zeros(len(odds) + 2, np.bool_)
+    possible[1:-1] = odds > least
+    for start, stop in np.flatnonzero(possible[1:] != possible[:-1]).reshape(-1, 2).tolist():
         # The stimulus's sample jitters by one.
         run = zones[max(start - math.ceil(LATE_MS * per_ms), 0) : stop + 1]
-        run[:] = run.clip(POSSIBLE, CERTAIN if start < reach else POSSIBLE)
-    return zones, head_end
+        run[(run == FREE) | (start >= reach)] = POSSIBLE
+    return zones
 
 
 def _regression(points: Singles, verdicts: Singles, known: Bools, usable: Bools, origin: int) -> Floats:

@@ -1,5 +1,6 @@
 """Measures the M wave and the reflex within the layout's windows, and says whether the wave is whole."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ from rtemg.results import Bools, Floats
 NOISE_FACTOR = 8.0
 # It begins and ends at this share of its peak, or at this many times the noise.
 EDGE_SHARE, EDGE_NOISE = 0.05, 3.0
-# It is cut off if this share of the mean wave's peak to peak is hidden, or lies on the next wave.
+# It is cut off if this share of the mean wave's peak to peak is hidden.
 CUT_SHARE = 0.15
 
 
@@ -78,19 +79,19 @@ def _m_wave(response: Response, c: int, rig: Rig, noise: float, wave: Records) -
         return f.NO_WAVE
     if last - first < 3:
         return f.CUT_OFF if layout.has_wave else f.UNSURE
-    low, high = extremes(signal, first, last)
+    low, high = _extremes(signal, first, last)
     amplitude = signal[high] - signal[low]
     flags = f.CUT_OFF * (layout.has_wave and (layout.is_cut_off or _is_hidden(response, c, rig)))
     if not amplitude > max(NOISE_FACTOR * noise, rig.interference[c]):
         return flags | f.NO_WAVE
     wave.peak = high if signal[high] > -signal[low] else low
-    onset = _onset(signal, masked, response.onset, layout.found_from, min(low, high), wave.peak, noise)
+    onset = _onset(response, c, response.onset, layout.found_from, min(low, high), wave.peak, noise)
     wave.first = first
     while wave.first > response.onset and not (masked[wave.first - 1] or layout.m_given):
         wave.first -= 1
     wave.begin, wave.end = (
         max(round(onset), wave.first),
-        ending(signal, max(low, high), last, wave.peak, noise),
+        _ending(signal, max(low, high), last, wave.peak, noise),
     )
     wave.reach = wave.end if wave.end < last else last + response.onset // 2
     if last < layout.m_to and abs(signal[last - 1]) > 2 * CUT_SHARE * amplitude:
@@ -115,7 +116,7 @@ def _is_hidden(response: Response, c: int, rig: Rig) -> bool:
     if max(layout.low, layout.high) >= response.length or masked[layout.low] or masked[layout.high]:
         lost = whole - _span(usual, masked, layout.m_from, min(layout.m_to, response.length))
     lying = _span(usual, masked[:0], layout.m_from + min(response.interval, len(usual)), layout.m_to)
-    return bool(lost > CUT_SHARE * whole or lying > CUT_SHARE * whole)
+    return bool(lost > CUT_SHARE * whole or lying > EDGE_SHARE * whole)
 
 
 @part
@@ -129,7 +130,7 @@ def _span(values: Floats, hidden: Bools, begin: int, end: int) -> float:
 
 
 @part
-def extremes(signal: Floats, begin: int, end: int) -> tuple[int, int]:
+def _extremes(signal: Floats, begin: int, end: int) -> tuple[int, int]:
     """The places of the least and the largest value."""
     span = signal[begin:end]
     least, most = bounds(span)
@@ -142,35 +143,35 @@ def extremes(signal: Floats, begin: int, end: int) -> tuple[int, int]:
 
 
 @part
-def _onset(
-    signal: Floats, masked: Bools, stimulus: int, first: int, lead: int, peak: int, noise: float
-) -> float:
+def _onset(response: Response, c: int, earliest: int, first: int, lead: int, peak: int, noise: float) -> float:
     """Where the signal leaves the level before the wave, whose first main phase is at `lead`.
 
-    The search starts at `first`, and goes back from there if the wave is under way. An onset under a mask
-    lies where the rise's tangent meets the level before the stimulus.
+    The search starts at `first`, and goes back as far as `earliest` if the wave is under way there. An onset
+    under a mask lies where the rise's tangent meets the level before the stimulus.
     """
-    quiet = first
-    while quiet > 0 and (masked[quiet] or (quiet == first and masked[quiet - 1])):
+    signal, masked, step = response.signal[c, : response.length], response.masked[c], math.ceil(response.per_ms)
+    edge, quiet, before, place = max(EDGE_SHARE * abs(signal[peak]), EDGE_NOISE * noise), first, response.first, first
+    while quiet > max(first - 2 * step, earliest) and not masked[quiet - 1]:
         quiet -= 1
-    is_under_way = abs(signal[first]) > 2 * CUT_SHARE * abs(signal[peak])
-    level = 0.0 if is_under_way and quiet == first else signal[quiet]
-    edge, place = max(EDGE_SHARE * abs(signal[peak] - level), EDGE_NOISE * noise), first
+    while before > 1 and masked[before - 1]:
+        before -= 1
+    is_quiet = not masked[quiet] and abs(signal[min(quiet + step, lead)] - signal[quiet]) < edge
+    level = signal[quiet if is_quiet and abs(signal[quiet]) < abs(signal[peak]) / 2 else before - 1]
     while place < max(lead, peak) and (masked[place] or abs(signal[place] - level) < edge):
         place += 1
-    while place > stimulus and not masked[place - 1] and abs(signal[place - 1] - level) >= edge:
+    while place > earliest and not masked[place - 1] and abs(signal[place - 1] - level) >= edge:
         place -= 1
     height = abs(signal[place] - level)
     if not masked[place - 1]:
         rise = height - abs(signal[place - 1] - level)
-        return max(place - min((height - edge) / rise if rise > 0.0 else 0.0, 1.0), float(stimulus))
+        return max(place - min((height - edge) / rise if rise > 0.0 else 0.0, 1.0), float(earliest))
     ahead = max((lead - place) // 2, 1)
     rise = (abs(signal[min(place + ahead, len(signal) - 1)] - level) - height) / ahead
-    return max(place - (height - edge) / rise if rise > 0.0 else float(place), float(stimulus))
+    return max(place - (height - edge) / rise if rise > 0.0 else float(place), float(earliest))
 
 
 @part
-def ending(signal: Floats, main: int, last: int, peak: int, noise: float) -> int:
+def _ending(signal: Floats, main: int, last: int, peak: int, noise: float) -> int:
     """The first place after the wave, between its last `main` phase and `last`."""
     edge, end = max(EDGE_SHARE * abs(signal[peak]), EDGE_NOISE * noise), last
     while end > main + 1 and abs(signal[end - 1]) < edge:
@@ -182,18 +183,14 @@ def ending(signal: Floats, main: int, last: int, peak: int, noise: float) -> int
 def _reflex(response: Response, c: int, layout: Records, noise: float, wave: Records) -> None:
     """What lies in the user's window is measured whatever its size."""
     signal, last = response.signal[c, : response.length], min(layout.h_to, response.length)
-    low, high = extremes(signal, layout.h_from, last)
+    low, high = _extremes(signal, layout.h_from, last)
     size, peak = signal[high] - signal[low], high if signal[high] > -signal[low] else low
     if size > NOISE_FACTOR * noise:
-        onset = _onset(
-            signal,
-            response.masked[c],
-            max(wave.end, response.onset),
+        onset = _onset(response, c, max(wave.end, response.onset),
             layout.h_from,
             min(low, high),
             peak,
-            noise,
-        )
+    noise)
         response.figures[f.H_LATENCY, c] = (onset - response.onset) / response.per_ms
     if size > NOISE_FACTOR * noise or (layout.h_given and last == layout.h_to):
         response.figures[f.H_AMPLITUDE, c], wave.reach = size, last

@@ -5,18 +5,17 @@ import pytest
 from scipy import signal
 
 from rtemg.engine.clean import baseline, edges, mains, mask
-from rtemg.engine.clean.closing import Zone
-from rtemg.engine.clean.evidence import Evidence
 from rtemg.engine.detect import spikes
 from rtemg.engine.fatigue import tracking as fatigue
 from rtemg.engine.fatigue import trends
+from rtemg.engine.layout import design, network, proposal, view
 from rtemg.engine.measure import conduction, spectrum, voluntary
-from rtemg.engine.measure.mwave import new_waves
+from rtemg.engine.measure.wave import new_waves
 from rtemg.engine.numeric import figures as f
 from rtemg.engine.numeric.grid import Grid
 from rtemg.engine.numeric.linear import solve
 from rtemg.results import FIGURES, TRENDED
-from tests.dsp.responses import response_of
+from tests.engine.responses import response_of
 from tests.engine.runs import wave
 
 
@@ -152,33 +151,61 @@ def haar_residual(x, half):
 
 @pytest.mark.parametrize(("half", "step"), [(1, 1), (5, 1), (10, 5)])
 def test_coefficients_from_running_sums_are_the_haar_residual(rng, half, step):
-    x, found = rng.normal(size=400), np.zeros((2, 60))
-    edges.transform(
-        np.cumsum([0, *x]), edges.Scales(np.array([half]), np.zeros((1, 0)), 2 * half, step), 0, found
-    )
-    np.testing.assert_allclose(found[edges.EDGE], np.abs(haar_residual(x, half))[::step][:60], atol=1e-12)
+    x, found = rng.normal(size=400), np.zeros(60)
+    scales = edges.Scales(np.array([half]), np.zeros((1, 0)), np.array([2 * half]), 2 * half, step)
+    edges.transform(np.cumsum([0, *x]), scales, 0, found)
+    np.testing.assert_allclose(found, np.abs(haar_residual(x, half))[::step][:60], atol=1e-12)
+
+
+def covered(values, zone, masks):
+    """What the mask takes of `values` at 10 kHz, whose stimulus is at 90."""
+    grid = Grid.at(10_000)
+    response, zones = response_of(values, grid, first=90), np.zeros((1, len(values)), np.uint8)
+    zones[0, zone] = proposal.POSSIBLE
+    reach = mask.Reach(0, np.array([len(values)]), np.ones(1, bool), zones[0])
+    mask.cover(response, zones, reach, edges.Scales.of("haar", grid), masks)
+    return np.flatnonzero(response.masked[0])
 
 
 @pytest.mark.parametrize("size_mv", [0, 5])
 def test_the_mask_measures_noise_by_the_haar_residual_which_a_smooth_wave_hardly_has(rng, size_mv):
-    noise = rng.normal(0, 0.01, 2**15)
-    slow = size_mv * np.sin(2 * np.pi * np.arange(len(noise)) / 200)
-    grid, levels = Grid.at(10_000), []
-    scales = edges.Scales.of("haar", grid)
-    evidence = Evidence.none(grid, scales, 1)
-    for start in range(100, len(noise) - 300, 37):
-        found = mask.Mask.empty(1, 88)
-        mask.find(
-            (noise + slow)[:, None].copy(),
-            Zone(start, start, start + 88, start + 200, 10.0),
-            scales,
-            evidence,
-            found,
-        )
-        levels.append(found.channels["white"][0])
-    twin = np.abs(haar_residual(noise + slow, 1)).mean() / mask.WHITE_GAIN
+    noisy = rng.normal(0, 0.01, 2**15) + size_mv * np.sin(2 * np.pi * np.arange(2**15) / 200)
+    masks, levels = mask.new_masks(1), []
+    for start in range(0, len(noisy) - 300, 37):
+        covered(noisy[start : start + 300], slice(85, 120), masks)
+        levels.append(masks["white"][0])
+    twin = np.abs(haar_residual(noisy, 1)).mean() / mask.WHITE_GAIN
     assert np.mean(levels) == pytest.approx(twin, rel=0.02)
     assert twin == pytest.approx(0.01, rel=0.03)
+
+
+def test_within_its_zone_the_cwt_masks_from_the_first_edge_to_the_last_and_no_smooth_wave(rng):
+    clean = 2 * wave(np.arange(300) / 10, centre_ms=17) + rng.normal(0, 0.002, 300)
+    assert not len(covered(clean, slice(100, 160), mask.new_masks(1)))
+    clean[120:135] += 0.5
+    assert covered(clean, slice(100, 160), mask.new_masks(1)).tolist() == list(range(120, 135))
+    assert not len(covered(clean, slice(200, 260), mask.new_masks(1)))
+
+
+@pytest.mark.parametrize(("name", "points"), [("down0", 240), ("down4", 30), ("up4", 15), ("summary", 1)])
+def test_a_layer_of_the_network_is_a_padded_convolution(rng, name, points):
+    inputs, outputs, taps, stride = design.LAYERS[name]
+    x, weights, biases = (
+        rng.normal(size=shape).astype(np.float32) for shape in ((points, inputs), (outputs, taps * inputs), outputs)
+    )
+    padded = np.pad(x, ((taps // 2, taps // 2), (0, 0)))
+    twin = [weights @ padded[t : t + taps].ravel() + biases for t in range(0, points, stride)]
+    np.testing.assert_allclose(network._convolve(x, weights, biases, stride, 0.0), np.maximum(twin, 0), atol=1e-3)
+
+
+@pytest.mark.parametrize("per_ms", [1.0, 3.2, 10.0, 44.1])
+def test_spreading_is_the_transpose_of_resampling(rng, per_ms):
+    values, onset = rng.normal(size=round(59 * per_ms)), round(9 * per_ms)
+    values[round(20 * per_ms) : round(23 * per_ms)] = np.nan
+    seen = view.resample(values, onset, per_ms)
+    rows, out = rng.normal(size=(3, view.POINTS)) * np.isfinite(seen), np.zeros((3, len(values)))
+    view.spread(rows, values, onset, per_ms, out)
+    np.testing.assert_allclose(out @ np.nan_to_num(values), rows @ np.nan_to_num(seen))
 
 
 def test_voluntary_emg_is_what_least_squares_on_earlier_periods_leaves(rng):
