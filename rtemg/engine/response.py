@@ -79,7 +79,8 @@ class Responses:
         self._scratch = np.zeros((SCRATCH_ROWS, 2 * room + MAX_CHANNELS))
         self._no_figures = np.full((len(FIGURES), channels), np.nan)
         self._busy_until, self._interference = np.zeros(channels, np.int64), np.zeros(channels)
-        self._artifacts, self._muscles = Artifacts(config, grid, room), Muscles(config)
+        self._muscles = Muscles(config)
+        self._artifacts = Artifacts(config, grid, room, self._muscles.channels["owner"])
         self._spectrum = spectrum.Table.of(grid, room)
         self._courses: dict[Train, Course] = {}
         self.reference = reference.Reference.none(channels, room)

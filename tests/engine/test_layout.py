@@ -5,7 +5,7 @@ import pytest
 from scipy import signal as filters
 
 from rtemg import Config, Engine, Flag, InputError, Layout
-from rtemg.engine.layout import network, proposal
+from rtemg.engine.layout import design, network, proposal
 from tests.engine.runs import CENTRE_MS, SIGMA_MS, error, stream, train, wave
 
 ONSET_MS = CENTRE_MS - 3.035 * SIGMA_MS
@@ -111,7 +111,7 @@ def test_the_layout_follows_a_tiring_wave_and_the_network_runs_only_then(monkeyp
 
 
 def test_a_layout_in_doubt_is_flagged_not_measured_and_warned_of(monkeypatch):
-    monkeypatch.setattr(proposal.n, "SURE", 1 - 1e-12)
+    monkeypatch.setattr(design, "SURE", 3)
     signal = train(20)
     engine = Engine(Config())
     pulses = engine.process(signal.emg_mv).pulses

@@ -40,7 +40,9 @@ class Artifact:
 
 
 class Artifacts:
-    def __init__(self, config: Config, grid: Grid, room: int) -> None:
+    def __init__(self, config: Config, grid: Grid, room: int, owners: Counts) -> None:
+        """`owners` says at any time which train evokes each channel's wave."""
+        self._owners = owners
         self._grid, self._room, self._bridges = grid, room, config.fill == "bridge"
         self._scales, self._faded = Scales.of(config.wavelet, grid), grid.samples(tail.FADED_MS)
         self._before, self._wave = grid.samples(BEFORE_MS), grid.samples(WAVE_MS)
@@ -77,7 +79,7 @@ class Artifacts:
             near += (onset, *later)
             self._remove_others(response, onset, near, busy_until)
             reach, fits = self._reach(onset, onset, near, self._room), shows & (busy_until <= onset.sample)
-            for _, is_larger in _rivals(onset, near):
+            for _, is_larger in self._rivals(onset, near):
                 fits &= ~is_larger
             # Another muscle's wave would spoil what this artifact has shown of itself alone.
             learns = shows & (fits | ~(own.was_alone & layouts.channels["is_empty"]))
@@ -114,7 +116,7 @@ class Artifacts:
     def _reach(self, stimulus: Onset, onset: Onset, near: Sequence[Onset], stop: int) -> mask.Reach:
         """On each channel, a stimulus gives way to those `near` it that have a larger artifact there."""
         stops, leads, start = self._shows(stimulus) * stop, self._everywhere, stimulus.sample - self._before
-        for other, is_larger in _rivals(stimulus, near):
+        for other, is_larger in self._rivals(stimulus, near):
             if other.sample < stimulus.sample:
                 leads = leads & ~is_larger
             elif other.sample < stimulus.sample + self._before:
@@ -153,9 +155,10 @@ class Artifacts:
                 direct(tail.carry)(baseline, known.tail, known.latest, is_first)
                 is_first = False
 
-
-def _rivals(stimulus: Onset, near: Sequence[Onset]) -> Iterator[tuple[Onset, Bools]]:
-    """The other trains' stimuli, each with the channels on which its artifact is the larger."""
-    for other in near:
-        if stimulus.train and other.train and other.train is not stimulus.train and not other.is_interference:
-            yield other, other.train.sizes > stimulus.train.sizes
+    def _rivals(self, stimulus: Onset, near: Sequence[Onset]) -> Iterator[tuple[Onset, Bools]]:
+        """The other trains' stimuli, each with the channels that it owns, or where its artifact is larger."""
+        for other in near:
+            train, rival = stimulus.train, other.train
+            if train and rival and rival is not train and not other.is_interference:
+                is_larger = (rival.sizes > train.sizes) & (self._owners != train.number)
+                yield other, is_larger | (self._owners == rival.number)

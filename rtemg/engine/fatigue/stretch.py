@@ -102,13 +102,10 @@ def refine(problem: Problem, scale: float, shift: float, rounds: int) -> Fit:
 
 @part
 def lost_energy(problem: Problem, fit: Fit) -> float:
-    """The share of the fitted reference's energy that lies under the mask or beyond the response."""
+    """The share of the fitted reference's energy that lies beyond the response."""
     known, lost, total = problem.known, 0.0, 0.0
-    begin = known.peak + (problem.first - 1 - fit.shift) / fit.scale
     end = known.peak + (len(problem.signal) - 1 - fit.shift) / fit.scale
-    if begin < known.begin and known.end <= end:
-        return 0.0
-    for j in range(known.begin, known.end):
+    for j in range(known.begin, known.end if end < known.end else 0):
         total += problem.shape[j] ** 2
-        lost += 0.0 if begin < j <= end else problem.shape[j] ** 2
-    return lost / total
+        lost += 0.0 if j <= end else problem.shape[j] ** 2
+    return lost / total if total else 0.0

@@ -32,5 +32,5 @@ HEAD = ONSET + round(9.0 / STEP_MS)
 LOG_GAIN, LOG_LIMIT = 3.0, 14.0
 # A window leaves out this share of its landmark's probability, and a mask covers what is more likely than not.
 SPARE = 0.1
-# A layout is sure if it is this likely to be right.
-SURE = 0.75
+# A layout is sure if it is this likely to be right. One that follows a sure one with a wave needs half of that.
+SURE = 0.5

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rtemg.engine.layout import mean
+from rtemg.engine.layout import design, mean
 from rtemg.engine.layout.design import TERMS, TIME_CONSTANTS_MS
 from rtemg.engine.layout.proposal import CERTAIN, Proposal, Zones, propose
 from rtemg.engine.numeric.frame import Response
@@ -15,7 +15,8 @@ class Layouts:
 
     Attributes:
         channels: A record for each.
-            `has_wave`, `has_reflex`, `is_cut_off`, `is_sure`, `tail_from`: as in a `Proposal`.
+            `has_wave`, `has_reflex`, `is_cut_off`, `tail_from`: as in a `Proposal`.
+            `is_sure`: the M window is beyond doubt, or there surely is none.
             `is_empty`: there is surely nothing but the artifact.
             `m_from`, `m_to`, `h_from`, `h_to`: the windows, which may be the user's (`m_given`, `h_given`).
             `found_from`: where the search for the wave's onset begins.
@@ -60,13 +61,15 @@ class Layouts:
         m_to = min(m_to, h_from) if h_given else m_to
         self.zones[c], self.tail_fits[c], self._head_ends[c] = found.zones, found.tail_fit, found.head_end
         self.waves[c] = wave = self._cleaned(signal, found)
-        is_empty = found.is_sure and not (found.has_wave or found.has_reflex)
+        follows = found.has_wave and self.channels[c]["is_sure"] and self.channels[c]["has_wave"]
+        is_sure = found.certainty >= design.SURE / (2 if follows and not self.channels[c]["m_given"] else 1)
+        is_empty = is_sure and not (found.has_wave or found.has_reflex)
         known = m_from + np.flatnonzero(np.isfinite(wave[m_from:m_to]))
         self.channels[c] = (
             found.has_wave or bool(m_given),
             bool(h_given) or (found.has_reflex and h_from >= m_to),
             found.is_cut_off and not (m_given and np.isfinite(signal[m_to - 1])),
-            found.is_sure or bool(m_given),
+            is_sure or bool(m_given),
             is_empty, bool(m_given), bool(h_given), found.tail_from,
             min(found.m_window[0], m_from) if found.has_wave else m_from,
             m_from, m_to, h_from, h_to,

@@ -21,7 +21,7 @@ CHANGE, GAIN_FACTOR, LENGTH_MS = 0.08, 1.6, 2.0
 # A sample that other stimuli hide is known until the rest of the mean has been renewed by this share.
 KEPT_SHARE, FRESH = 0.5, 100
 # On one channel the network runs this often at most, after a burst of so many. A run for doubt alone counts more.
-RUNS_PER_S, BURST, DOUBT_COST = 5.0, 16.0, 2.5
+RUNS_PER_S, BURST, DOUBT_COST = 10.0, 24.0, 5.0
 
 
 class Mean(NamedTuple):
@@ -77,13 +77,15 @@ def learn(
         _add(response, c, mean, zones[c])
         for i in range(response.length, len(known) if is_whole else 0):
             known[np.uint64(i)] = 0
-        length, change = _change(response, c, mean, zones[c])
+        length, change = _change(response, c, mean, zones[c], layouts[c].tail_from - response.onset)
         has_changed = change > CHANGE or abs(length - channel.length) > LENGTH_MS * response.per_ms
         for i in range(layouts[c].tail_from, response.length):  # A later artifact has become a known train's.
             has_changed |= (zones[c, np.uint64(i)] == CERTAIN) & (known[np.uint64(i)] == 0)
         # While the layout is in doubt, any new evidence is worth a look, out of the credit that is to spare.
         is_doubtful = (layouts[c].is_cut_off or not layouts[c].is_sure) and channel.credit > BURST / 2
         channel.is_stale = has_changed
+        # Without the credit for another look, a change may be a wave.
+        layouts[c].is_sure &= layouts[c].has_wave or not has_changed or channel.credit >= 1.0
         if channel.credit >= 1.0 and (has_changed or is_doubtful or channel.pulses == 1):
             channel.credit -= 1.0 if has_changed else DOUBT_COST
             channel.length, channel.is_due, due = length, True, due + 1
@@ -95,13 +97,17 @@ def _add(response: Response, c: int, mean: Mean, zones: Zones) -> None:
     """As in a Kalman filter, a difference beyond the noise is believed at once."""
     signal, masked, channel = response.signal[c, : response.length], response.masked[c], mean.channels[c]
     values, known = mean.values[c], mean.known[c]
-    count = total = power = 0.0
+    count = total = power = before = level = 0.0
+    for i in range(response.onset // 2, max(response.first, response.onset * 2 // 3)):
+        counts = 1.0 if (known[i] > 0) & ~masked[i] & (zones[i] == FREE) else 0.0
+        before, level = before + counts, level + (signal[i] - values[i]) * counts
     for i in range(len(signal)):
         counts = 1.0 if (known[i] > 0) & ~masked[i] & (zones[i] == FREE) else 0.0
         difference = (signal[i] - values[i]) * counts
         count, total, power = count + counts, total + difference, power + difference**2
-    offset, channel.pulses = total / max(count, 1.0), channel.pulses + 1
-    surprise, expected = power - offset * total, NOISE_POWER * count * response.noise[c] ** 2
+    # The mean keeps its level before the stimulus, so that the part which a short response leaves out still fits.
+    offset, channel.pulses = level / before if before else total / max(count, 1.0), channel.pulses + 1
+    surprise, expected = power - total**2 / max(count, 1.0), NOISE_POWER * count * response.noise[c] ** 2
     gain = max(LEARNING, 1.0 / channel.pulses, 1.0 - expected / surprise if surprise > expected else 0.0)
     channel.share = (1.0 - gain) ** 2 * channel.share + gain**2
     for i in range(len(signal)):
@@ -112,8 +118,11 @@ def _add(response: Response, c: int, mean: Mean, zones: Zones) -> None:
 
 
 @part
-def _change(response: Response, c: int, mean: Mean, zones: Zones) -> tuple[int, float]:
-    """How far the mean is known, and the share of the mean's power that neither gain nor noise explains."""
+def _change(response: Response, c: int, mean: Mean, zones: Zones, head: int) -> tuple[int, float]:
+    """How far the mean is known, and the share of the mean's power that neither gain nor noise explains.
+
+    Its first `head` samples after the stimulus are artifact, and count only by their size.
+    """
     onset = response.onset
     values, basis, known, zones = (
         mean.values[c, onset:],
@@ -124,12 +133,12 @@ def _change(response: Response, c: int, mean: Mean, zones: Zones) -> tuple[int, 
     count = v1 = b1 = vv = bb = vb = head_now = head_then = 0.0
     length = 0
     for i in range(len(values)):
-        counts = 1.0 if (known[i] > 0) & (zones[i] == FREE) else 0.0
+        counts = 1.0 if (known[i] > 0) & (zones[i] != CERTAIN) & (i >= head) else 0.0
         v, b = values[i] * counts, basis[i] * counts
         count, v1, b1, vv, bb, vb = count + counts, v1 + v, b1 + b, vv + v * v, bb + b * b, vb + v * b
     now, then = v1 / max(count, 1.0), b1 / max(count, 1.0)
     for i in range(len(values)):
-        counts = 1.0 if (known[i] > 0) & (zones[i] != FREE) else 0.0
+        counts = 1.0 if (known[i] > 0) & ((zones[i] == CERTAIN) | (i < head)) else 0.0
         head_now, head_then = (
             head_now + counts * (values[i] - now) ** 2,
             head_then + counts * (basis[i] - then) ** 2,

@@ -18,6 +18,8 @@ FREE, POSSIBLE, CERTAIN = range(3)
 # The CWT decides wherever the odds of artifact are better than the first, or on the wave than the second. It
 # also decides this long before that, as a stimulus may be found late.
 POSSIBLE_ODDS, LATE_MS = (0.03, 0.3), 1.0
+# The tail is fitted this far from the artifact.
+JITTER_MS = 0.15
 # A window runs on by this share of its length, as the wave may widen before the network looks again.
 MARGIN = 0.1
 
@@ -29,6 +31,7 @@ class Proposal(NamedTuple):
     """Places count samples of the response.
 
     Attributes:
+        certainty: The probability that it gives the right figures.
         m_window, h_window: (from, to), where each would lie if the response has one.
         zones: For each sample, FREE, POSSIBLE or CERTAIN.
         head_end: The end of the zones that lie before the wave.
@@ -39,7 +42,7 @@ class Proposal(NamedTuple):
     has_wave: bool
     has_reflex: bool
     is_cut_off: bool
-    is_sure: bool
+    certainty: float
     m_window: tuple[int, int]
     h_window: tuple[int, int]
     zones: Zones
@@ -89,13 +92,17 @@ def propose(signal: Floats, onset: int, per_ms: float, given: tuple[int, int] = 
         usable[view.LEVEL.stop : view.ONSET] = False
         if not has_wave:
             usable &= (places < given[0]) | (places >= given[1])
-        rows = _regression(points, verdicts, known, usable, origin)
+        # Nor may the fit touch the artifact's edges, which jitter.
+        width = 2 * round(JITTER_MS * per_ms) + 1
+        signal = np.where(np.convolve(zones == CERTAIN, np.ones(width), "same"), np.nan, signal)
+        known = np.isfinite(view.resample(signal, onset, per_ms))
+        rows = _regression(points, verdicts, known, usable & known, origin)
         rows *= np.exp((places[origin] - tail_from) / per_ms / np.array(n.TIME_CONSTANTS_MS))[:, None]
         view.spread(rows, signal, onset, per_ms, tail_fit)
     zones[slice(*given)] = FREE
-    is_sure = bool(verdicts[n.RIGHT] >= math.log(n.SURE / (1 - n.SURE)))
+    certainty = 0.5 + 0.5 * math.tanh(verdicts[n.RIGHT] / 2)
     return Proposal(
-        has_wave, has_reflex, is_cut_off, is_sure, m_window, h_window, zones, head_end,
+        has_wave, has_reflex, is_cut_off, certainty, m_window, h_window, zones, head_end,
         min(tail_from, given[0]) if is_overruled else tail_from, tail_fit,
     )  # fmt: skip
 
