@@ -26,7 +26,9 @@ class Amplifier:
         self.high_pass = np.ones(len(HZ), complex)
         if d.happens(0.8):
             corner_hz = d.pick(d.log(0.5, 10), 5, 10, 10, 20, 20, d.log(10, 35), d.log(3, 80))
-            self.high_pass = _gains(signal.buttap(d.pick(1, 1, 1, 1, 2, 2, 2, 3, 4)), -corner_hz / (HZ + 1e-6))
+            self.high_pass = _gains(
+                signal.buttap(d.pick(1, 1, 1, 1, 2, 2, 2, 3, 4)), -corner_hz / (HZ + 1e-6)
+            )
         if d.happens(0.14):  # the band of most wireless sensors
             self.per_ms = d.pick(1.2, 2, 2, 2, 2.2, 4.4)
             self.low_pass = _gains(signal.buttap(d.pick(4, 4, 8)), HZ / d.even(420, 500))

@@ -16,13 +16,13 @@ class Artifact(NamedTuple):
     spike: Floats
 
 
-def draw_artifact(d: Chance, amplifier: Amplifier, largest_tail: float) -> Artifact:
+def draw_artifact(d: Chance, amplifier: Amplifier, largest_tail: float, is_blunt: bool) -> Artifact:
     """An artifact that starts at time 0. Its discharge is at most `largest_tail` of its peak."""
     pulse, end_ms = _pulse(d)
     spike, spread = np.fft.rfft(pulse), np.ones(len(HZ), complex)
     if d.troubles(0.2):  # Coupled by a capacitance, only the edges get through.
         spike *= 1 - d.even(0.5, 1) / (1 + 2e-3j * np.pi * HZ * d.log(0.05, 0.6))
-    if end_ms < 2 and d.troubles(0.24):  # blunt
+    if end_ms < 2 and is_blunt:
         spread = np.fft.rfft(np.hanning(round(d.even(1, 6.5) * PER_MS)), LENGTH)
         spread /= spread[0]
     low_pass = spread * amplifier.low_pass

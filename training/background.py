@@ -20,7 +20,7 @@ def draw_background(d: Chance, time_ms: Floats, per_ms: float) -> Floats:
             firings *= 0.05 + (rng.random(2 * count) < d.log(0.03, 0.3) / per_ms)
         tuned = hz / d.log(50, 200)
         unit = tuned ** d.pick(1, 2) / (1 + tuned**2) ** d.even(2, 4)
-        total += _sized(np.fft.irfft(np.fft.rfft(firings) * unit)[:count], d.log(0.003, 0.15))
+        total += _sized(np.fft.irfft(np.fft.rfft(firings) * unit)[:count], d.log(0.003, 0.2))
     if d.troubles(0.25):
         angle = 2e-3 * np.pi * d.pick(50, 60) * time_ms
         sizes = {1: 1.0} | {k: d.pick(0, d.log(0.05, 0.7)) for k in (2, 3, 5, 7)}

@@ -20,7 +20,9 @@ BELLS = (1.0, 3.0, 1.5, 3.0)
 GUIDE, GUIDE_FLOOR = 0.05, 2e-5
 
 # A row for each age of the tail: the offset and the exponentials. The last row serves before it begins.
-_CURVES = torch.exp(-STEP_MS * torch.arange(POINTS + 1.0)[:, None] / torch.tensor([math.inf, *n.TIME_CONSTANTS_MS])).double()
+_CURVES = torch.exp(
+    -STEP_MS * torch.arange(POINTS + 1.0)[:, None] / torch.tensor([math.inf, *n.TIME_CONSTANTS_MS])
+).double()
 _CURVES[-1, 1:] = 0.0
 
 
@@ -100,14 +102,18 @@ def _guide(points: Tensor, verdicts: Tensor, batch: list[Tensor], columns: Tenso
     with torch.no_grad():
         signal, artifact, free = batch[0].nan_to_num(), batch[1], usable & ~batch[2]
         rest = (signal - artifact).masked_fill(~free, math.nan).nanmedian(1, keepdim=True).values.nan_to_num()
-        terms = regression(columns, artifact + rest, 1.0 * free, torch.full((len(free), 1 + n.TERMS), 0.01), 0.0 * free)
+        terms = regression(
+            columns, artifact + rest, 1.0 * free, torch.full((len(free), 1 + n.TERMS), 0.01), 0.0 * free
+        )
         other = (signal - (columns @ terms[..., None])[..., 0].float()) * usable
         power = functional.max_pool1d(other[:, None] ** 2, 7, 1, 3)[:, 0]
         mean = (other * (columns[..., 1] > 0)).mean(1, keepdim=True)
         held = -(GUIDE_FLOOR + torch.cat([4 * mean**2, terms.float() ** 2], 1)).log()
         weights = -(GUIDE_FLOOR + 10 * power).log()
     loose = functional.smooth_l1_loss(n.LOG_GAIN * points[..., n.WEIGHT], weights, reduction="none") * usable
-    return loose.mean() + functional.smooth_l1_loss(n.LOG_GAIN * verdicts[:, n.BALANCE : n.RIDGES + n.TERMS + 1], held)
+    return loose.mean() + functional.smooth_l1_loss(
+        n.LOG_GAIN * verdicts[:, n.BALANCE : n.RIDGES + n.TERMS + 1], held
+    )
 
 
 def losses(points: Tensor, verdicts: Tensor, batch: list[Tensor]) -> tuple[dict[str, Tensor], Tensor]:
@@ -138,7 +144,7 @@ def losses(points: Tensor, verdicts: Tensor, batch: list[Tensor]) -> tuple[dict[
     # The baseline takes up most of a constant. Errors count by their logarithm, so that small ones matter too.
     offset, error = moments(tail - artifact)
     enough = 2e-4 * moments(signal - artifact)[1] + 1e-3 * moments(artifact)[1] * ~present[:, 0] + 1e-6
-    found["tail"] = (torch.log1p((error + 0.15 * offset**2) / enough) * (0.3 + 0.7 * present[:, 0])).mean()
+    found["tail"] = (torch.log1p((error + 0.3 * offset**2) / enough) * (0.3 + 0.7 * present[:, 0])).mean()
 
     with torch.no_grad():
         chance = logs.exp().cumsum(1)

@@ -6,14 +6,14 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import uniform_filter1d
 
-from rtemg.config import MAX_RESPONSE_MS
 from rtemg.engine.layout import view
 from rtemg.results import Bools, Floats
 from training.amplifiers import Amplifier
-from training.artifacts import draw_artifact
+from training.artifacts import Artifact, draw_artifact
 from training.background import draw_background
 from training.chance import PER_MS, TIME_MS, Chance
-from training.waves import Shape, draw_shape
+from training.stimulation import draw_stimulation, draw_waves
+from training.waves import draw_shape
 
 # The landmark of a wave that is not there.
 NONE = view.POINTS
@@ -25,8 +25,6 @@ FAINT = 2.5
 CUT_SHARE = 0.15
 # No one could see a wave under an artifact that swings this many times as far, so none is put there.
 BURIED = 4.0
-# What begins later than this is a reflex.
-LATEST_MS = 15.0
 
 
 class Examples(NamedTuple):
@@ -53,14 +51,6 @@ class Examples(NamedTuple):
     faint: Bools
 
 
-class Source(NamedTuple):
-    """A stimulus: when its artifact starts and how large that is, and whether the engine knows of it."""
-
-    at_ms: float
-    size: float
-    is_known: bool = False
-
-
 def draw_examples(count: int, *seed: int) -> Examples:
     generator = Generator(Chance(*seed), max(count // 12, 8))
     signal, artifact, mask, landmarks, amplitude, *others = map(
@@ -85,143 +75,74 @@ class Generator:
         self._amplifiers = [Amplifier(d) for _ in range(stock // 2)]
 
     def draw(self) -> tuple[Floats, Floats, Bools, list[int], float, bool, int, bool]:
+        """One row of `Examples`, not yet scaled."""
         d = self._d
         d.next_rig()
         amplifier = d.one_of(self._amplifiers)
         per_ms = amplifier.per_ms
-        # The stimulus's sample is the first at or after the mark.
         onset = round((view.BEFORE_MS + 1) * per_ms)
         time_ms = (np.arange(onset + round(53 * per_ms)) - onset) / per_ms
-        period_ms = d.pick(np.inf, np.inf, np.inf, np.inf, d.even(24, 52), d.even(24, 52), d.even(24, 52), d.log(9.8, 110), d.log(9.8, 40))
-        # In a train the response ends at the next stimulus, unless that has not been found yet.
-        ends_ms = min(MAX_RESPONSE_MS, period_ms - d.even(0.3, 2) if not d.troubles(0.1) else np.inf)
-        beats_ms = [0.0]
-        if period_ms < np.inf:
-            earlier = min(d.pick(0, 1, 9, 9, 9), int(170 / period_ms))
-            beats_ms += [k * period_ms for k in range(-earlier, int(53 / period_ms) + 1) if k]
-        start_ms = d.pick(0, 0, 0, d.even(-0.4, 0.6), d.even(0, 1.2), d.even(-3, 2.5) * d.troubles(1)) - d.even(0, 1 / per_ms)
-        sources = self._outputs(start_ms, period_ms)
-        own_ms = d.pick(*(source.at_ms for source in sources if source.at_ms < 7 and not source.is_known))
-        m_wave, reflex, foreign = self._waves(amplifier, own_ms, sources, period_ms)
-        if period_ms > 24 and d.happens(0.09):  # The stimulus is another muscle's, and falls on this one's wave.
-            earlier_ms = d.even(-22, -6)
-            m_wave, reflex, foreign = 0 * m_wave, 0 * reflex, np.interp(TIME_MS - earlier_ms + own_ms, TIME_MS, m_wave)
-            sources.append(Source(earlier_ms, d.sign() * d.log(0.5, 8), True))
-
-        ratio = d.pick(d.log(0.01, 100), d.log(0.05, 30), d.log(0.3, 10), d.log(0.1, 3))
-        ratio *= d.sign() * d.happens(0.95)
-        artifact = draw_artifact(d, amplifier, d.pick(0.5, 2, 12) / max(abs(ratio), 1e-9))
-        if per_ms < 5 and d.happens(0.2):  # A mean over pulses is one over the sampling phases too.
-            artifact = type(artifact)(*(uniform_filter1d(x, round(PER_MS / per_ms)) for x in artifact))
+        period_ms, ends_ms, beats_ms, sources = stimulation = draw_stimulation(d, per_ms)
+        m_wave, reflex, foreign, is_early = draw_waves(d, self._shapes, amplifier, stimulation)
+        ratio, artifact = self._artifact(amplifier, m_wave.any(), is_early)
 
         def sampled(values: Floats, *shifts_ms: float) -> Floats:
             return np.sum([np.interp(time_ms - ms, TIME_MS, values, 0, 0) for ms in shifts_ms], axis=0)
 
         background = draw_background(d, time_ms, per_ms)
         noise = _spread(background)
-        left = ratio * np.sum(
-            [s.size * sampled(artifact.whole, *(s.at_ms + ms for ms in beats_ms)) for s in sources], axis=0
-        )
-        wave, late = sampled(m_wave, 0), sampled(reflex, 0)
+        each = [s.size * sampled(artifact.whole, *(s.at_ms + ms for ms in beats_ms)) for s in sources]
+        left, wave, late = ratio * np.sum(each, axis=0), sampled(m_wave, 0), sampled(reflex, 0)
         if wave.any() and np.ptp(left[np.abs(wave) > np.abs(wave).max() / 3]) > BURIED:
             m_wave, wave = 0 * m_wave, 0 * wave
         emg = sampled(m_wave + reflex + foreign, *beats_ms)
         signal = emg + left + background
         rail = max(np.abs(signal).max() * d.log(0.03, 1), d.log(0.35, 3)) if d.happens(0.2) else np.inf
-        signal, is_railed = signal.clip(-rail, rail), (np.abs(signal) >= rail) & (np.abs(left) > rail / 2)
+        signal, mask = signal.clip(-rail, rail), (np.abs(signal) >= rail) & (np.abs(left) > rail / 2)
 
-        least = max(VISIBLE * noise, 0.004 * min(abs(ratio), rail))
-        has_wave, has_reflex = (
-            np.ptp(wave) > least,
-            np.ptp(late[time_ms < ends_ms]) > max(least, 0.015 * np.ptp(wave)),
-        )
+        least, known = max(VISIBLE * noise, 0.004 * min(abs(ratio), rail)), time_ms < ends_ms
+        has_wave, has_reflex = np.ptp(wave) > least, np.ptp(late[known]) > max(least, 0.015 * np.ptp(wave))
         faintest = max(1.5 * noise, 0.012 * (np.ptp(wave) if has_wave else min(abs(ratio), 2 * rail)))
-        mask, known = is_railed.copy(), time_ms < ends_ms
         for source in sources:
             for at_ms in (source.at_ms + ms for ms in beats_ms if -15 < source.at_ms + ms < 53):
                 span = _span(np.abs(ratio * source.size * sampled(artifact.spike, at_ms)), emg, faintest)
                 mask[span] = True
-                if source.is_known:
-                    known[span] = False
+                known[span] &= not source.is_known
         if period_ms == np.inf:
             self._as_sweep(signal, known, time_ms, noise)
-        if d.happens(0.1):
+        if d.happens(0.1):  # a coarse ADC
             step = min(noise * d.even(0.5, 3), 0.03)
             signal = np.round(signal / step) * step
 
-        seen = known & ~mask & (time_ms >= 0)
         landmarks = [
             *(_ends(wave, time_ms, ends_ms, noise) if has_wave else (NONE, NONE)),
             *(_ends(late, time_ms, ends_ms, noise) if has_reflex else (NONE, NONE)),
         ]
-        landmarks[1] = min(landmarks[1], landmarks[2]) if has_wave else NONE
-        amplitude, cut_off, faint = 0.0, False, np.ptp(wave) < FAINT * least
+        amplitude, cut_off, faint = 0.0, False, bool(np.ptp(wave) < FAINT * least)
         rise = round(view.ONSET + time_ms[np.argmax(np.abs(wave) > np.abs(wave).max() / 4)] / view.STEP_MS)
         if has_wave:
+            landmarks[1] = min(landmarks[1], landmarks[2])
             first_ms, last_ms = view.TIME_MS[landmarks[:2]]
             inside = (time_ms >= first_ms) & (time_ms <= last_ms + 1 / per_ms)
-            visible = np.ptp(emg[inside & seen]) if (inside & seen).any() else 0.0
-            cut_off = abs(visible / np.ptp(wave) - 1) > CUT_SHARE
-            amplitude = float(np.ptp((emg + background).clip(-rail, rail)[inside])) if inside.any() else 0.0
+            cut_off = abs(_size(emg[inside & known & ~mask]) / np.ptp(wave) - 1) > CUT_SHARE
+            amplitude = _size((emg + background).clip(-rail, rail)[inside])
         nearest = np.round(onset + view.TIME_MS * per_ms).astype(int)
         masked = view.resample(mask * 1.0, onset, per_ms) > 0.2 if per_ms > 4 else mask[nearest]
         signal = view.resample(np.where(known, signal, np.nan), onset, per_ms)
-        return signal, view.resample(left, onset, per_ms), masked, landmarks, amplitude, cut_off, rise, bool(faint)
+        return signal, view.resample(left, onset, per_ms), masked, landmarks, amplitude, cut_off, rise, faint
 
-    def _outputs(self, start_ms: float, period_ms: float) -> list[Source]:
-        """The stimuli of one period: the first, those in slots after it, and another output's."""
-        d, sources = self._d, [Source(start_ms, 1.0)]
-        if period_ms == np.inf and d.happens(0.9):
-            return sources
-        if d.troubles(0.35):
-            slot_ms = d.pick(1.5, d.even(0.8, 3.2))
-            slots = range(1, d.pick(2, 2, 3, 4))
-            sources += [Source(start_ms + k * slot_ms, d.sign() * d.log(0.1, 6)) for k in slots]
-            largest = max(abs(source.size) for source in sources)
-            sources = [source._replace(size=source.size / largest) for source in sources]
-        if d.troubles(0.35):
-            at_ms = d.even(3, min(period_ms, MAX_RESPONSE_MS) - 2)
-            sources.append(Source(at_ms, d.sign() * d.log(0.08, 2), d.happens(0.7 if at_ms > 8.8 else 0.2)))
-        return sources
-
-    def _waves(
-        self, amplifier: Amplifier, own_ms: float, sources: list[Source], period_ms: float
-    ) -> tuple[Floats, Floats, Floats]:
-        """The M wave, the reflex, and the wave of another output's muscle."""
-        d, shape = self._d, self._d.one_of(self._shapes)
-        waves = np.zeros((3, len(TIME_MS)))
-        latency_ms = d.pick(d.even(1.2, 5), d.even(2, 8), d.even(2, 8), d.even(3, 13.5))
-        length_ms = d.pick(d.log(4.5, 32), d.even(7, 22))
-        if period_ms < np.inf and d.happens(0.25):  # Electrodes on the stimulated muscle: its wave follows at once.
-            latency_ms = d.even(0.8, 3.5)
-        if period_ms < 20 and d.happens(0.5):
-            latency_ms, length_ms = d.even(1.2, 3.5), d.even(0.3, 0.7) * period_ms
-        if amplifier.per_ms > 8 and d.happens(0.16):  # a small animal's
-            latency_ms, length_ms = d.even(0.5, 2), d.log(1.5, 5)
-        length_ms = max(length_ms, 6 / amplifier.per_ms)
-        onset_ms = min(own_ms + latency_ms, LATEST_MS - 1.5)
-        if d.happens(0.8):
-            waves[0] = d.sign() * shape.at(onset_ms, length_ms)
-        if period_ms > 45 and d.happens(0.5):
-            earliest_ms = max(LATEST_MS + 1, (onset_ms + length_ms + 1) * waves[0].any())
-            late_ms = d.pick(d.even(16, 45), d.even(25, 38), earliest_ms + d.even(0, 5))
-            if earliest_ms <= late_ms < 45:
-                other = shape if d.happens(0.5) else d.one_of(self._shapes), min(length_ms * d.log(0.35, 1.2), 18)
-                other = other[0], max(other[1], 4.5, 6 / amplifier.per_ms)
-                size = d.sign() * d.pick(d.log(0.02, 1), d.log(0.2, 6), d.log(0.2, 6), d.log(3, 60))
-                waves[1] = size * other[0].at(late_ms, other[1])
-        other_ms = sources[-1].at_ms + d.even(2, 7)
-        if period_ms < np.inf and other_ms > LATEST_MS + 2 and d.happens(0.7):
-            shape, length_ms = self._any_wave()
-            waves[2] = d.sign() * d.log(0.01, 0.15 if waves[0].any() else 2) * shape.at(other_ms, length_ms)
-        if d.happens(0.85):
-            sizes = np.ptp(waves, axis=1)
-            waves = np.fft.irfft(np.fft.rfft(waves) * amplifier.low_pass * amplifier.high_pass)
-            waves *= (sizes / (np.ptp(waves, axis=1) + 1e-300))[:, None]
-        return waves[0], waves[1], waves[2]
-
-    def _any_wave(self) -> tuple[Shape, float]:
-        return self._d.one_of(self._shapes), self._d.log(6, 25)
+    def _artifact(self, amplifier: Amplifier, has_wave: bool, is_early: bool) -> tuple[float, Artifact]:
+        """Its signed size beside a wave of 1, and its form."""
+        d, per_ms = self._d, amplifier.per_ms
+        ratio = d.pick(d.log(0.01, 100), d.log(0.05, 30), d.log(0.3, 10), d.log(0.1, 3)) * d.happens(0.95)
+        if is_early and ratio < 0.15:  # So early a wave is recorded near the stimulating electrodes.
+            ratio = d.log(0.15, 3)
+        # Far from them there is no wave, and tissue and leads have often blunted the artifact.
+        is_blunt = d.troubles(0.18) or (not has_wave and d.happens(0.2))
+        artifact = draw_artifact(d, amplifier, d.pick(0.5, 2, 12) / max(ratio, 1e-9), is_blunt)
+        if per_ms < 5 and d.happens(0.2):  # A mean over pulses is one over the sampling phases too.
+            artifact = Artifact(*(uniform_filter1d(x, round(PER_MS / per_ms)) for x in artifact))
+        return d.sign() * ratio, artifact
 
     def _as_sweep(self, signal: Floats, known: Bools, time_ms: Floats, noise: float) -> None:
         """Stored sweeps often have nothing before the stimulus, and some amplifiers blank the artifact."""
@@ -232,6 +153,10 @@ class Generator:
             signal[before] = level + noise * d.log(0.02, 1) * d.rng.standard_normal(before.sum())
         if d.happens(0.03):
             known &= time_ms > d.even(-8, 0)
+
+
+def _size(values: Floats) -> float:
+    return float(np.ptp(values)) if len(values) else 0.0
 
 
 def _spread(background: Floats) -> float:

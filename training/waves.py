@@ -64,7 +64,9 @@ def _phases(d: Chance) -> Floats:
     """Two to seven peaks joined by half cosines. Later ones tend to be slower, and the last can be long."""
     rng, count = d.rng, d.pick(2, 2, 2, 3, 3, 3, 4, 4, 5, 6, 7)
     order = np.arange(count)
-    sizes = rng.lognormal(0, d.pick(0.4, 0.4, 0.8), count) / (1 + ((order - d.even(0, count / 2)) / (0.45 * count)) ** 2)
+    sizes = rng.lognormal(0, d.pick(0.4, 0.4, 0.8), count) / (
+        1 + ((order - d.even(0, count / 2)) / (0.45 * count)) ** 2
+    )
     signs = (-1.0) ** order
     if count > 2 and d.happens(0.3):  # a notch: one peak does not cross the baseline
         signs[d.rng.integers(1, count - 1)] *= -d.even(0, 0.5)

@@ -5,6 +5,7 @@ where it has predicted pulses before it learnt from them. Under a wave it must a
 gain, since a wave that does not grow with the artifact is no part of it.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -15,15 +16,27 @@ from rtemg.engine.layout.proposal import FREE, Zones
 from rtemg.engine.numeric import figures as f
 from rtemg.engine.numeric.frame import Response
 from rtemg.engine.numeric.jit import Records, kernel, part, records
-from rtemg.engine.numeric.linear import bounds, dot, solve, value_at
+from rtemg.engine.numeric.linear import bounds, dot, solve
 from rtemg.results import Bools, Floats
 
-# A pulse is predicted if this share of its power is left, in its head and beyond the noise in the rest.
-MISFIT = 0.02
+# A pulse is predicted if these shares of its power are left: in its head, which is hard to interpolate, and
+# beyond the noise in the rest.
+HEAD_MISFIT, MISFIT = 0.08, 0.02
 # The template is proven by this many predicted pulses, whose gains span this factor.
-PULSES, GAIN_SPAN = 3, 1.4
+PULSES, GAIN_SPAN = 2, 1.4
 # It is the mean of at most this many pulses of the present size.
 MEMORY = 30.0
+# The interpolation reaches this many samples to either side.
+LOBES = 4
+
+
+class Fit(NamedTuple):
+    """signal[i] = `gain` * shape[i + `shift`] + `offset`, which leaves the share `misfit` of the head's power."""
+
+    gain: float
+    offset: float
+    shift: float
+    misfit: float
 
 
 class Template(NamedTuple):
@@ -31,7 +44,7 @@ class Template(NamedTuple):
     shapes: (channels, room) the artifact at a gain of 1, known up to each channel's `length`.
     terms: (channels, TERMS) its exponentials, which stand for it beyond the response.
     channels: For each, the summed squares of the gains (`weight`); how many pulses were `predicted`, less
-        those that were not; the `least` and `most` gain among them; and the `delay` of the exponentials.
+        those that were not; the `least` and `most` gain among them; the `delay` of the exponentials; and the `noise` of the pulses that it learnt from.
     """
 
     shapes: Floats
@@ -42,7 +55,7 @@ class Template(NamedTuple):
     def none(cls, channels: int, room: int) -> "Template":
         whole = np.int64
         state = records(
-            channels, length=whole, delay=whole, weight=float, predicted=whole, least=float, most=float,
+            channels, length=whole, delay=whole, weight=float, predicted=whole, least=float, most=float, noise=float,
         )  # fmt: skip
         return cls(np.zeros((channels, room)), np.zeros((channels, TERMS)), state)
 
@@ -54,123 +67,141 @@ def remove(
     """Where the template is proven, put it in the place of `tail`, which has yet to be subtracted."""
     for c in range(len(layouts)):
         channel, layout, signal = out.channels[c], layouts[c], response.signal[c, : response.length]
-        is_alone = layout.is_empty and learns[c]
-        if response.flags[c] & f.GAP or not (is_alone or channel.predicted >= PULSES):
+        is_alone, is_proven = layout.is_empty and learns[c], channel.predicted >= PULSES
+        is_spanned = is_proven and channel.most > GAIN_SPAN * channel.least
+        if response.flags[c] & f.GAP or not (is_alone or is_spanned):
             continue
-        shape, head = out.shapes[c, : channel.length], min(layout.tail_from, len(signal), channel.length)
-        gain, offset, shift, misfit = _fit(signal[:head], shape, response.onset // 2, response.scratch)
-        is_fitted = misfit < MISFIT and len(signal) <= len(shape) + response.onset // 4
-        is_predicted = is_fitted and _predicts(response, c, layout, zones[c], shape, (gain, offset, shift))
-        is_proven = is_predicted and channel.predicted >= PULSES
-        is_spanned = channel.most > GAIN_SPAN * channel.least and channel.predicted >= PULSES
+        shape, head = out.shapes[c, : channel.length], min(response.onset + channel.delay, len(signal))
+        fit, model = _fit(signal[:head], shape, response.onset // 2, response.scratch), response.scratch[0]
+        is_predicted = is_fitted = (
+            fit.misfit < HEAD_MISFIT and len(signal) <= len(shape) + response.onset // 4
+        )
+        if is_fitted:
+            _shift(shape, fit.shift, fit.gain, model[: max(len(signal), len(shape))])
+            is_predicted = _predicts(response, c, layout, zones[c], model, fit.offset)
         # What a proven template leaves beyond a head that fits is the first trace of a wave.
         if is_alone and (is_predicted or not (is_fitted and is_spanned)):
-            _learn(response, c, (gain, offset, shift), is_predicted, tail, out)
-        is_proven &= is_alone or is_spanned
+            _learn(response, c, fit, is_predicted, tail, out)
         # Its own noise must be small beside what it takes away.
         body = shape[head:]
-        if is_proven and len(body) * response.noise[c] ** 2 < MISFIT * channel.weight * dot(body, body):
-            _subtract(signal, c, response.onset, gain, shift, tail, out)
+        if (
+            is_proven
+            and is_predicted
+            and len(body) * channel.noise**2 < MISFIT * channel.weight * dot(body, body)
+        ):
+            _subtract(response, c, model, fit.gain, tail, out)
+
+
+@part
+def _shift(values: Floats, shift: float, gain: float, out: Floats) -> None:
+    """out[i] = gain * values[i + shift], by Lanczos interpolation. Beyond its ends, `values` keeps its level."""
+    for i in range(len(out)):
+        out[i] = 0.0
+    total = 0.0
+    for tap in range(math.floor(shift) - LOBES + 1, math.floor(shift) + LOBES + 1):
+        angle = math.pi * (tap - shift) + 1e-9
+        weight = math.sin(angle) * math.sin(angle / LOBES) / angle**2
+        total += weight
+        for i in range(len(out)):
+            out[i] += weight * values[np.uint64(min(max(i + tap, 0), len(values) - 1))]
+    for i in range(len(out)):
+        out[i] *= gain / total
 
 
 @part
 def _predicts(
-    response: Response, c: int, layout: Records, zones: Zones, shape: Floats, fit: tuple[float, float, float]
+    response: Response, c: int, layout: Records, zones: Zones, model: Floats, offset: float
 ) -> bool:
-    """Whether little is left of the response after its head, outside the windows."""
-    signal, (gain, offset, shift), power, left, count = response.signal[c], fit, 0.0, 0.0, 0
-    last = min(response.length, len(shape))
-    for i in range(layout.tail_from, last):
-        power += (signal[i] - offset) ** 2 / (last - layout.tail_from)
+    """Whether the `model` leaves little of the response after its head, outside the windows."""
+    signal, power, size, total, left, count = response.signal[c], 0.0, 0.0, 0.0, 0.0, 0
+    for i in range(layout.tail_from, response.length):
+        power += (signal[i] - offset) ** 2 / (response.length - layout.tail_from)
+        size += model[i] ** 2 / (response.length - layout.tail_from)
         is_wave = (layout.has_wave and layout.m_from <= i < layout.m_to) or (
             layout.has_reflex and layout.h_from <= i
         )
         if zones[i] == FREE and not (is_wave or response.masked[c, i]):
-            left, count = (
-                left + (signal[i] - offset - gain * value_at(shape, len(shape), i + shift)[0]) ** 2,
-                count + 1,
-            )
+            total, left, count = total + signal[i] - model[i], left + (signal[i] - model[i]) ** 2, count + 1
     # A wave spills over its window. Without one the test is stricter, or the first faint waves would be learnt.
-    allowed = MISFIT * power / (10 if layout.is_empty else 1)
-    return bool(left <= count * (2 * response.noise[c] ** 2 + allowed))
+    allowed = MISFIT * power / (4 if layout.is_empty else 1)
+    is_within = size < 4 * power  # All that a wave which fills the period leaves to test.
+    return is_within and left - total**2 / max(count, 1) <= count * (2 * response.noise[c] ** 2 + allowed)
 
 
 @part
-def _fit(head: Floats, shape: Floats, first: int, normal: Floats) -> tuple[float, float, float, float]:
-    """head[i] = gain * shape[i + shift] + offset, from `first` on and off any rail. Also the share left."""
-    gain, offset, shift, misfit, right = 0.0, 0.0, 0.0, 1.0, normal[3]
+def _fit(head: Floats, shape: Floats, first: int, scratch: Floats) -> Fit:
+    """Fit the head from `first` on, starting from the best whole shift."""
+    fit, shift, best = Fit(0.0, 0.0, 0.0, 1.0), 0.0, 0.0
     if len(head) < first + 4:
-        return gain, offset, shift, misfit
+        return fit
+    values, later, normal, right = scratch[0, : len(head)], scratch[1, : len(head)], scratch[2:], scratch[5]
+    for lag in range(-2, 3):
+        product = 0.0
+        for i in range(first, len(head)):
+            product += (head[i] - head[first]) * shape[min(i + lag, len(shape) - 1)]
+        best, shift = max(best, product), lag if product > best else shift
+    # Its largest sample may be clipped, and so may all that are as large.
     least, most = bounds(head[first:])
-    margin, railed = MISFIT / 4 * (most - least), 0
-    for i in range(first, len(head)):
-        railed += min(head[i] - least, most - head[i]) < margin and abs(head[i] - head[first]) > 10 * margin
-    for _ in range(3):
+    rail = (1.0 - MISFIT) * max(most - head[first], head[first] - least)
+    for _ in range(4):
+        _shift(shape, shift, 1.0, values)
+        _shift(shape, shift + 0.01, 1.0, later)
         power = 0.0
         for j in range(12):
             normal[j // 3, j % 3] = 0.0
         for i in range(first, len(head)):
-            if railed > 3 and min(head[i] - least, most - head[i]) < margin:
-                continue
-            value, slope = value_at(shape, len(shape), i + shift)
-            terms, y = (1.0, value, slope), head[i] - head[first]
-            for j in range(3):
+            terms, y = (1.0, values[i], 100 * (later[i] - values[i])), head[i] - head[first]
+            power += y * y * (abs(y) < rail)
+            for j in range(3 if abs(y) < rail else 0):
                 right[j] += terms[j] * y
                 for k in range(j + 1):
                     normal[j, k] += terms[j] * terms[k]
-            power += y * y
         sums = right[0], right[1], right[2]
         solve(normal, right, 3)
         if not right[1] > 0.0:
-            return 0.0, 0.0, 0.0, 1.0
+            return Fit(0.0, 0.0, 0.0, 1.0)
+        shift += min(max(right[2] / right[1], -0.5), 0.5)
         misfit = 1.0 - (right[0] * sums[0] + right[1] * sums[1] + right[2] * sums[2]) / power
-        gain, offset = right[1], right[0] + head[first]
-        shift += min(max(right[2] / gain, -1.0), 1.0)
-    return gain, offset, shift, misfit
+        fit = Fit(right[1], right[0] + head[first], shift, misfit)
+    return fit
 
 
 @part
-def _learn(
-    response: Response, c: int, fit: tuple[float, float, float], is_predicted: bool, tail: Tail, out: Template
-) -> None:
+def _learn(response: Response, c: int, fit: Fit, is_predicted: bool, tail: Tail, out: Template) -> None:
     """Weighted least squares. A pulse that was not predicted counts against the template, or replaces it."""
-    channel, signal, (gain, offset, shift) = out.channels[c], response.signal[c, : response.length], fit
-    channel.predicted = min(channel.predicted + 1, 2 * PULSES) if is_predicted else channel.predicted - 1
+    channel, signal = out.channels[c], response.signal[c, : response.length]
+    channel.predicted = min(channel.predicted + 1, 3 * PULSES) if is_predicted else channel.predicted - 1
     if channel.predicted < 0:
         channel.predicted, channel.weight, channel.length = 0, 0.0, len(signal)
-        channel.least = channel.most = gain = 1.0
-        offset, shift = signal[response.onset // 2], 0.0
+        channel.least = channel.most = 1.0
+        fit = Fit(1.0, signal[response.onset // 2], 0.0, 0.0)
     elif not is_predicted:
         return
-    channel.least, channel.most = min(channel.least, gain), max(channel.most, gain)
-    channel.weight = min(channel.weight + gain**2, MEMORY * channel.most**2)
-    channel.delay = tail.channels[c].delay
-    share, shape = gain**2 / channel.weight, out.shapes[c]
-    for i in range(min(channel.length, len(signal))):
-        shape[i] += share * ((value_at(signal, len(signal), i - shift)[0] - offset) / gain - shape[i])
+    channel.least, channel.most = min(channel.least, fit.gain), max(channel.most, fit.gain)
+    channel.weight = min(channel.weight + fit.gain**2, MEMORY * channel.most**2)
+    channel.delay, channel.noise = tail.channels[c].delay, response.noise[c]
+    share, aligned = fit.gain**2 / channel.weight, response.scratch[1, : min(channel.length, len(signal))]
+    _shift(signal, -fit.shift, 1.0 / fit.gain, aligned)
+    for i in range(len(aligned)):
+        out.shapes[c, i] += share * (aligned[i] - fit.offset / fit.gain - out.shapes[c, i])
     for k in range(TERMS):
-        out.terms[c, k] += share * (tail.terms[c, k] / gain - out.terms[c, k])
+        out.terms[c, k] += share * (tail.terms[c, k] / fit.gain - out.terms[c, k])
 
 
 @part
-def _subtract(
-    signal: Floats, c: int, onset: int, gain: float, shift: float, tail: Tail, out: Template
-) -> None:
-    """Make its exponentials the tail, and subtract what they leave of it. That ends at zero."""
-    channel, shape = out.channels[c], out.shapes[c, : out.channels[c].length]
-    tail.channels[c].delay, origin = channel.delay, onset + channel.delay
+def _subtract(response: Response, c: int, model: Floats, gain: float, tail: Tail, template: Template) -> None:
+    """Make its exponentials the tail, and subtract what they leave of the `model`. That ends at zero."""
+    channel = template.channels[c]
+    origin = response.onset + channel.delay
+    # The mask may end earlier now than it did without a wave.
+    begin, tail.channels[c].delay = min(response.onset + tail.channels[c].delay, origin), channel.delay
+    rest, level = model[origin : max(response.length, channel.length)], 0.0
     for k in range(TERMS):
-        tail.terms[c, k] = gain * out.terms[c, k]
-    last, level = max((len(shape) - origin) // 8, 1), 0.0
-    for i in range(len(shape) - last, len(shape)):
-        level += _beyond(shape, i, i - origin, out.terms[c], tail.curves) / last
-    for i in range(origin, len(signal)):
-        signal[i] -= gain * (_beyond(shape, i + shift, i - origin, out.terms[c], tail.curves) - level)
-
-
-@part
-def _beyond(shape: Floats, place: float, age: int, terms: Floats, curves: Floats) -> float:
-    value = value_at(shape, len(shape), place)[0]
-    for k in range(TERMS):
-        value -= terms[k] * curves[k, max(age, 0)]
-    return value
+        tail.terms[c, k] = gain * template.terms[c, k]
+        for i in range(len(rest)):
+            rest[i] -= tail.terms[c, k] * tail.curves[k, i]
+    last = rest[-len(rest) // 8 :]
+    for value in last:
+        level += value / len(last)
+    for i in range(begin, response.length):
+        response.signal[c, i] -= model[i] - level

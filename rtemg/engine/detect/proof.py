@@ -223,7 +223,9 @@ class Proof:
             return True
         # Faint spikes keep a beat in a charger's or a radio's noise too. But they differ, and evoke nothing.
         is_faint = weakest < CLEAR and not self._responses_repeat(run[:-1])
-        return all(self.is_like(spike, other, *((PAIRED[0], SAME[1]) if is_faint else ON_BEAT)) for other in run[:-1])
+        return all(
+            self.is_like(spike, other, *((PAIRED[0], SAME[1]) if is_faint else ON_BEAT)) for other in run[:-1]
+        )
 
     def _responses_repeat(self, run: list[Spike]) -> bool:
         """Whether the same signal follows the last spike and the earliest that is still in the ring."""

@@ -143,14 +143,25 @@ def _extremes(signal: Floats, begin: int, end: int) -> tuple[int, int]:
 
 
 @part
-def _onset(response: Response, c: int, earliest: int, first: int, lead: int, peak: int, noise: float) -> float:
+def _onset(
+    response: Response, c: int, earliest: int, first: int, lead: int, peak: int, noise: float
+) -> float:
     """Where the signal leaves the level before the wave, whose first main phase is at `lead`.
 
     The search starts at `first`, and goes back as far as `earliest` if the wave is under way there. An onset
     under a mask lies where the rise's tangent meets the level before the stimulus.
     """
-    signal, masked, step = response.signal[c, : response.length], response.masked[c], math.ceil(response.per_ms)
-    edge, quiet, before, place = max(EDGE_SHARE * abs(signal[peak]), EDGE_NOISE * noise), first, response.first, first
+    signal, masked, step = (
+        response.signal[c, : response.length],
+        response.masked[c],
+        math.ceil(response.per_ms),
+    )
+    edge, quiet, before, place = (
+        max(EDGE_SHARE * abs(signal[peak]), EDGE_NOISE * noise),
+        first,
+        response.first,
+        first,
+    )
     while quiet > max(first - 2 * step, earliest) and not masked[quiet - 1]:
         quiet -= 1
     while before > 1 and masked[before - 1]:
@@ -186,11 +197,7 @@ def _reflex(response: Response, c: int, layout: Records, noise: float, wave: Rec
     low, high = _extremes(signal, layout.h_from, last)
     size, peak = signal[high] - signal[low], high if signal[high] > -signal[low] else low
     if size > NOISE_FACTOR * noise:
-        onset = _onset(response, c, max(wave.end, response.onset),
-            layout.h_from,
-            min(low, high),
-            peak,
-    noise)
+        onset = _onset(response, c, max(wave.end, response.onset), layout.h_from, min(low, high), peak, noise)
         response.figures[f.H_LATENCY, c] = (onset - response.onset) / response.per_ms
     if size > NOISE_FACTOR * noise or (layout.h_given and last == layout.h_to):
         response.figures[f.H_AMPLITUDE, c], wave.reach = size, last
