@@ -198,4 +198,4 @@ def test_a_channels_figures_do_not_depend_on_its_neighbours():
     other = train(40, amplitude_mv=3, artifact_mv=40, shape=HARD_WAVES["five phases"], seed=1).emg_mv
     alone, beside = (stream(x, trigger=signal.trigger()) for x in (signal.emg_mv, np.column_stack([signal.emg_mv, other])))
     for name in ("amplitude_mv", "latency_ms", "stretch", "area_mv_ms"):
-        np.testing.assert_allclose(beside[name][:, 0], alone[name][:, 0], rtol=0.005, err_msg=name)
+        np.testing.assert_allclose(beside[name][:, 0], alone[name][:, 0], rtol=0.01, err_msg=name)

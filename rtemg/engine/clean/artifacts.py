@@ -87,7 +87,7 @@ class Artifacts:
         # The waves of a doublet lie on each other and on the artifacts, so nothing is learnt from them.
         if (
             min(response.interval, onset.next_start - onset.sample) < onset.train.period / 2
-            and layouts.head_end
+            and own.latest > 0
         ):
             fits = ~self._everywhere
         else:
@@ -113,7 +113,7 @@ class Artifacts:
         shows: Bools = train.channels | ~np.any([other.channels for other in others], axis=0)
         return shows
 
-    def _reach(self, stimulus: Onset, onset: Onset, near: Sequence[Onset], stop: int) -> mask.Reach:
+    def _reach(self, stimulus: Onset, onset: Onset, near: Sequence[Onset], stop: Counts | int) -> mask.Reach:
         """On each channel, a stimulus gives way to those `near` it that have a larger artifact there."""
         stops, leads, start = self._shows(stimulus) * stop, self._everywhere, stimulus.sample - self._before
         for other, is_larger in self._rivals(stimulus, near):
@@ -140,7 +140,7 @@ class Artifacts:
                 and other.sample > response.start - self._before
             ):
                 layouts = found.layouts if (found := self._known.get(other.train)) else None
-                reach = self._reach(other, onset, near, layouts.head_end if layouts else self._room)
+                reach = self._reach(other, onset, near, layouts.head_ends if layouts else self._room)
                 direct(mask.cover)(
                     response, layouts.zones if layouts else self._unknown, reach, self._scales, self._unused
                 )

@@ -20,6 +20,8 @@ from rtemg.results import Bools, Floats
 
 # An edge is the artifact's from this many times the largest within AROUND_MS on either side of its zone.
 THRESHOLD, AROUND_MS = 2.0, 3.0
+# From this many times that, no coarser scale is needed.
+CLEAR = 20.0
 # The mean coefficient in white noise with an RMS of 1.
 WHITE_GAIN = 0.63
 # A rail is flat to this share of the artifact's size.
@@ -37,6 +39,19 @@ class Reach(NamedTuple):
     stops: Counts
     leads: Bools
     unknown: Zones
+
+
+class Edges(NamedTuple):
+    """A zone's samples from its first edge to its last, and the coefficients.
+
+    Those are the largest within it (`artifact`) and beside it (`wave`), and their mean before it (`noise`).
+    """
+
+    start: int
+    stop: int
+    artifact: float
+    wave: float
+    noise: float
 
 
 def new_masks(channels: int) -> Records:
@@ -70,11 +85,18 @@ def cover(response: Response, zones: Zones, reach: Reach, scales: Scales, out: R
                 first, last = (min(first, end), end + 1) if zone[end] == CERTAIN else (first, last)
                 end += 1
             span = begin + shift, end + shift
-            for scale in range(len(scales.halves)):
-                start, finish, groups = _edged(signal, span, scales, scale, response.per_ms, sums, edges)
-                first, last = min(first, start - shift), max(last, finish - shift)
+            start, finish, contrast = len(signal), 0, 0.0
+            for scale in range(
+                len(scales.halves)
+            ):  # The finest that tells the two groups well apart decides.
+                found = _edged(signal, span, scales, scale, response.per_ms, sums, edges)
+                if found.artifact > contrast * found.wave:
+                    start, finish, contrast = found.start, found.stop, found.artifact / found.wave
                 if scale == 0 and mask.length == 0:
-                    _learn(mask, groups)
+                    _learn(mask, found)
+                if contrast > CLEAR:
+                    break
+            first, last = min(first, start - shift), max(last, finish - shift)
             if shift == 0 and mask.length == 0 and first < last and first < response.onset + response.per_ms:
                 first = min(first, response.first)  # The search has seen the artifact's foot there.
             for i in range(first + shift, last + shift):
@@ -103,11 +125,8 @@ def _edged(
     per_ms: float,
     sums: Floats,
     edges: Floats,
-) -> tuple[int, int, tuple[float, float, float]]:
-    """The samples of `span` from its first edge to its last, at one scale.
-
-    Also returns the largest coefficient within it and beside it, and their mean before it.
-    """
+) -> Edges:
+    """Those of the zone `span`, at one scale."""
     step, reach = scales.step, scales.reaches[scale]
     around = int(AROUND_MS * per_ms) // step + 1
     # The coefficient at a place is of the `reach` samples on either side of it.
@@ -124,7 +143,7 @@ def _edged(
             first, last = min(first, place + reach - step), place - reach + step
     for p in range(len(before)):
         noise += before[p] / len(before)
-    return max(first, span[0]), min(last, span[1]), (_largest(inside), wave, noise)
+    return Edges(max(first, span[0]), min(last, span[1]), _largest(inside), wave, noise)
 
 
 @finite_part
@@ -146,13 +165,13 @@ def _describe(artifact: Floats, mask: Records) -> None:
 
 
 @part
-def _learn(mask: Records, groups: tuple[float, float, float]) -> None:
+def _learn(mask: Records, found: Edges) -> None:
     """Update the noise, and each group's Gaussian and their overlap (equations 9 and 10 of the paper)."""
     mask.pulses += 1
     mean, variance, gain = mask.mean, mask.variance, max(LEARNING, 1.0 / mask.pulses)
-    mask.white += gain * (limited(groups[2] / WHITE_GAIN, mask.white) - mask.white)
+    mask.white += gain * (limited(found.noise / WHITE_GAIN, mask.white) - mask.white)
     for k in range(2):
-        surprise = groups[k] - mean[k]
+        surprise = (found.wave if k else found.artifact) - mean[k]
         mean[k] += gain * surprise
         variance[k] += gain * ((1 - gain) * surprise**2 - variance[k])
     overlap = gaussian_overlap(mean[0], math.sqrt(variance[0]), mean[1], math.sqrt(variance[1]))

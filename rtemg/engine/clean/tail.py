@@ -57,7 +57,7 @@ def renew(response: Response, layouts: Records, fits: Singles, mean: Mean, may_f
         )
         begins = layouts[c].tail_from if is_fitted else response.onset + channel.delay
         _take_off(response, c, out, response.onset - response.interval, begins)
-        values = mean.values[c, : response.onset + mean.channels[c].length + 1]
+        values = mean.values[c, : mean.channels[c].length + 1]
         for k in range(TERMS):
             total, weights = 0.0 if is_fitted else KEPT * terms[k], fits[c, k]
             for i in range(len(values) if is_fitted else 0):

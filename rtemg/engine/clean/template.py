@@ -69,10 +69,13 @@ def remove(
         channel, layout, signal = out.channels[c], layouts[c], response.signal[c, : response.length]
         is_alone, is_proven = layout.is_empty and learns[c], channel.predicted >= PULSES
         is_spanned = is_proven and channel.most > GAIN_SPAN * channel.least
-        if response.flags[c] & f.GAP or not (is_alone or is_spanned):
+        if response.flags[c] & f.GAP or layout.is_overruled or not (is_alone or is_spanned):
             continue
         shape, head = out.shapes[c, : channel.length], min(response.onset + channel.delay, len(signal))
-        fit, model = _fit(signal[:head], shape, response.onset // 2, response.scratch), response.scratch[0]
+        fit, model = (
+            _fit(signal[:head], shape, response.onset // 2, not is_alone, response.scratch),
+            response.scratch[0],
+        )
         is_predicted = is_fitted = (
             fit.misfit < HEAD_MISFIT and len(signal) <= len(shape) + response.onset // 4
         )
@@ -129,7 +132,7 @@ def _predicts(
 
 
 @part
-def _fit(head: Floats, shape: Floats, first: int, scratch: Floats) -> Fit:
+def _fit(head: Floats, shape: Floats, first: int, may_clip: bool, scratch: Floats) -> Fit:
     """Fit the head from `first` on, starting from the best whole shift."""
     fit, shift, best = Fit(0.0, 0.0, 0.0, 1.0), 0.0, 0.0
     if len(head) < first + 4:
@@ -140,9 +143,9 @@ def _fit(head: Floats, shape: Floats, first: int, scratch: Floats) -> Fit:
         for i in range(first, len(head)):
             product += (head[i] - head[first]) * shape[min(i + lag, len(shape) - 1)]
         best, shift = max(best, product), lag if product > best else shift
-    # Its largest sample may be clipped, and so may all that are as large.
+    # If its largest sample may be clipped, so may all that are as large.
     least, most = bounds(head[first:])
-    rail = (1.0 - MISFIT) * max(most - head[first], head[first] - least)
+    rail = (1.0 - MISFIT) * max(most - head[first], head[first] - least) if may_clip else np.inf
     for _ in range(4):
         _shift(shape, shift, 1.0, values)
         _shift(shape, shift + 0.01, 1.0, later)

@@ -57,7 +57,7 @@ class Reference(NamedTuple):
             channels, begin=whole, peak=whole, end=whole, length=whole, amplitude=float, artifact=float,
             dose=float, ready=truth, given=truth, renewed=truth, outgrown=float, correlation=float,
             scale=float, shift=float, gain=float, run=whole, misses=whole, larger=whole, since=whole,
-            usual=float, scatter=float, valid_at=whole, stored=float,
+            usual=float, scatter=float, valid_at=whole, stored=float, mean=float,
         )  # fmt: skip
         return cls(np.zeros((channels, room)), state)
 
@@ -191,6 +191,9 @@ def _learn(response: Response, c: int, wave: Records, reference: Reference, fit:
         known.since, known.renewed, known.amplitude, known.dose = response.start, True, amplitude, dose
         age_ms = 0.0
     known.run += 1
+    known.mean += (amplitude - known.mean) / known.run
+    # The run may have begun just short of a ramp's top.
+    known.amplitude = max(known.amplitude, known.mean) if known.ready else known.amplitude
     known.artifact += (response.figures[f.ARTIFACT, c] - known.artifact) / known.run
     if known.given:
         return fit

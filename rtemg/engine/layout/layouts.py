@@ -15,14 +15,13 @@ class Layouts:
 
     Attributes:
         channels: A record for each.
-            `has_wave`, `has_reflex`, `is_cut_off`, `tail_from`: as in a `Proposal`.
+            `has_wave`, `has_reflex`, `is_cut_off`, `is_overruled`, `tail_from`: as in a `Proposal`.
             `is_sure`: the M window is beyond doubt, or there surely is none.
             `is_empty`: there is surely nothing but the artifact.
             `m_from`, `m_to`, `h_from`, `h_to`: the windows, which may be the user's (`m_given`, `h_given`).
             `found_from`: where the search for the wave's onset begins.
             `low`, `high`: where the mean wave has its extremes.
-        zones, tail_fits: Those of each channel's `Proposal`.
-        head_end: The end of the stimulus's own zones on all channels.
+        zones, tail_fits, head_ends: Those of each channel's `Proposal`.
         waves: (channels, room) the mean behind each layout, less its tail; NaN where masked or unknown.
         was_empty: Whether any channel has ever been empty.
     """
@@ -32,7 +31,7 @@ class Layouts:
         self._given, self._onset, self._per_ms, count = given, onset, per_ms, len(given)
         whole, truth = np.int64, np.bool_
         self.channels = records(
-            count, has_wave=truth, has_reflex=truth, is_cut_off=truth, is_sure=truth, is_empty=truth,
+            count, has_wave=truth, has_reflex=truth, is_cut_off=truth, is_sure=truth, is_empty=truth, is_overruled=truth,
             m_given=truth, h_given=truth, tail_from=whole, found_from=whole, m_from=whole, m_to=whole,
             h_from=whole, h_to=whole, low=whole, high=whole,
         )  # fmt: skip
@@ -41,7 +40,7 @@ class Layouts:
             np.zeros((count, TERMS, room), np.float32),
             np.full((count, room), np.nan),
         )
-        self._head_ends, self.head_end, self.was_empty = [0] * count, 0, False
+        self.head_ends, self.was_empty = np.zeros(count, np.int64), False
         self.mean = mean.Mean.none(count, room)
         self._curves = np.exp(-np.arange(room) / per_ms / np.array(TIME_CONSTANTS_MS)[:, None])
 
@@ -59,23 +58,23 @@ class Layouts:
         found = propose(signal, self._onset, self._per_ms, m_given or (0, 0))
         (m_from, m_to), (h_from, h_to) = m_given or found.m_window, h_given or found.h_window
         m_to = min(m_to, h_from) if h_given else m_to
-        self.zones[c], self.tail_fits[c], self._head_ends[c] = found.zones, found.tail_fit, found.head_end
+        self.zones[c], self.tail_fits[c], self.head_ends[c] = found.zones, found.tail_fit, found.head_end
         self.waves[c] = wave = self._cleaned(signal, found)
         follows = found.has_wave and self.channels[c]["is_sure"] and self.channels[c]["has_wave"]
         is_sure = found.certainty >= design.SURE / (2 if follows and not self.channels[c]["m_given"] else 1)
-        is_empty = is_sure and not (found.has_wave or found.has_reflex)
+        is_empty = is_sure and not (found.has_wave or found.has_reflex or found.is_overruled)
         known = m_from + np.flatnonzero(np.isfinite(wave[m_from:m_to]))
         self.channels[c] = (
             found.has_wave or bool(m_given),
             bool(h_given) or (found.has_reflex and h_from >= m_to),
             found.is_cut_off and not (m_given and np.isfinite(signal[m_to - 1])),
             is_sure or bool(m_given),
-            is_empty, bool(m_given), bool(h_given), found.tail_from,
+            is_empty, found.is_overruled, bool(m_given), bool(h_given), found.tail_from,
             min(found.m_window[0], m_from) if found.has_wave else m_from,
             m_from, m_to, h_from, h_to,
             *(known[[wave[known].argmin(), wave[known].argmax()]] if len(known) else (0, 0)),
         )  # fmt: skip
-        self.head_end, self.was_empty = max(self._head_ends), self.was_empty or is_empty
+        self.was_empty |= is_empty
 
     def _given_windows(self, c: int) -> list[tuple[int, int] | None]:
         return [

@@ -55,6 +55,7 @@ class Mean(NamedTuple):
 
     def take(self, c: int) -> Floats:
         """Make one channel's mean its basis, and return it with NaN where it is unknown."""
+        self.values[c] -= self.values[c, self.known[c].argmax()]
         self.basis[c] = self.values[c]
         self.channels[c]["is_due"] = self.channels[c]["is_stale"] = False
         return np.where(self.known[c], self.values[c], np.nan)
@@ -77,7 +78,7 @@ def learn(
         _add(response, c, mean, zones[c])
         for i in range(response.length, len(known) if is_whole else 0):
             known[np.uint64(i)] = 0
-        length, change = _change(response, c, mean, zones[c], layouts[c].tail_from - response.onset)
+        length, change = _change(response, c, mean, zones[c], layouts[c].tail_from)
         has_changed = change > CHANGE or abs(length - channel.length) > LENGTH_MS * response.per_ms
         for i in range(layouts[c].tail_from, response.length):  # A later artifact has become a known train's.
             has_changed |= (zones[c, np.uint64(i)] == CERTAIN) & (known[np.uint64(i)] == 0)
@@ -121,24 +122,23 @@ def _add(response: Response, c: int, mean: Mean, zones: Zones) -> None:
 def _change(response: Response, c: int, mean: Mean, zones: Zones, head: int) -> tuple[int, float]:
     """How far the mean is known, and the share of the mean's power that neither gain nor noise explains.
 
-    Its first `head` samples after the stimulus are artifact, and count only by their size.
+    The artifact, which ends at the place `head`, counts only by its size.
     """
-    onset = response.onset
-    values, basis, known, zones = (
-        mean.values[c, onset:],
-        mean.basis[c, onset:],
-        mean.known[c, onset:],
-        zones[onset:],
+    values, basis, known, foot = (
+        mean.values[c],
+        mean.basis[c],
+        mean.known[c],
+        response.onset - response.per_ms,
     )
     count = v1 = b1 = vv = bb = vb = head_now = head_then = 0.0
     length = 0
     for i in range(len(values)):
-        counts = 1.0 if (known[i] > 0) & (zones[i] != CERTAIN) & (i >= head) else 0.0
+        counts = 1.0 if (known[i] > 0) & (zones[i] != CERTAIN) & ((i >= head) | (i < foot)) else 0.0
         v, b = values[i] * counts, basis[i] * counts
         count, v1, b1, vv, bb, vb = count + counts, v1 + v, b1 + b, vv + v * v, bb + b * b, vb + v * b
     now, then = v1 / max(count, 1.0), b1 / max(count, 1.0)
     for i in range(len(values)):
-        counts = 1.0 if (known[i] > 0) & ((zones[i] == CERTAIN) | (i < head)) else 0.0
+        counts = 1.0 if (known[i] > 0) & ((zones[i] == CERTAIN) | ((i < head) & (i >= foot))) else 0.0
         head_now, head_then = (
             head_now + counts * (values[i] - now) ** 2,
             head_then + counts * (basis[i] - then) ** 2,

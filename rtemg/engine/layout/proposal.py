@@ -16,8 +16,8 @@ Zones = NDArray[np.uint8]
 # A sample is free of artifact, or the CWT decides, or it is artifact.
 FREE, POSSIBLE, CERTAIN = range(3)
 # The CWT decides wherever the odds of artifact are better than the first, or on the wave than the second. It
-# also decides this long before that, as a stimulus may be found late.
-POSSIBLE_ODDS, LATE_MS = (0.03, 0.3), 1.0
+# also decides this long before that and half as long after, as a stimulus may be found late or early.
+POSSIBLE_ODDS, LATE_MS = (0.03, 0.15), 1.0
 # The tail is fitted this far from the artifact.
 JITTER_MS = 0.15
 # A window runs on by this share of its length, as the wave may widen before the network looks again.
@@ -31,6 +31,7 @@ class Proposal(NamedTuple):
     """Places count samples of the response.
 
     Attributes:
+        is_overruled: The user's M window holds what the network takes for artifact.
         certainty: The probability that it gives the right figures.
         m_window, h_window: (from, to), where each would lie if the response has one.
         zones: For each sample, FREE, POSSIBLE or CERTAIN.
@@ -42,6 +43,7 @@ class Proposal(NamedTuple):
     has_wave: bool
     has_reflex: bool
     is_cut_off: bool
+    is_overruled: bool
     certainty: float
     m_window: tuple[int, int]
     h_window: tuple[int, int]
@@ -86,15 +88,14 @@ def propose(signal: Floats, onset: int, per_ms: float, given: tuple[int, int] = 
     tail_from += int(np.argmax(zones[tail_from:] != CERTAIN))
     head_end = tail_from + int(np.argmin(zones[tail_from:]))
     tail_fit = np.zeros((n.TERMS, len(signal)))
-    is_overruled = given[0] < tail_from and given[1] and zones[given[0] : tail_from].max() == CERTAIN
+    is_overruled = bool((zones[given[0] : min(given[1], tail_from)] == CERTAIN).any())
     if origin and not is_overruled:
-        # The next stimulus may be found a little late, which puts its artifact's start here.
-        usable[view.LEVEL.stop : view.ONSET] = False
         if not has_wave:
             usable &= (places < given[0]) | (places >= given[1])
-        # Nor may the fit touch the artifact's edges, which jitter.
-        width = 2 * round(JITTER_MS * per_ms) + 1
-        signal = np.where(np.convolve(zones == CERTAIN, np.ones(width), "same"), np.nan, signal)
+        # The fit keeps clear of every artifact, whose edges jitter, and more so of a start that is found late.
+        after, before = round(JITTER_MS * per_ms), math.ceil(LATE_MS / 2 * per_ms)
+        near = np.convolve((zones == CERTAIN) | (signal != signal), np.ones(before + 1 + after))[before:]
+        signal = np.where(near[: len(signal)], np.nan, signal)
         known = np.isfinite(view.resample(signal, onset, per_ms))
         rows = _regression(points, verdicts, known, usable & known, origin)
         rows *= np.exp((places[origin] - tail_from) / per_ms / np.array(n.TIME_CONSTANTS_MS))[:, None]
@@ -102,7 +103,7 @@ def propose(signal: Floats, onset: int, per_ms: float, given: tuple[int, int] = 
     zones[slice(*given)] = FREE
     certainty = 0.5 + 0.5 * math.tanh(verdicts[n.RIGHT] / 2)
     return Proposal(
-        has_wave, has_reflex, is_cut_off, certainty, m_window, h_window, zones, head_end,
+        has_wave, has_reflex, is_cut_off, is_overruled, certainty, m_window, h_window, zones, head_end,
         min(tail_from, given[0]) if is_overruled else tail_from, tail_fit,
     )  # fmt: skip
 
@@ -116,8 +117,7 @@ def _zones(odds: Floats, least: Floats, per_ms: float, reach: float) -> Zones:
     zones, possible = (odds >= 0) * np.uint8(CERTAIN), np.zeros(len(odds) + 2, np.bool_)
     possible[1:-1] = odds > least
     for start, stop in np.flatnonzero(possible[1:] != possible[:-1]).reshape(-1, 2).tolist():
-        # The stimulus's sample jitters by one.
-        run = zones[max(start - math.ceil(LATE_MS * per_ms), 0) : stop + 1]
+        run = zones[max(start - math.ceil(LATE_MS * per_ms), 0) : stop + math.ceil(LATE_MS / 2 * per_ms)]
         run[(run == FREE) | (start >= reach)] = POSSIBLE
     return zones
 

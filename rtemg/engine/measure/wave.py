@@ -8,7 +8,8 @@ import numpy as np
 from rtemg.engine.measure.clipping import is_clipped
 from rtemg.engine.numeric import figures as f
 from rtemg.engine.numeric.frame import Response
-from rtemg.engine.numeric.jit import Records, kernel, part, records
+from rtemg.engine.numeric.grid import FINE_MS
+from rtemg.engine.numeric.jit import Records, finite_part, kernel, part, records
 from rtemg.engine.numeric.linear import bounds
 from rtemg.results import Bools, Floats
 
@@ -18,6 +19,10 @@ NOISE_FACTOR = 8.0
 EDGE_SHARE, EDGE_NOISE = 0.05, 3.0
 # It is cut off if this share of the mean wave's peak to peak is hidden.
 CUT_SHARE = 0.15
+# Or if it reaches twice that share within this long of the response's end.
+ENDING_MS = 1.5
+# No part of an M wave is faster than a sine wave of this frequency.
+FASTEST_HZ = 1000.0
 
 
 class Rig(NamedTuple):
@@ -94,8 +99,9 @@ def _m_wave(response: Response, c: int, rig: Rig, noise: float, wave: Records) -
         _ending(signal, max(low, high), last, wave.peak, noise),
     )
     wave.reach = wave.end if wave.end < last else last + response.onset // 2
-    if last < layout.m_to and abs(signal[last - 1]) > 2 * CUT_SHARE * amplitude:
-        flags |= f.CUT_OFF
+    if last < layout.m_to:  # The response has ended. Is the wave still large?
+        least, most = bounds(signal[last - math.ceil(ENDING_MS * response.per_ms) :])
+        flags |= f.CUT_OFF * (max(most, -least) > 2 * CUT_SHARE * amplitude)
     figures, area, energy = response.figures, 0.0, 0.0
     for value in signal[wave.begin : wave.end]:
         area, energy = area + abs(value), energy + value**2
@@ -105,7 +111,19 @@ def _m_wave(response: Response, c: int, rig: Rig, noise: float, wave: Records) -
     figures[f.LATENCY, c] = (onset - response.onset) / response.per_ms
     figures[f.DURATION, c] = (wave.end - onset) / response.per_ms
     flags |= f.CLIPPED * is_clipped(rig.ring[:, c], response, c, first, wave.end, amplitude, rig.quantum[c])
-    return flags | f.UNSURE * (not layout.is_sure)
+    is_spoilt = not layout.m_given and _has_edge(signal[first:last], amplitude, noise, response.per_ms)
+    return flags | f.UNSURE * (is_spoilt or not layout.is_sure)
+
+
+@finite_part
+def _has_edge(signal: Floats, amplitude: float, noise: float, per_ms: float) -> bool:
+    """Whether it bends more sharply than any M wave of this size does: an artifact has escaped the mask."""
+    lag, most = max(round(FINE_MS * per_ms), 1), 0.0
+    for i in range(len(signal) - 2 * lag):
+        bend = abs(signal[i] - 2 * signal[np.uint64(i + lag)] + signal[np.uint64(i + 2 * lag)])
+        most = bend if bend > most else most
+    sine = 2 * math.sin(min(math.pi * FASTEST_HZ * 1e-3 * lag / per_ms, math.pi / 2)) ** 2
+    return most > sine * amplitude + 2 * NOISE_FACTOR * noise
 
 
 @part
