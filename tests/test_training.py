@@ -27,7 +27,7 @@ def test_the_examples_hold_each_kind_of_response_and_sound_labels(examples):
     has_wave, has_reflex = m_from != NONE, h_from != NONE
     kinds = has_wave & has_reflex, has_wave & ~has_reflex, ~has_wave & has_reflex, ~has_wave & ~has_reflex
     assert min(kind.sum() for kind in (*kinds, examples.cut_off)) >= 5
-    assert (view.ONSET <= m_from).all()
+    assert (m_from >= view.ONSET).all()
     assert (m_to <= h_from)[has_wave].all()
     assert (h_from <= h_to).all()
     assert np.isfinite(view.inputs(examples.signal)).all()
@@ -56,7 +56,9 @@ def test_the_engine_runs_the_network_that_was_trained(examples):
 
     inputs = view.inputs(examples.signal[:5])
     with np.load(network.WEIGHTS) as stored:
-        trained = forward({name: torch.tensor(stored[name]).float() for name in stored}, torch.from_numpy(inputs))
+        trained = forward(
+            {name: torch.tensor(stored[name]).float() for name in stored}, torch.from_numpy(inputs)
+        )
     for ours, theirs in zip(zip(*map(network.forward, inputs), strict=True), trained, strict=True):
         np.testing.assert_allclose(ours, theirs, atol=1e-3)
 
@@ -64,7 +66,17 @@ def test_the_engine_runs_the_network_that_was_trained(examples):
 def test_training_is_one_seeded_command(tmp_path):
     pytest.importorskip("torch", reason="training needs the train extra")
     for name in "ab":
-        command = [sys.executable, "-m", "training", "--examples", "200", "--steps", "3", "--out", tmp_path / f"{name}.npz"]
+        command = [
+            sys.executable,
+            "-m",
+            "training",
+            "--examples",
+            "200",
+            "--steps",
+            "3",
+            "--out",
+            tmp_path / f"{name}.npz",
+        ]
         subprocess.run(command, cwd=Path(__file__).parents[1], check=True, capture_output=True)
     with np.load(tmp_path / "a.npz") as first, np.load(tmp_path / "b.npz") as second:
         assert all(np.array_equal(first[name], second[name]) for name in first)

@@ -48,7 +48,10 @@ def train(examples: Examples, checked: Examples, steps: int, seed: int) -> netwo
         torch.optim.Adam([values for name, values in weights.items() if name not in hidden], LEARNING_RATE),
     )
     for step in range(1, steps + 1):
-        sum(outputs(weights, examples, rng.integers(len(examples.signal), size=BATCH))[1].values()).backward()
+        first, *others = outputs(weights, examples, rng.integers(len(examples.signal), size=BATCH))[
+            1
+        ].values()
+        sum(others, first).backward()
         torch.nn.utils.clip_grad_norm_(weights.values(), 2.0)
         for optimiser in optimisers:
             optimiser.param_groups[0]["lr"] = LEARNING_RATE * min(step / 100, 1 - step / (steps + 1))

@@ -50,7 +50,7 @@ def _low_pass(d: Chance, corner_hz: float) -> Gains:
     if kind < 0.5:
         return _gains(signal.ellipap(max(order, 4), d.even(0.1, 1), 60), tuned)
     if kind < 0.75:  # an underdamped stage
-        return _gains(signal.buttap(2), tuned) / (1 - tuned**2 + 1j * tuned / d.even(0.8, 4))
+        return np.asarray(_gains(signal.buttap(2), tuned) / (1 - tuned**2 + 1j * tuned / d.even(0.8, 4)))
     # The linear-phase filter of a sigma-delta converter rings before the pulse as well.
     delay_s = d.pick(0, d.even(0, 1.5e-3))
     return np.asarray(np.exp(-(np.minimum(tuned, 2) ** d.even(6, 16)) - 2j * np.pi * HZ * delay_s))

@@ -35,4 +35,4 @@ def draw_background(d: Chance, time_ms: Floats, per_ms: float) -> Floats:
 
 
 def _sized(values: Floats, rms: float) -> Floats:
-    return values * (rms / values.std())
+    return values * (rms / float(values.std()))

@@ -76,7 +76,7 @@ def tail_columns(points: Tensor, verdicts: Tensor, known: Tensor) -> tuple[Tenso
 
 
 def regression(columns: Tensor, values: Tensor, weights: Tensor, ridges: Tensor, balance: Tensor) -> Tensor:
-    """The engine's ridge regression, as (n, 1 + TERMS). `balance` weighs the points whose mean should be zero."""
+    """The engine's ridge regression, as (n, 1 + TERMS). The mean under `balance` is held to zero."""
     rows = torch.cat([columns, values[..., None]], 2)
     mean = balance[:, None].double() @ rows
     normal = rows.mT @ (rows * weights[..., None]) + mean.mT @ mean
@@ -141,7 +141,7 @@ def losses(points: Tensor, verdicts: Tensor, batch: list[Tensor]) -> tuple[dict[
         mean = (values * scored).sum(1) / count
         return mean, ((values - mean[:, None]) ** 2 * scored).sum(1) / count
 
-    # The baseline takes up most of a constant. Errors count by their logarithm, so that small ones matter too.
+    # The baseline takes up most of a constant. Errors count by their logarithm, so small ones matter too.
     offset, error = moments(tail - artifact)
     enough = 2e-4 * moments(signal - artifact)[1] + 1e-3 * moments(artifact)[1] * ~present[:, 0] + 1e-6
     found["tail"] = (torch.log1p((error + 0.3 * offset**2) / enough) * (0.3 + 0.7 * present[:, 0])).mean()

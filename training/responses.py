@@ -84,10 +84,10 @@ class Generator:
         time_ms = (np.arange(onset + round(53 * per_ms)) - onset) / per_ms
         period_ms, ends_ms, beats_ms, sources = stimulation = draw_stimulation(d, per_ms)
         m_wave, reflex, foreign, is_early = draw_waves(d, self._shapes, amplifier, stimulation)
-        ratio, artifact = self._artifact(amplifier, m_wave.any(), is_early)
+        ratio, artifact = self._artifact(amplifier, bool(m_wave.any()), is_early)
 
         def sampled(values: Floats, *shifts_ms: float) -> Floats:
-            return np.sum([np.interp(time_ms - ms, TIME_MS, values, 0, 0) for ms in shifts_ms], axis=0)
+            return np.asarray(sum(np.interp(time_ms - ms, TIME_MS, values, 0, 0) for ms in shifts_ms))
 
         background = draw_background(d, time_ms, per_ms)
         noise = _spread(background)
@@ -124,7 +124,7 @@ class Generator:
             landmarks[1] = min(landmarks[1], landmarks[2])
             first_ms, last_ms = view.TIME_MS[landmarks[:2]]
             inside = (time_ms >= first_ms) & (time_ms <= last_ms + 1 / per_ms)
-            cut_off = abs(_size(emg[inside & known & ~mask]) / np.ptp(wave) - 1) > CUT_SHARE
+            cut_off = abs(_size(emg[inside & known & ~mask]) / _size(wave) - 1) > CUT_SHARE
             amplitude = _size((emg + background).clip(-rail, rail)[inside])
         nearest = np.round(onset + view.TIME_MS * per_ms).astype(int)
         masked = view.resample(mask * 1.0, onset, per_ms) > 0.2 if per_ms > 4 else mask[nearest]
@@ -166,7 +166,7 @@ def _spread(background: Floats) -> float:
 
 
 def _span(spike: Floats, emg: Floats, faintest: float) -> slice:
-    """The samples that are better bridged. The more of a wave the mask would take, the more must be at stake."""
+    """The samples that are better bridged. The more of a wave that would cost, the more must be gained."""
     loud = np.flatnonzero(spike > max(faintest, 0.004 * spike.max()))
     if not len(loud):
         return slice(0)

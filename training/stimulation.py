@@ -40,7 +40,7 @@ class Stimulation(NamedTuple):
 
 
 class Waves(NamedTuple):
-    """On `TIME_MS`. The `foreign` wave is evoked by another output. An `early` M wave is a human's within 3 ms."""
+    """On `TIME_MS`. The `foreign` wave is another output's. An early M wave is a human's within 3 ms."""
 
     m_wave: Floats
     reflex: Floats

@@ -56,7 +56,7 @@ def warnings(pipeline: Pipeline) -> dict[str, str]:
     if (misfits := (responses.doubts["misfit"] > 0.5) & responses.reference.channels["given"]).any():
         found["stored_reference"] = (
             f"The stored reference does not fit the wave on {_named(misfits)}, so there is no fatigue. "
-            "Check that it is this muscle's, taken fresh with the electrodes as they are now, or take a new one."
+            "Check that it is this muscle's, taken fresh with the same electrodes, or take a new one."
         )
     # A muscle that is at rest in its neighbour's turn is no fault, so that case must last much longer.
     only_others = bool((responses.faults & Flag.OTHER_MUSCLE).any())

@@ -1,4 +1,4 @@
-"""Takes the response to one stimulus through every stage: layout, artifact, wave, muscle, reference, fatigue."""
+"""Takes the response to one stimulus through every stage: layout, artifact, wave, muscle and fatigue."""
 
 import math
 from collections.abc import Collection, Sequence
@@ -64,7 +64,7 @@ class Responses:
     """Attributes:
     count: Pulses so far.
     since_valid, faults: Pulses since one was valid on any channel, and the latest one's flags.
-    doubts: For each channel, the share of its recent waves that were `unsure`, or a `misfit` to the reference.
+    doubts: For each channel, the shares of recent waves that were `unsure`, or a `misfit` to the reference.
     given: (channels, 4) the user's M and H windows, in samples after the stimulus; zeros for none.
     reference, sums: The reference waves, and the sums behind the trends.
     """
@@ -172,7 +172,8 @@ class Responses:
         onset, flags = cut.onset, np.empty(self._config.channels, np.int64)
         start = onset.sample - self._before
         return Response(
-            self._signal, self._masked, course.periods.noise, flags, self._no_figures.copy(), self._scratch, start,
+            self._signal, self._masked, course.periods.noise, flags, self._no_figures.copy(), self._scratch,
+            start,
             onset.start - start, self._before, cut.stop - start, onset.sample - course.artifact.latest,
             self._grid.per_ms,
         )  # fmt: skip
@@ -259,7 +260,8 @@ class Responses:
         self.since_valid = 0 if valid else self.since_valid + 1
         return Pulse(
             self.count - 1, onset.sample, time_s, cut.reported, onset.seen or seen, dose.current_ma,
-            dose.width_us, response.flags, self._wave_mv(response, has_gap), response.figures, onset.train.number,
+            dose.width_us, response.flags, self._wave_mv(response, has_gap), response.figures,
+            onset.train.number,
         )  # fmt: skip
 
     def _dose(self, onset: Onset) -> Stimulus:

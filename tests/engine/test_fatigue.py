@@ -181,7 +181,9 @@ def test_a_smaller_dose_is_no_loss_of_amplitude(step, told):
     assert np.nanmax(np.abs(stream(signal.emg_mv, stimuli=events)["amplitude_loss"])) < 0.05
 
 
-@pytest.mark.parametrize("other", [{"stretch": 1.4}, {"shape": lambda ms, _: wave(ms) * np.cos(ms - 11)}], ids=["wider", "unlike"])
+@pytest.mark.parametrize(
+    "other", [{"stretch": 1.4}, {"shape": lambda ms, _: wave(ms) * np.cos(ms - 11)}], ids=["wider", "unlike"]
+)
 def test_a_stored_reference_that_does_not_fit_is_warned_of_and_gives_no_fatigue(other):
     engine = Engine(Config())
     engine.use_reference(stream(train(**other).emg_mv).engine.reference_mv)

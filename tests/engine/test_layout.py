@@ -22,7 +22,10 @@ def lobes(*sizes_at_width):
 def test_before_any_pulse_there_is_no_window_but_the_users():
     engine = Engine(Config(channels=2))
     engine.set_windows(1, (3, 15))
-    assert engine.layouts == (Layout(0.0, None, None, False, False), Layout(0.0, (3.0, 15.0), None, True, True))
+    assert engine.layouts == (
+        Layout(0.0, None, None, False, False),
+        Layout(0.0, (3.0, 15.0), None, True, True),
+    )
 
 
 @pytest.mark.parametrize("rate_hz", [2000, 5000, 10_000, 44_100])
@@ -34,11 +37,15 @@ def test_one_sweep_is_enough_at_any_rate_gain_and_polarity(rate_hz, gain):
     assert layout.sure
     assert not layout.given
     assert 0.5 <= layout.mask_ms <= 2.5
-    assert layout.mask_ms <= layout.m_window_ms[0] < 8 < 14 < layout.m_window_ms[1] <= layout.h_window_ms[0] < 32
+    assert (
+        layout.mask_ms <= layout.m_window_ms[0] < 8 < 14 < layout.m_window_ms[1] <= layout.h_window_ms[0] < 32
+    )
     assert (pulse.m_from_ms[0], pulse.m_to_ms[0]) == pytest.approx(layout.m_window_ms)
     assert (pulse.h_from_ms[0], pulse.h_to_ms[0]) == pytest.approx(layout.h_window_ms)
     assert pulse.measured[0]
-    assert (pulse.amplitude_mv[0], pulse.h_amplitude_mv[0]) == pytest.approx(abs(gain) * np.array([2, 4]), rel=0.03)
+    assert (pulse.amplitude_mv[0], pulse.h_amplitude_mv[0]) == pytest.approx(
+        abs(gain) * np.array([2, 4]), rel=0.03
+    )
     assert (pulse.latency_ms[0], pulse.h_latency_ms[0]) == pytest.approx((ONSET_MS, ONSET_MS + 24), abs=0.5)
 
 
@@ -67,7 +74,10 @@ def after_each(sweeps, shape, rate_hz=10_000):
 @pytest.mark.parametrize(("size_mv", "decay_ms"), [(6, 3), (-8, 8), (4, 20)])
 def test_a_wave_is_found_on_a_large_tail(size_mv, decay_ms):
     sweeps = train(4, period_ms=500, artifact_mv=30)
-    run = stream(sweeps.emg_mv + after_each(sweeps, lambda ms: size_mv * np.exp(-ms / decay_ms)), trigger=sweeps.trigger())
+    run = stream(
+        sweeps.emg_mv + after_each(sweeps, lambda ms: size_mv * np.exp(-ms / decay_ms)),
+        trigger=sweeps.trigger(),
+    )
     assert run["measured"].all()
     np.testing.assert_allclose(run["amplitude_mv"], 2, rtol=0.08)
 
@@ -132,7 +142,9 @@ def test_a_window_is_given_to_one_channel_during_a_run_and_taken_back():
         engine.set_windows(1, window)
         sizes.append([pulse.amplitude_mv for pulse in engine.process(part).pulses])
         assert [layout.given for layout in engine.layouts] == [False, bool(window)]
-    np.testing.assert_allclose(np.concatenate(sizes), np.repeat([(2, 2), (2, 4), (2, 2)], 10, axis=0), rtol=0.02)
+    np.testing.assert_allclose(
+        np.concatenate(sizes), np.repeat([(2, 2), (2, 4), (2, 2)], 10, axis=0), rtol=0.02
+    )
 
 
 def test_windows_in_the_config_are_those_of_set_windows():
@@ -150,7 +162,12 @@ def test_latency_is_the_waves_onset_wherever_the_window_starts(start_ms):
 
 @pytest.mark.parametrize(
     ("arguments", "words"),
-    [((2, (3, 15)), "channel"), ((0, (15, 3)), "m_window_ms"), ((0, (3, 15), (10, 30)), "start after"), ((0, 5), "two numbers")],
+    [
+        ((2, (3, 15)), "channel"),
+        ((0, (15, 3)), "m_window_ms"),
+        ((0, (3, 15), (10, 30)), "start after"),
+        ((0, 5), "two numbers"),
+    ],
 )
 def test_a_bad_window_is_refused_with_its_cause(arguments, words):
     with pytest.raises(InputError, match=words):
@@ -168,10 +185,19 @@ def test_the_background_is_the_rms_before_the_stimulus():
 def ramped(noise_mv=0.002, below=12):
     """A ringing, slow artifact that grows from zero, and a wave from the pulse `below` on."""
     level = np.minimum(np.arange(1, 61) / 30, 1)
-    signal = train(60, period_ms=45, amplitude_mv=np.clip((np.arange(60) - below + 1) / 8, 0, 2), artifact_mv=0, noise_mv=noise_mv)
+    signal = train(
+        60,
+        period_ms=45,
+        amplitude_mv=np.clip((np.arange(60) - below + 1) / 8, 0, 2),
+        artifact_mv=0,
+        noise_mv=noise_mv,
+    )
     starts = np.zeros(len(signal.emg_mv))
     starts[signal.onsets] = 60 * level
-    for sections in (filters.butter(4, 450, fs=10_000, output="sos"), filters.butter(2, 30, "highpass", fs=10_000, output="sos")):
+    for sections in (
+        filters.butter(4, 450, fs=10_000, output="sos"),
+        filters.butter(2, 30, "highpass", fs=10_000, output="sos"),
+    ):
         starts = filters.sosfilt(sections, starts)
     return signal, signal.emg_mv + 4 * starts
 
@@ -181,8 +207,14 @@ def test_the_artifact_learnt_below_the_threshold_is_taken_from_under_the_wave():
     learnt = stream(emg_mv, trigger=signal.trigger())
     unlearnt, without = ramped(below=0)
     fitted = stream(without, trigger=unlearnt.trigger())
-    assert error(learnt.clean_mv[late], signal.wanted_mv[late]) < 0.06
-    assert error(fitted.clean_mv[late], signal.wanted_mv[late]) > 0.09, "the exponentials alone do as well"
+    with_template, with_exponentials = (
+        error(
+            np.where(run.blanked[late, 0], signal.wanted_mv[late], run.clean_mv[late, 0]),
+            signal.wanted_mv[late],
+        )
+        for run in (learnt, fitted)
+    )
+    assert with_template < min(0.04, with_exponentials / 2)
     np.testing.assert_allclose(learnt["amplitude_mv"][-15:], 2, rtol=0.03)
 
 
@@ -196,6 +228,8 @@ def test_few_or_noisy_pulses_below_the_threshold_do_not_swallow_the_wave(noise_m
 def test_a_channels_figures_do_not_depend_on_its_neighbours():
     signal = train(40, stretch=np.interp(range(40), [15, 35], [1, 1.3]))
     other = train(40, amplitude_mv=3, artifact_mv=40, shape=HARD_WAVES["five phases"], seed=1).emg_mv
-    alone, beside = (stream(x, trigger=signal.trigger()) for x in (signal.emg_mv, np.column_stack([signal.emg_mv, other])))
+    alone, beside = (
+        stream(x, trigger=signal.trigger()) for x in (signal.emg_mv, np.column_stack([signal.emg_mv, other]))
+    )
     for name in ("amplitude_mv", "latency_ms", "stretch", "area_mv_ms"):
         np.testing.assert_allclose(beside[name][:, 0], alone[name][:, 0], rtol=0.01, err_msg=name)

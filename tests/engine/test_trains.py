@@ -145,7 +145,10 @@ def test_each_train_has_its_own_dose():
     engine.set_dose(20, 300, channel=0)
     engine.set_dose(35, 250, channel=1)
     pulses = engine.process(emg_mv).pulses[30:]
-    assert {(pulse.valid.argmax(), pulse.current_ma, pulse.width_us) for pulse in pulses} == {(0, 20, 300), (1, 35, 250)}
+    assert {(pulse.valid.argmax(), pulse.current_ma, pulse.width_us) for pulse in pulses} == {
+        (0, 20, 300),
+        (1, 35, 250),
+    }
 
 
 @pytest.mark.parametrize("share", [0.02, 0.05, 0.1])
@@ -171,7 +174,11 @@ def test_a_channel_is_its_muscles_again_after_its_gain_is_turned_down(gain):
 @pytest.mark.parametrize("apart_ms", [5, 7, 10, 13])
 def test_a_doublets_merged_wave_is_not_valid(apart_ms, told):
     singles = 300 + 40 * np.arange(50)
-    signal = train(times_ms=np.sort([*singles, *singles[20::10] + apart_ms]), stretch=1.6, shape=lambda ms, wide: wave(ms, wide, 12))
+    signal = train(
+        times_ms=np.sort([*singles, *singles[20::10] + apart_ms]),
+        stretch=1.6,
+        shape=lambda ms, wide: wave(ms, wide, 12),
+    )
     run = stream(signal.emg_mv, trigger=signal.trigger() if told else None)
     since_ms = (run["sample"][:, None] / 10 - singles[20::10]).round()
     in_doublet = ((since_ms >= 0) & (since_ms <= apart_ms)).any(axis=1)

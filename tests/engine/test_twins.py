@@ -191,11 +191,14 @@ def test_within_its_zone_the_cwt_masks_from_the_first_edge_to_the_last_and_no_sm
 def test_a_layer_of_the_network_is_a_padded_convolution(rng, name, points):
     inputs, outputs, taps, stride = design.LAYERS[name]
     x, weights, biases = (
-        rng.normal(size=shape).astype(np.float32) for shape in ((points, inputs), (outputs, taps * inputs), outputs)
+        rng.normal(size=shape).astype(np.float32)
+        for shape in ((points, inputs), (outputs, taps * inputs), outputs)
     )
     padded = np.pad(x, ((taps // 2, taps // 2), (0, 0)))
     twin = [weights @ padded[t : t + taps].ravel() + biases for t in range(0, points, stride)]
-    np.testing.assert_allclose(network._convolve(x, weights, biases, stride, 0.0), np.maximum(twin, 0), atol=1e-3)
+    np.testing.assert_allclose(
+        network._convolve(x, weights, biases, stride, 0.0), np.maximum(twin, 0), atol=1e-3
+    )
 
 
 @pytest.mark.parametrize("per_ms", [1.0, 3.2, 10.0, 44.1])

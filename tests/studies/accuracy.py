@@ -21,7 +21,7 @@ from tests.studies.__main__ import markdown
 from tests.studies.common import medians
 from tests.studies.recordings import recordings
 from tests.studies.rigs import rigs
-from tests.studies.stages import draw_stages
+from tests.studies.stages import draw_layouts, draw_stages
 
 DOCS = Path(__file__).parents[2] / "docs"
 DURATION_S = 8
@@ -155,6 +155,7 @@ def main():
         if name == "picture":
             draw(DOCS / "before-after.png")
             draw_stages(DOCS / "stages.png")
+            draw_layouts(DOCS / "layout.png")
             continue
         table = f"<!-- study: {name} -->\n{markdown(STUDIES[name](args.seeds))}"
         table = table.replace("--:", "---") if name == "recordings" else table

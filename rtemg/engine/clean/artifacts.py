@@ -28,7 +28,7 @@ WAVE_MS = 25.0
 class Artifact:
     """What is known of one train's artifact, up to its `latest` stimulus.
 
-    Its mean `was_alone` on the channels where no larger artifact came near the last pulse that it learnt from.
+    Its mean `was_alone` on the channels where no rival came near the last pulse that it learnt from.
     """
 
     layouts: Layouts
@@ -85,10 +85,8 @@ class Artifacts:
             learns = shows & (fits | ~(own.was_alone & layouts.channels["is_empty"]))
         self._earlier.append(onset)
         # The waves of a doublet lie on each other and on the artifacts, so nothing is learnt from them.
-        if (
-            min(response.interval, onset.next_start - onset.sample) < onset.train.period / 2
-            and own.latest > 0
-        ):
+        nearest = min(response.interval, onset.next_start - onset.sample)
+        if nearest < onset.train.period / 2 and own.latest > 0:
             fits = ~self._everywhere
         else:
             layouts.learn(response, learns, is_whole)
@@ -134,11 +132,8 @@ class Artifacts:
                 for place, stop in zip(places, [*places[1:], response.length], strict=True):
                     direct(tail.subtract)(response, known.tail, place, stop)
         for other in near:
-            if (
-                other.train
-                and other.train is not onset.train
-                and other.sample > response.start - self._before
-            ):
+            is_within = other.sample > response.start - self._before
+            if other.train and other.train is not onset.train and is_within:
                 layouts = found.layouts if (found := self._known.get(other.train)) else None
                 reach = self._reach(other, onset, near, layouts.head_ends if layouts else self._room)
                 direct(mask.cover)(

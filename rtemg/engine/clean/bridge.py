@@ -8,7 +8,7 @@ from rtemg.results import Floats
 
 @kernel
 def fill(response: Response, layouts: Records, busy_until: Counts, bridges: bool) -> None:
-    """Fill every masked run. An earlier stimulus's wave lasts on each channel until the sample `busy_until`."""
+    """Fill every masked run. An earlier stimulus's wave lasts until each channel's `busy_until`."""
     for c in range(len(layouts)):
         signal, masked, layout, left = (
             response.signal[c, : response.length],

@@ -58,7 +58,7 @@ def new_masks(channels: int) -> Records:
     """What each channel's latest mask has shown.
 
     That is its `length` and the peak to peak in it (`size`); whether it is `railed`; the RMS of the `white`
-    noise before it; and over the `pulses` so far, the Gaussians of the two groups of maxima, and their `overlap`.
+    noise before it; and over the `pulses` so far, the two groups' Gaussians and their `overlap`.
     """
     return records(
         channels, length=np.int64, size=float, railed=np.bool_, white=float, pulses=np.int64,
@@ -72,11 +72,7 @@ def cover(response: Response, zones: Zones, reach: Reach, scales: Scales, out: R
     sums, edges, shift = response.scratch[0], response.scratch[1], reach.shift
     for c in range(len(out)):
         mask, high = out[c], min(reach.stops[c], response.length - shift)
-        signal, masked, zone = (
-            response.signal[c, : response.length],
-            response.masked[c],
-            zones[c] if reach.leads[c] else reach.unknown,
-        )
+        signal, zone = response.signal[c, : response.length], zones[c] if reach.leads[c] else reach.unknown
         mask.length, mask.size, mask.railed = 0, 0.0, False
         end = _next(zone, max(-shift, 0), high)
         while end < high:
@@ -86,9 +82,8 @@ def cover(response: Response, zones: Zones, reach: Reach, scales: Scales, out: R
                 end += 1
             span = begin + shift, end + shift
             start, finish, contrast = len(signal), 0, 0.0
-            for scale in range(
-                len(scales.halves)
-            ):  # The finest that tells the two groups well apart decides.
+            # The finest scale that tells the two groups well apart decides.
+            for scale in range(len(scales.halves)):
                 found = _edged(signal, span, scales, scale, response.per_ms, sums, edges)
                 if found.artifact > contrast * found.wave:
                     start, finish, contrast = found.start, found.stop, found.artifact / found.wave
@@ -100,7 +95,7 @@ def cover(response: Response, zones: Zones, reach: Reach, scales: Scales, out: R
             if shift == 0 and mask.length == 0 and first < last and first < response.onset + response.per_ms:
                 first = min(first, response.first)  # The search has seen the artifact's foot there.
             for i in range(first + shift, last + shift):
-                masked[i] = True
+                response.masked[c, np.uint64(i)] = True
             if first < last and begin < 2 * response.onset:
                 _describe(signal[max(first + shift - 1, 0) : last + shift], mask)
                 mask.length += last - first

@@ -15,7 +15,7 @@ from rtemg.engine.layout.mean import Mean
 from rtemg.engine.layout.network import Singles
 from rtemg.engine.numeric.frame import Response
 from rtemg.engine.numeric.jit import Records, kernel, part, records
-from rtemg.engine.numeric.linear import larger
+from rtemg.engine.numeric.linear import OUTLIER, larger
 from rtemg.results import Bools, Floats
 
 # A tail is followed for this long after its stimulus.
@@ -50,25 +50,40 @@ def renew(response: Response, layouts: Records, fits: Singles, mean: Mean, may_f
     The last tail is subtracted up to where the new one begins.
     """
     for c in range(len(layouts)):
-        channel, terms, is_fitted = (
-            out.channels[c],
-            out.terms[c],
-            may_fit[c] and not mean.channels[c].is_stale,
-        )
+        channel, terms, fitted = out.channels[c], out.terms[c], response.scratch[1]
+        is_fitted = may_fit[c] and not mean.channels[c].is_stale and layouts[c].tail_from < response.length
+        values = mean.values[c, : mean.channels[c].length if is_fitted else 0]
+        for k in range(TERMS):
+            total, weights = 0.0, fits[c, k]
+            for i in range(len(values)):
+                total += weights[i] * values[i]
+            fitted[k] = total
         begins = layouts[c].tail_from if is_fitted else response.onset + channel.delay
         _take_off(response, c, out, response.onset - response.interval, begins)
-        values = mean.values[c, : mean.channels[c].length + 1]
+        is_fitted = is_fitted and _is_borne_out(response, c, begins, fitted, terms)
         for k in range(TERMS):
-            total, weights = 0.0 if is_fitted else KEPT * terms[k], fits[c, k]
-            for i in range(len(values) if is_fitted else 0):
-                total += weights[i] * values[i]
-            terms[k] = total
+            terms[k] = fitted[k] if is_fitted else KEPT * terms[k]
         channel.delay, channel.size = begins - response.onset, 0.0
         for doubling in range(TERMS):
             value, age = 0.0, int(((1 << doubling) - 1) * response.per_ms / 2)
             for k in range(TERMS):
                 value += terms[k] * out.curves[k, age]
             channel.size = larger(channel.size, abs(value))
+
+
+@part
+def _is_borne_out(response: Response, c: int, begins: int, fitted: Floats, last: Floats) -> bool:
+    """Whether the `fitted` tail explains the step across the mask about as well as the `last` one does.
+
+    It does not if a stimulus was found so late or early that its artifact has got into the fit.
+    """
+    before = response.first - 1
+    while before and response.masked[c, before]:
+        before -= 1
+    step, now, then = response.signal[c, begins] - response.signal[c, before], 0.0, 0.0
+    for k in range(TERMS):
+        now, then = now + fitted[k], then + last[k]
+    return bool(abs(step - now) - abs(step - then) < abs(now - then) / 2 + OUTLIER * response.noise[c])
 
 
 @kernel

@@ -31,7 +31,7 @@ LOBES = 4
 
 
 class Fit(NamedTuple):
-    """signal[i] = `gain` * shape[i + `shift`] + `offset`, which leaves the share `misfit` of the head's power."""
+    """signal[i] = `gain` * shape[i + `shift`] + `offset`, which leaves `misfit` of the head's power."""
 
     gain: float
     offset: float
@@ -44,7 +44,8 @@ class Template(NamedTuple):
     shapes: (channels, room) the artifact at a gain of 1, known up to each channel's `length`.
     terms: (channels, TERMS) its exponentials, which stand for it beyond the response.
     channels: For each, the summed squares of the gains (`weight`); how many pulses were `predicted`, less
-        those that were not; the `least` and `most` gain among them; the `delay` of the exponentials; and the `noise` of the pulses that it learnt from.
+        those that were not; the `least` and `most` gain among them; the `delay` of the exponentials; and
+        the `noise` of the pulses that it learnt from.
     """
 
     shapes: Floats
@@ -55,7 +56,8 @@ class Template(NamedTuple):
     def none(cls, channels: int, room: int) -> "Template":
         whole = np.int64
         state = records(
-            channels, length=whole, delay=whole, weight=float, predicted=whole, least=float, most=float, noise=float,
+            channels, length=whole, delay=whole, weight=float, predicted=whole, least=float, most=float,
+            noise=float,
         )  # fmt: skip
         return cls(np.zeros((channels, room)), np.zeros((channels, TERMS)), state)
 
@@ -97,7 +99,7 @@ def remove(
 
 @part
 def _shift(values: Floats, shift: float, gain: float, out: Floats) -> None:
-    """out[i] = gain * values[i + shift], by Lanczos interpolation. Beyond its ends, `values` keeps its level."""
+    """out[i] = gain * values[i + shift], by Lanczos interpolation. `values` is level beyond its ends."""
     for i in range(len(out)):
         out[i] = 0.0
     total = 0.0
@@ -125,7 +127,7 @@ def _predicts(
         )
         if zones[i] == FREE and not (is_wave or response.masked[c, i]):
             total, left, count = total + signal[i] - model[i], left + (signal[i] - model[i]) ** 2, count + 1
-    # A wave spills over its window. Without one the test is stricter, or the first faint waves would be learnt.
+    # A wave spills over its window. Without one the test is stricter, so that no faint wave is learnt.
     allowed = MISFIT * power / (4 if layout.is_empty else 1)
     is_within = size < 4 * power  # All that a wave which fills the period leaves to test.
     return is_within and left - total**2 / max(count, 1) <= count * (2 * response.noise[c] ** 2 + allowed)

@@ -221,20 +221,20 @@ class Proof:
             return self.is_like(spike, run[0], least, PAIRED[1])
         if is_known_rate and weakest >= STRONG:
             return True
-        # Faint spikes keep a beat in a charger's or a radio's noise too. But they differ, and evoke nothing.
-        is_faint = weakest < CLEAR and not self._responses_repeat(run[:-1])
-        return all(
-            self.is_like(spike, other, *((PAIRED[0], SAME[1]) if is_faint else ON_BEAT)) for other in run[:-1]
-        )
+        if weakest >= CLEAR or self._responses_repeat(run[:-1]):
+            return all(self.is_like(spike, other, *ON_BEAT) for other in run[:-1])
+        # Faint spikes that evoke nothing may be a charger's or a radio's. Those differ, or are a sample wide.
+        is_glitch = min(other.frequency_hz for other in run) > 1e3 * self._grid.per_ms / 3
+        return not is_glitch and all(self.is_like(spike, other, PAIRED[0], SAME[1]) for other in run[:-1])
 
     def _responses_repeat(self, run: list[Spike]) -> bool:
-        """Whether the same signal follows the last spike and the earliest that is still in the ring."""
-        last, length = run[-1], min(2 * self._same, self._ring.written - run[-1].sample)
-        kept = [other for other in run[:-1] if last.sample - other.sample < len(self._ring.data) // 2]
-        if not kept:
-            return False
-        first, second = (
-            self._ring.read(other.sample, other.sample + length)[:, last.look.channel]
-            for other in (kept[0], last)
+        """Whether the same signal follows all these spikes, as far as they are still in the ring."""
+        ring, last = self._ring, run[-1]
+        length = min(2 * self._same, ring.written - last.sample)
+        *earlier, latest = (
+            ring.read(other.sample, other.sample + length)[:, last.look.channel]
+            for other in run
+            if last.sample - other.sample < len(ring.data) // 2
         )
-        return bool(np.var(first - second) < (1 - PAIRED[0]) * (np.var(first) + np.var(second)))
+        unlike = [np.var(other - latest) / (np.var(other) + np.var(latest)) for other in earlier]
+        return bool(unlike) and all(share < 1 - PAIRED[0] for share in unlike)

@@ -42,7 +42,8 @@ class Reference(NamedTuple):
     """Attributes:
     shapes: (channels, samples) the reference from the stimulus on, or the mean of the run so far.
     channels: For each, where that wave has its `begin`, `peak` and `end`; its `amplitude`, `artifact` and
-        `dose`; whether it is `ready`, was `given` by the user with the amplitude `stored`, or has just been `renewed`; the latest
+        `dose`; whether it is `ready`, was `given` by the user with the amplitude `stored`, or has just been
+        `renewed`; the run's `mean` amplitude; the latest
         `correlation`, `scale`, `shift` and `gain`; and the factor by which a wave has `outgrown` it, as
         fatigue says.
     """

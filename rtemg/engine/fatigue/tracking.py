@@ -1,7 +1,7 @@
 """Fatigue and the loss of amplitude from valid waves, less what the dose does to them.
 
 Another dose recruits other motor units, which changes the wave's width and size. So for each of the two, a
-Kalman filter takes its logarithm to be the sum of a part that wanders in time and a fixed curve over the level
+Kalman filter takes its logarithm to be a part that wanders in time plus a fixed curve over the level
 of recruitment. The level is the dose where that is told. Elsewhere it is the change of size that the wave and
 the artifact have in common.
 """
@@ -33,7 +33,8 @@ FRESH, FRESH_S = 0.015, 2.5
 class Fatigue(NamedTuple):
     """Attributes:
     estimates, covariances: (channel, WIDTH or SIZE): the wandering part, and then the curve's nodes.
-    channels: For each, the `smooth` fatigue and `loss`, the `time_s` of the last valid pulse and the smoothing `gain`.
+    channels: For each, the `smooth` fatigue and `loss`, the `time_s` of the last valid pulse, and the
+        smoothing `gain`.
     """
 
     estimates: Floats

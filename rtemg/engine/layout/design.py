@@ -30,7 +30,7 @@ TERMS = len(TIME_CONSTANTS_MS)
 HEAD = ONSET + round(9.0 / STEP_MS)
 # Those logarithms are the outputs times a gain, within a limit that keeps the fit well conditioned.
 LOG_GAIN, LOG_LIMIT = 3.0, 14.0
-# A window leaves out this share of its landmark's probability, and a mask covers what is more likely than not.
+# Each end of a window leaves out this share of its landmark's probability.
 SPARE = 0.1
-# A layout is sure if it is this likely to be right. One that follows a sure one with a wave needs half of that.
+# A layout is sure if it is this likely to be right. A wave that follows a sure one needs half of that.
 SURE = 0.5

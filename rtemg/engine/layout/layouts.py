@@ -31,7 +31,8 @@ class Layouts:
         self._given, self._onset, self._per_ms, count = given, onset, per_ms, len(given)
         whole, truth = np.int64, np.bool_
         self.channels = records(
-            count, has_wave=truth, has_reflex=truth, is_cut_off=truth, is_sure=truth, is_empty=truth, is_overruled=truth,
+            count, has_wave=truth, has_reflex=truth, is_cut_off=truth, is_sure=truth, is_empty=truth,
+            is_overruled=truth,
             m_given=truth, h_given=truth, tail_from=whole, found_from=whole, m_from=whole, m_to=whole,
             h_from=whole, h_to=whole, low=whole, high=whole,
         )  # fmt: skip

@@ -10,7 +10,7 @@ from rtemg.engine.layout.proposal import CERTAIN, FREE, Zones
 from rtemg.engine.numeric import figures as f
 from rtemg.engine.numeric.frame import Response
 from rtemg.engine.numeric.jit import Records, kernel, part, records
-from rtemg.engine.numeric.linear import LEARNING
+from rtemg.engine.numeric.linear import LEARNING, OUTLIER
 from rtemg.results import Bools, Floats
 
 # A difference counts from this many times the power that noise would give it.
@@ -18,10 +18,14 @@ NOISE_POWER = 3.0
 # The mean has changed if no gain explains this share of its power. The gain follows the artifact's within
 # a factor of GAIN_FACTOR. It has also changed if it is known for LENGTH_MS more or less.
 CHANGE, GAIN_FACTOR, LENGTH_MS = 0.08, 1.6, 2.0
+# A much smaller change counts where there is no wave yet, and in a sweep that comes after this long.
+SMALL_CHANGE, SWEEP_MS = 0.005, 200.0
 # A sample that other stimuli hide is known until the rest of the mean has been renewed by this share.
 KEPT_SHARE, FRESH = 0.5, 100
-# On one channel the network runs this often at most, after a burst of so many. A run for doubt alone counts more.
-RUNS_PER_S, BURST, DOUBT_COST = 10.0, 24.0, 5.0
+# The network runs at most this often on a channel, after a burst of so many.
+RUNS_PER_S, BURST = 10.0, 24.0
+# Half of that credit may go to doubt and small changes, for which a run costs this much.
+SPARE_COST = 5.0
 
 
 class Mean(NamedTuple):
@@ -30,8 +34,7 @@ class Mean(NamedTuple):
     known: FRESH where a value is up to date, and down to 0 where it is unknown.
     basis: The values as the network last saw them.
     channels: For each, the `pulses` so far; the `share` of one pulse's noise power that the mean holds; the
-        `length` of the basis; the `credit` for runs; whether one `is_due`; and whether
-        the basis `is_stale`.
+        `length` of the basis; the `credit` for runs; whether one `is_due`; and whether the basis `is_stale`.
     """
 
     values: Floats
@@ -41,14 +44,9 @@ class Mean(NamedTuple):
 
     @classmethod
     def none(cls, channels: int, room: int) -> "Mean":
+        whole, truth = np.int64, np.bool_
         state = records(
-            channels,
-            pulses=np.int64,
-            share=float,
-            length=np.int64,
-            credit=float,
-            is_due=np.bool_,
-            is_stale=np.bool_,
+            channels, pulses=whole, share=float, length=whole, credit=float, is_due=truth, is_stale=truth
         )
         values = np.zeros((channels, room))
         return cls(values, np.zeros(values.shape, np.int16), values.copy(), state)
@@ -69,27 +67,30 @@ def learn(
 
     A response that is not whole has been reported early, and says nothing of the rest of the period.
     """
-    due = 0
+    due, is_sweep = 0, response.interval > SWEEP_MS * response.per_ms
     for c in range(len(layouts)):
-        channel, known = mean.channels[c], mean.known[c]
+        channel, layout, known = mean.channels[c], layouts[c], mean.known[c]
         channel.credit = min(channel.credit + RUNS_PER_S * response.interval / response.per_ms / 1e3, BURST)
         if not shows[c] or response.flags[c] & f.GAP:
             continue
         _add(response, c, mean, zones[c])
         for i in range(response.length, len(known) if is_whole else 0):
             known[np.uint64(i)] = 0
-        length, change = _change(response, c, mean, zones[c], layouts[c].tail_from)
+        length = len(known) if not is_whole else response.length
+        while length and not known[length - 1]:
+            length -= 1
+        change = _change(response, c, mean, zones[c, :length], layout.tail_from)
         has_changed = change > CHANGE or abs(length - channel.length) > LENGTH_MS * response.per_ms
-        for i in range(layouts[c].tail_from, response.length):  # A later artifact has become a known train's.
-            has_changed |= (zones[c, np.uint64(i)] == CERTAIN) & (known[np.uint64(i)] == 0)
-        # While the layout is in doubt, any new evidence is worth a look, out of the credit that is to spare.
-        is_doubtful = (layouts[c].is_cut_off or not layouts[c].is_sure) and channel.credit > BURST / 2
+        has_changed |= change > SMALL_CHANGE and is_sweep
+        wants_look = (
+            layout.is_cut_off or not layout.is_sure or (change > SMALL_CHANGE and not layout.has_wave)
+        )
         channel.is_stale = has_changed
-        # Without the credit for another look, a change may be a wave.
-        layouts[c].is_sure &= layouts[c].has_wave or not has_changed or channel.credit >= 1.0
-        if channel.credit >= 1.0 and (has_changed or is_doubtful or channel.pulses == 1):
-            channel.credit -= 1.0 if has_changed else DOUBT_COST
+        if (has_changed and channel.credit >= 1.0) or (wants_look and channel.credit > BURST / 2):
+            channel.credit -= 1.0 if has_changed or is_sweep else SPARE_COST
             channel.length, channel.is_due, due = length, True, due + 1
+        elif has_changed and not layout.has_wave:
+            layout.is_sure = False  # The change may be a wave.
     return due
 
 
@@ -97,56 +98,61 @@ def learn(
 def _add(response: Response, c: int, mean: Mean, zones: Zones) -> None:
     """As in a Kalman filter, a difference beyond the noise is believed at once."""
     signal, masked, channel = response.signal[c, : response.length], response.masked[c], mean.channels[c]
-    values, known = mean.values[c], mean.known[c]
-    count = total = power = before = level = 0.0
-    for i in range(response.onset // 2, max(response.first, response.onset * 2 // 3)):
-        counts = 1.0 if (known[i] > 0) & ~masked[i] & (zones[i] == FREE) else 0.0
-        before, level = before + counts, level + (signal[i] - values[i]) * counts
+    values, known, noise = mean.values[c], mean.known[c], response.noise[c]
+    count, total, power = _differences(signal, values, known, masked, zones)
+    before = slice(response.onset // 2, max(response.first, response.onset * 2 // 3))
+    quiet, level, _ = _differences(
+        signal[before], values[before], known[before], masked[before], zones[before]
+    )
+    # The mean keeps its level before the stimulus, so that what a short response leaves out still fits.
+    offset, channel.pulses = level / quiet if quiet else total / max(count, 1.0), channel.pulses + 1
+    surprise, expected = power - total**2 / max(count, 1.0), NOISE_POWER * count * noise**2
+    gain = max(LEARNING, 1.0 / channel.pulses, 1.0 - expected / surprise if surprise > expected else 0.0)
+    channel.share, step = (1.0 - gain) ** 2 * channel.share + gain**2, np.int16(gain * FRESH / KEPT_SHARE)
+    for i in range(len(signal)):
+        value = signal[i] - offset
+        # A glitch hides in a zone of its own, where it surprises no one.
+        is_new = (known[i] == 0) | (abs(values[i]) > OUTLIER**2 * (abs(value) + noise))
+        values[i] += (0.0 if masked[i] & (i >= response.first) else 1.0 if is_new else gain) * (value - values[i])
+    # Before the stimulus, a bridge will do: only the level matters there.
+    for i in range(len(signal)):
+        known[i] = max(known[i] - step, 0) if masked[i] & (i >= response.first) else FRESH
+
+
+@part
+def _differences(
+    signal: Floats, values: Floats, known: NDArray[np.int16], masked: Bools, zones: Zones
+) -> tuple[float, float, float]:
+    """The count, sum and summed squares of `signal` less `values`, where both are free of artifact."""
+    count = total = power = 0.0
     for i in range(len(signal)):
         counts = 1.0 if (known[i] > 0) & ~masked[i] & (zones[i] == FREE) else 0.0
         difference = (signal[i] - values[i]) * counts
         count, total, power = count + counts, total + difference, power + difference**2
-    # The mean keeps its level before the stimulus, so that the part which a short response leaves out still fits.
-    offset, channel.pulses = level / before if before else total / max(count, 1.0), channel.pulses + 1
-    surprise, expected = power - total**2 / max(count, 1.0), NOISE_POWER * count * response.noise[c] ** 2
-    gain = max(LEARNING, 1.0 / channel.pulses, 1.0 - expected / surprise if surprise > expected else 0.0)
-    channel.share = (1.0 - gain) ** 2 * channel.share + gain**2
-    for i in range(len(signal)):
-        values[i] += (0.0 if masked[i] else gain if known[i] else 1.0) * (signal[i] - offset - values[i])
-    step = np.int16(gain * FRESH / KEPT_SHARE)
-    for i in range(len(signal)):
-        known[i] = max(known[i] - step, 0) if masked[i] else FRESH
+    return count, total, power
 
 
 @part
-def _change(response: Response, c: int, mean: Mean, zones: Zones, head: int) -> tuple[int, float]:
-    """How far the mean is known, and the share of the mean's power that neither gain nor noise explains.
+def _change(response: Response, c: int, mean: Mean, zones: Zones, head: int) -> float:
+    """The share of the mean's power, over the length of `zones`, that neither gain nor noise explains.
 
     The artifact, which ends at the place `head`, counts only by its size.
     """
-    values, basis, known, foot = (
-        mean.values[c],
-        mean.basis[c],
-        mean.known[c],
-        response.onset - response.per_ms,
-    )
-    count = v1 = b1 = vv = bb = vb = head_now = head_then = 0.0
-    length = 0
-    for i in range(len(values)):
-        counts = 1.0 if (known[i] > 0) & (zones[i] != CERTAIN) & ((i >= head) | (i < foot)) else 0.0
-        v, b = values[i] * counts, basis[i] * counts
-        count, v1, b1, vv, bb, vb = count + counts, v1 + v, b1 + b, vv + v * v, bb + b * b, vb + v * b
-    now, then = v1 / max(count, 1.0), b1 / max(count, 1.0)
-    for i in range(len(values)):
-        counts = 1.0 if (known[i] > 0) & ((zones[i] == CERTAIN) | ((i < head) & (i >= foot))) else 0.0
-        head_now, head_then = (
-            head_now + counts * (values[i] - now) ** 2,
-            head_then + counts * (basis[i] - then) ** 2,
-        )
-        length = max(length, i if known[i] else 0)
-    vv, bb, vb = vv - v1 * now, bb - b1 * then + 1e-300, vb - v1 * then
+    values, basis, known = mean.values[c], mean.basis[c], mean.known[c]
+    foot = response.onset - math.ceil(response.per_ms)
+    count = v1 = b1 = vv = bb = vb = head_now = head_then = lost = 0.0
+    for i in range(len(zones)):
+        is_artifact = (zones[i] == CERTAIN) | ((i >= foot) & (i < head))
+        body, spike = 1.0 * ((known[i] > 0) & ~is_artifact), 1.0 * ((known[i] > 0) & is_artifact)
+        v, b = values[i] * body, basis[i] * body
+        count, v1, b1, vv, bb, vb = count + body, v1 + v, b1 + b, vv + v * v, bb + b * b, vb + v * b
+        head_now, head_then = head_now + spike * values[i] ** 2, head_then + spike * basis[i] ** 2
+        lost += 1.0 * ((known[i] == 0) & is_artifact & (i >= head))
+    if lost or not count:  # A later artifact has become a known train's, which masks it from now on.
+        return np.inf
+    vv, bb, vb = vv - v1 * v1 / count, bb - b1 * b1 / count + 1e-300, vb - v1 * b1 / count
     # Unless the artifact has shrunk or grown against the rest, which moves its end, any gain will do.
     usual = math.sqrt(head_now / head_then) if head_then > 0.0 else 1.0
     gain = min(max(vb / bb, usual / GAIN_FACTOR), usual * GAIN_FACTOR)
     noise = NOISE_POWER * count * mean.channels[c].share * response.noise[c] ** 2
-    return length, (vv - 2 * gain * vb + gain**2 * bb - noise) / (max(vv, gain**2 * bb) + 1e-300)
+    return float((vv - 2 * gain * vb + gain**2 * bb - noise) / (max(vv, gain**2 * bb) + 1e-300))

@@ -17,14 +17,15 @@ Zones = NDArray[np.uint8]
 FREE, POSSIBLE, CERTAIN = range(3)
 # The CWT decides wherever the odds of artifact are better than the first, or on the wave than the second. It
 # also decides this long before that and half as long after, as a stimulus may be found late or early.
-POSSIBLE_ODDS, LATE_MS = (0.03, 0.15), 1.0
+POSSIBLE_ODDS, POSSIBLE_ON_WAVE, LATE_MS = 0.03, 0.15, 1.0
 # The tail is fitted this far from the artifact.
 JITTER_MS = 0.15
 # A window runs on by this share of its length, as the wave may widen before the network looks again.
 MARGIN = 0.1
 
 _PLACES, _QUANTILES = np.arange(view.POINTS), np.array([n.SPARE, 0.5, 1 - n.SPARE])[:, None, None]
-_CURVES = np.exp(-view.STEP_MS * _PLACES[:, None] / np.array(n.TIME_CONSTANTS_MS))
+_TIME_CONSTANTS_MS, _JUDGED = np.array(n.TIME_CONSTANTS_MS), view.LEVEL.start <= _PLACES
+_CURVES = np.exp(-view.STEP_MS * _PLACES[:, None] / _TIME_CONSTANTS_MS)
 
 
 class Proposal(NamedTuple):
@@ -55,61 +56,62 @@ class Proposal(NamedTuple):
 
 def propose(signal: Floats, onset: int, per_ms: float, given: tuple[int, int] = (0, 0)) -> Proposal:
     """The layout of `signal`, in which NaN is unknown. Nothing within the `given` M window is artifact."""
-    seen = view.resample(signal, onset, per_ms)
+    seen, places = view.resample(signal, onset, per_ms), onset + view.TIME_MS * per_ms
     points, verdicts = forward(view.inputs(view.normalised(seen[None])[0])[0])
-    known, places = seen == seen, onset + view.TIME_MS * per_ms
-    has_wave, has_reflex, is_cut_off = (verdicts[[n.HAS_M, n.HAS_H, n.CUT_OFF]] > 0).tolist()
+    has_wave, has_reflex, is_cut_off, *_ = (verdicts > 0).tolist()
+    m_window, h_window, rise = _windows(points, places, has_wave, has_reflex, len(signal))
+    rise = rise if has_wave else n.HEAD
 
-    landmarks = points[:, : n.ARTIFACT].T.copy()
-    chances = np.exp(landmarks - landmarks.max(axis=1, keepdims=True)).cumsum(axis=1)
-    early, middle, late = (chances < _QUANTILES * chances[:, -1:]).sum(axis=2)
-    m_from, m_to, h_from, h_to = places[
-        [early[n.M_FROM], late[n.M_TO], early[n.H_FROM], late[n.H_TO]]
-    ].tolist()
-    m_window = _window(m_from, m_to, onset, len(signal))
-    if has_reflex:
-        h_from = max(h_from, places[min(middle[n.M_TO], middle[n.H_FROM] - 1)] * has_wave)
-        m_window = m_window[0], min(m_window[1], math.floor(h_from))
-    h_window = _window(h_from, h_to, onset, len(signal))
-
-    odds = np.where(known & (view.LEVEL.start <= _PLACES), points[:, n.ARTIFACT], -n.LOG_LIMIT)
-    reach = max(places[n.HEAD], m_window[1] * has_wave, h_window[1] * has_reflex)
-    limit = middle[n.M_FROM] if has_wave else n.HEAD
-    samples = np.arange(len(signal))
-    least = np.where(has_wave & (samples >= places[limit]) & (samples < m_to), *np.log(POSSIBLE_ODDS)[::-1])
+    odds = np.where((seen == seen) & _JUDGED, points[:, n.ARTIFACT], -n.LOG_LIMIT)
+    least = np.full(len(signal), math.log(POSSIBLE_ODDS))
+    least[math.ceil(places[rise]) : m_window[1] * has_wave] = math.log(POSSIBLE_ON_WAVE)
     # The stimulus itself may be artifact, even if another's has hidden it so far.
-    least[max(onset - 1, 0) : onset + math.ceil(LATE_MS * per_ms)] = -np.inf
-    zones = _zones(np.interp(samples, places, odds), least, per_ms, reach)
+    least[onset - 1 : onset + math.ceil(LATE_MS * per_ms)] = -np.inf
+    reach = max(places[n.HEAD], m_window[1] * has_wave, h_window[1] * has_reflex)
+    zones = _zones(np.interp(np.arange(len(signal)), places, odds), least, per_ms, reach)
 
-    usable = known & (odds < 0)
-    last = max(np.flatnonzero(odds[:limit] >= 0).max(initial=0), view.ONSET - 1)
-    origin = int(np.argmax(usable & (last < _PLACES)))
-    tail_from = max(math.floor(places[origin] - view.STEP_MS * per_ms), onset)
-    tail_from += int(np.argmax(zones[tail_from:] != CERTAIN))
-    head_end = tail_from + int(np.argmin(zones[tail_from:]))
+    # The tail begins where the last mask before the wave ends.
+    usable = (seen == seen) & (odds < 0)
+    last = max([view.ONSET - 1, *np.flatnonzero(odds[:rise] >= 0).tolist()])
+    origin = last + 1 + int(usable[last + 1 :].argmax())
+    tail_from = max(math.floor(places[origin - 1]), onset)
+    tail_from += int((zones[tail_from:] != CERTAIN).argmax())
+    head_end = tail_from + int(zones[tail_from:].argmin())
+
     tail_fit = np.zeros((n.TERMS, len(signal)))
-    is_overruled = bool((zones[given[0] : min(given[1], tail_from)] == CERTAIN).any())
-    if origin and not is_overruled:
-        if not has_wave:
+    is_overruled = CERTAIN in zones[given[0] : min(given[1], tail_from)]
+    if usable[origin] and not is_overruled:
+        if given[1] and not has_wave:
             usable &= (places < given[0]) | (places >= given[1])
-        # The fit keeps clear of every artifact, whose edges jitter, and more so of a start that is found late.
-        after, before = round(JITTER_MS * per_ms), math.ceil(LATE_MS / 2 * per_ms)
-        near = np.convolve((zones == CERTAIN) | (signal != signal), np.ones(before + 1 + after))[before:]
-        signal = np.where(near[: len(signal)], np.nan, signal)
+        signal = _without_artifacts(signal, zones, per_ms)
         known = np.isfinite(view.resample(signal, onset, per_ms))
         rows = _regression(points, verdicts, known, usable & known, origin)
-        rows *= np.exp((places[origin] - tail_from) / per_ms / np.array(n.TIME_CONSTANTS_MS))[:, None]
+        rows *= np.exp((places[origin] - tail_from) / per_ms / _TIME_CONSTANTS_MS)[:, None]
         view.spread(rows, signal, onset, per_ms, tail_fit)
     zones[slice(*given)] = FREE
     certainty = 0.5 + 0.5 * math.tanh(verdicts[n.RIGHT] / 2)
     return Proposal(
         has_wave, has_reflex, is_cut_off, is_overruled, certainty, m_window, h_window, zones, head_end,
-        min(tail_from, given[0]) if is_overruled else tail_from, tail_fit,
+        given[0] if is_overruled else tail_from, tail_fit,
     )  # fmt: skip
 
 
-def _window(start: float, stop: float, onset: int, room: int) -> tuple[int, int]:
-    return max(math.floor(start), onset), min(math.ceil(stop + MARGIN * (stop - start)) + 1, room)
+def _windows(
+    points: Singles, places: Floats, has_wave: bool, has_reflex: bool, room: int
+) -> tuple[tuple[int, int], tuple[int, int], int]:
+    """The M and H windows from the landmarks' distributions, and the point of the wave's likeliest onset."""
+    landmarks = points[:, : n.ARTIFACT].T.copy()
+    chances = np.exp(landmarks - landmarks.max(axis=1, keepdims=True)).cumsum(axis=1)
+    early, middle, late = (chances < _QUANTILES * chances[:, -1:]).sum(axis=2).tolist()
+
+    def window(first: int, last: int) -> tuple[int, int]:
+        start, stop = places[max(first, view.ONSET)], places[last]
+        return math.floor(start), min(math.ceil(stop + MARGIN * (stop - start)) + 1, room)
+
+    # The reflex takes what may be either's, but nothing that is more likely the M wave's.
+    border = max(early[n.H_FROM], min(middle[n.M_TO], middle[n.H_FROM] - 1) * has_wave)
+    (m_from, m_to), h_window = window(early[n.M_FROM], late[n.M_TO]), window(border, late[n.H_TO])
+    return (m_from, min(m_to, h_window[0]) if has_reflex else m_to), h_window, middle[n.M_FROM]
 
 
 def _zones(odds: Floats, least: Floats, per_ms: float, reach: float) -> Zones:
@@ -120,6 +122,13 @@ def _zones(odds: Floats, least: Floats, per_ms: float, reach: float) -> Zones:
         run = zones[max(start - math.ceil(LATE_MS * per_ms), 0) : stop + math.ceil(LATE_MS / 2 * per_ms)]
         run[(run == FREE) | (start >= reach)] = POSSIBLE
     return zones
+
+
+def _without_artifacts(signal: Floats, zones: Zones, per_ms: float) -> Floats:
+    """With NaN in and beside every artifact, since its edges jitter. Its start does so most."""
+    after, before = round(JITTER_MS * per_ms), math.ceil(LATE_MS / 2 * per_ms)
+    near = np.convolve((zones == CERTAIN) | (signal != signal), np.ones(before + 1 + after))
+    return np.where(near[before : before + len(signal)], np.nan, signal)
 
 
 def _regression(points: Singles, verdicts: Singles, known: Bools, usable: Bools, origin: int) -> Floats:

@@ -13,7 +13,7 @@ ONSET = round(BEFORE_MS / STEP_MS)
 TIME_MS = STEP_MS * np.arange(POINTS) - BEFORE_MS
 # The points that give the level before the stimulus.
 LEVEL = slice(ONSET // 2, ONSET - ONSET // 8)
-# Rows of the network's input: the signal on three scales, its slope and bend, where it is known, and the time.
+# The network's inputs: the signal on three scales, its slope and bend, where it is known, and the time.
 INPUTS = 7
 
 
@@ -62,7 +62,7 @@ def normalised(views: Floats) -> tuple[Floats, Floats]:
     return np.where(known, values / scale[:, None], np.nan), scale
 
 
-def inputs(views: Floats) -> np.typing.NDArray[np.float32]:
+def inputs(views: np.typing.NDArray[np.floating]) -> np.typing.NDArray[np.float32]:
     """(n, POINTS, INPUTS) for `normalised` views. The inverse sinh keeps faint and huge things in range."""
     values = views.astype(np.float32)
     known, rows = values == values, np.zeros((*views.shape, INPUTS), np.float32)

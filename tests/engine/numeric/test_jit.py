@@ -13,7 +13,9 @@ import rtemg
 from rtemg.engine.layout import view
 
 
-@pytest.mark.parametrize("change", [np.float32, np.int16, lambda x: np.repeat(x, 2)[::2]], ids=["f4", "i2", "strided"])
+@pytest.mark.parametrize(
+    "change", [np.float32, np.int16, lambda x: np.repeat(x, 2)[::2]], ids=["f4", "i2", "strided"]
+)
 def test_a_kernel_does_not_misread_another_dtype_or_order(change):
     values = np.random.default_rng(0).integers(-99, 99, 590).astype(float)
     expected = view.resample(values, 90, 10.0)
@@ -32,7 +34,9 @@ def answer():
 
 @pytest.fixture
 def package(tmp_path):
-    shutil.copytree(Path(rtemg.__file__).parent, tmp_path / "rtemg", ignore=shutil.ignore_patterns("__pycache__"))
+    shutil.copytree(
+        Path(rtemg.__file__).parent, tmp_path / "rtemg", ignore=shutil.ignore_patterns("__pycache__")
+    )
     (tmp_path / "rtemg/far.py").write_text("VALUE = 1\n")
     (tmp_path / "rtemg/near.py").write_text("from rtemg.far import (\n    VALUE,\n)\n")
     return tmp_path / "rtemg"
@@ -41,7 +45,9 @@ def package(tmp_path):
 def answer(package):
     env = os.environ | {"NUMBA_CACHE_DIR": str(package.parent / "cache"), "PYTHONDONTWRITEBYTECODE": "1"}
     program = "from rtemg.probe import answer; print(answer(), sum(answer.stats.cache_hits.values()))"
-    return subprocess.check_output([sys.executable, "-c", program], cwd=package.parent, env=env, text=True).split()
+    return subprocess.check_output(
+        [sys.executable, "-c", program], cwd=package.parent, env=env, text=True
+    ).split()
 
 
 @pytest.mark.parametrize(
