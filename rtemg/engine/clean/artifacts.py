@@ -10,6 +10,7 @@ from rtemg.config import MAX_TRAINS, Config
 from rtemg.engine.clean import bridge, mask, tail, template
 from rtemg.engine.clean.baseline import Baseline
 from rtemg.engine.clean.edges import Scales
+from rtemg.engine.detect.looks import SIZES_MS
 from rtemg.engine.detect.train import NEVER, Onset, Train
 from rtemg.engine.layout.layouts import Layouts
 from rtemg.engine.layout.proposal import POSSIBLE, Zones
@@ -45,7 +46,7 @@ class Artifacts:
         self._owners = owners
         self._grid, self._room, self._bridges = grid, room, config.fill == "bridge"
         self._scales, self._faded = Scales.of(config.wavelet, grid), grid.samples(tail.FADED_MS)
-        self._before, self._wave = grid.samples(BEFORE_MS), grid.samples(WAVE_MS)
+        self._before, self._wave, self._sized = map(grid.samples, (BEFORE_MS, WAVE_MS, SIZES_MS + 1))
         self._known: dict[Train, Artifact] = {}
         self._earlier: deque[Onset] = deque(maxlen=MAX_TRAINS)
         self._everywhere, self._unused = np.ones(config.channels, np.bool_), mask.new_masks(config.channels)
@@ -82,7 +83,8 @@ class Artifacts:
             for _, is_larger in self._rivals(onset, near):
                 fits &= ~is_larger
             # Another muscle's wave would spoil what this artifact has shown of itself alone.
-            learns = shows & (fits | ~(own.was_alone & layouts.channels["is_empty"]))
+            is_kept = own.was_alone & layouts.channels["is_empty"] & (self._owners != onset.train.number)
+            learns = shows & (fits | ~is_kept)
         self._earlier.append(onset)
         # The waves of a doublet lie on each other and on the artifacts, so nothing is learnt from them.
         nearest = min(response.interval, onset.next_start - onset.sample)
@@ -155,5 +157,7 @@ class Artifacts:
         for other in near:
             train, rival = stimulus.train, other.train
             if train and rival and rival is not train and not other.is_interference:
-                is_larger = (rival.sizes > train.sizes) & (self._owners != train.number)
+                # The sizes of a stimulus just before this one include this one's.
+                is_apart = not 0 < stimulus.sample - other.sample <= self._sized
+                is_larger = (rival.sizes > train.sizes) & (self._owners != train.number) & is_apart
                 yield other, is_larger | (self._owners == rival.number)

@@ -83,7 +83,7 @@ def remove(
         )
         if is_fitted:
             _shift(shape, fit.shift, fit.gain, model[: max(len(signal), len(shape))])
-            is_predicted = _predicts(response, c, layout, zones[c], model, fit.offset)
+            is_predicted = _predicts(response, c, layout, zones[c], model, fit, channel.weight)
         # What a proven template leaves beyond a head that fits is the first trace of a wave.
         if is_alone and (is_predicted or not (is_fitted and is_spanned)):
             _learn(response, c, fit, is_predicted, tail, out)
@@ -115,12 +115,12 @@ def _shift(values: Floats, shift: float, gain: float, out: Floats) -> None:
 
 @part
 def _predicts(
-    response: Response, c: int, layout: Records, zones: Zones, model: Floats, offset: float
+    response: Response, c: int, layout: Records, zones: Zones, model: Floats, fit: Fit, weight: float
 ) -> bool:
     """Whether the `model` leaves little of the response after its head, outside the windows."""
     signal, power, size, total, left, count = response.signal[c], 0.0, 0.0, 0.0, 0.0, 0
     for i in range(layout.tail_from, response.length):
-        power += (signal[i] - offset) ** 2 / (response.length - layout.tail_from)
+        power += (signal[i] - fit.offset) ** 2 / (response.length - layout.tail_from)
         size += model[i] ** 2 / (response.length - layout.tail_from)
         is_wave = (layout.has_wave and layout.m_from <= i < layout.m_to) or (
             layout.has_reflex and layout.h_from <= i
@@ -129,8 +129,9 @@ def _predicts(
             total, left, count = total + signal[i] - model[i], left + (signal[i] - model[i]) ** 2, count + 1
     # A wave spills over its window. Without one the test is stricter, so that no faint wave is learnt.
     allowed = MISFIT * power / (4 if layout.is_empty else 1)
+    allowed += 2 * response.noise[c] ** 2 * (1 + min(fit.gain**2 / weight, 1.0))  # The model holds noise too.
     is_within = size < 4 * power  # All that a wave which fills the period leaves to test.
-    return is_within and left - total**2 / max(count, 1) <= count * (2 * response.noise[c] ** 2 + allowed)
+    return is_within and left - total**2 / max(count, 1) <= count * allowed
 
 
 @part

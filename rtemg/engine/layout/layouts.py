@@ -42,12 +42,13 @@ class Layouts:
             np.full((count, room), np.nan),
         )
         self.head_ends, self.was_empty = np.zeros(count, np.int64), False
-        self.mean = mean.Mean.none(count, room)
+        self.mean, self._is_train = mean.Mean.none(count, room), False
         self._curves = np.exp(-np.arange(room) / per_ms / np.array(TIME_CONSTANTS_MS)[:, None])
 
     def learn(self, response: Response, shows: Bools, is_whole: bool) -> None:
         """Add a response to the mean, and ask the network wherever that has changed."""
         if direct(mean.learn)(response, self.mean, self.zones, self.channels, shows, is_whole):
+            self._is_train = response.interval <= mean.SWEEP_MS * self._per_ms
             for c in np.flatnonzero(self.mean.channels["is_due"]).tolist():
                 self.renew(c)
 
@@ -61,8 +62,7 @@ class Layouts:
         m_to = min(m_to, h_from) if h_given else m_to
         self.zones[c], self.tail_fits[c], self.head_ends[c] = found.zones, found.tail_fit, found.head_end
         self.waves[c] = wave = self._cleaned(signal, found)
-        follows = found.has_wave and self.channels[c]["is_sure"] and self.channels[c]["has_wave"]
-        is_sure = found.certainty >= design.SURE / (2 if follows and not self.channels[c]["m_given"] else 1)
+        is_sure = self._is_sure(c, found)
         is_empty = is_sure and not (found.has_wave or found.has_reflex or found.is_overruled)
         known = m_from + np.flatnonzero(np.isfinite(wave[m_from:m_to]))
         self.channels[c] = (
@@ -76,6 +76,15 @@ class Layouts:
             *(known[[wave[known].argmin(), wave[known].argmax()]] if len(known) else (0, 0)),
         )  # fmt: skip
         self.was_empty |= is_empty
+
+    def _is_sure(self, c: int, found: Proposal) -> bool:
+        """Less certainty will do after a sure wave, or for a clear one in a train, which the reference checks."""
+        if not found.has_wave:
+            return found.certainty >= design.SURE and found.presence <= 1 - design.CLEAR
+        last = self.channels[c]
+        follows = last["is_sure"] and last["has_wave"] and not last["m_given"]
+        is_backed = follows or (self._is_train and found.presence >= design.CLEAR)
+        return found.certainty >= design.SURE / (2 if is_backed else 1)
 
     def _given_windows(self, c: int) -> list[tuple[int, int] | None]:
         return [

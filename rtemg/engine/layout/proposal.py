@@ -19,7 +19,7 @@ FREE, POSSIBLE, CERTAIN = range(3)
 # also decides this long before that and half as long after, as a stimulus may be found late or early.
 POSSIBLE_ODDS, POSSIBLE_ON_WAVE, LATE_MS = 0.03, 0.15, 1.0
 # The tail is fitted this far from the artifact.
-JITTER_MS = 0.15
+JITTER_MS = 0.1
 # A window runs on by this share of its length, as the wave may widen before the network looks again.
 MARGIN = 0.1
 
@@ -33,7 +33,7 @@ class Proposal(NamedTuple):
 
     Attributes:
         is_overruled: The user's M window holds what the network takes for artifact.
-        certainty: The probability that it gives the right figures.
+        presence, certainty: The probabilities that there is an M wave, and that the figures will be right.
         m_window, h_window: (from, to), where each would lie if the response has one.
         zones: For each sample, FREE, POSSIBLE or CERTAIN.
         head_end: The end of the zones that lie before the wave.
@@ -45,6 +45,7 @@ class Proposal(NamedTuple):
     has_reflex: bool
     is_cut_off: bool
     is_overruled: bool
+    presence: float
     certainty: float
     m_window: tuple[int, int]
     h_window: tuple[int, int]
@@ -89,9 +90,10 @@ def propose(signal: Floats, onset: int, per_ms: float, given: tuple[int, int] = 
         rows *= np.exp((places[origin] - tail_from) / per_ms / _TIME_CONSTANTS_MS)[:, None]
         view.spread(rows, signal, onset, per_ms, tail_fit)
     zones[slice(*given)] = FREE
-    certainty = 0.5 + 0.5 * math.tanh(verdicts[n.RIGHT] / 2)
+    presence, certainty = (0.5 + 0.5 * math.tanh(verdicts[k] / 2) for k in (n.HAS_M, n.RIGHT))
     return Proposal(
-        has_wave, has_reflex, is_cut_off, is_overruled, certainty, m_window, h_window, zones, head_end,
+        has_wave, has_reflex, is_cut_off, is_overruled, presence, certainty, m_window, h_window, zones,
+        head_end,
         given[0] if is_overruled else tail_from, tail_fit,
     )  # fmt: skip
 
