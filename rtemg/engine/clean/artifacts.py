@@ -20,7 +20,7 @@ from rtemg.engine.numeric.jit import Counts, Records, direct
 from rtemg.results import Bools
 
 # Around a spike that has no layout yet, the CWT alone decides within this span.
-UNKNOWN_MS = (-1.0, 4.0)
+UNKNOWN_MS = (-1.0, 6.0)
 # A stimulus that comes this soon after another may fall on its wave.
 WAVE_MS = 25.0
 
@@ -80,6 +80,7 @@ class Artifacts:
             near += (onset, *later)
             self._remove_others(response, onset, near, busy_until)
             reach, fits = self._reach(onset, onset, near, self._room), shows & (busy_until <= onset.sample)
+            reach = reach._replace(leads=reach.leads | fits)  # No wave lies there.
             for _, is_larger in self._rivals(onset, near):
                 fits &= ~is_larger
             # Another muscle's wave would spoil what this artifact has shown of itself alone.

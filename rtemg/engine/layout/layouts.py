@@ -4,10 +4,13 @@ import numpy as np
 
 from rtemg.engine.layout import design, mean
 from rtemg.engine.layout.design import TERMS, TIME_CONSTANTS_MS
-from rtemg.engine.layout.proposal import CERTAIN, Proposal, Zones, propose
+from rtemg.engine.layout.proposal import FREE, Proposal, Zones, propose
 from rtemg.engine.numeric.frame import Response
 from rtemg.engine.numeric.jit import Counts, direct, records
 from rtemg.results import Bools, Floats, Layout
+
+# A sure wave vouches for this many later ones.
+TRUSTED_RUNS = 4
 
 
 class Layouts:
@@ -43,6 +46,7 @@ class Layouts:
         )
         self.head_ends, self.was_empty = np.zeros(count, np.int64), False
         self.mean, self._is_train = mean.Mean.none(count, room), False
+        self._trust = [0] * count
         self._curves = np.exp(-np.arange(room) / per_ms / np.array(TIME_CONSTANTS_MS)[:, None])
 
     def learn(self, response: Response, shows: Bools, is_whole: bool) -> None:
@@ -63,6 +67,7 @@ class Layouts:
         self.zones[c], self.tail_fits[c], self.head_ends[c] = found.zones, found.tail_fit, found.head_end
         self.waves[c] = wave = self._cleaned(signal, found)
         is_sure = self._is_sure(c, found)
+        self._trust[c] = TRUSTED_RUNS if is_sure and found.has_wave else self._trust[c] - found.has_wave
         is_empty = is_sure and not (found.has_wave or found.has_reflex or found.is_overruled)
         known = m_from + np.flatnonzero(np.isfinite(wave[m_from:m_to]))
         self.channels[c] = (
@@ -78,12 +83,10 @@ class Layouts:
         self.was_empty |= is_empty
 
     def _is_sure(self, c: int, found: Proposal) -> bool:
-        """Less certainty will do after a sure wave, or for a clear one in a train, which the reference checks."""
+        """Less certainty will do after a sure wave, and for a clear one in a train, which has a reference."""
         if not found.has_wave:
             return found.certainty >= design.SURE and found.presence <= 1 - design.CLEAR
-        last = self.channels[c]
-        follows = last["is_sure"] and last["has_wave"] and not last["m_given"]
-        is_backed = follows or (self._is_train and found.presence >= design.CLEAR)
+        is_backed = self._trust[c] > 0 or (self._is_train and found.presence >= design.CLEAR)
         return found.certainty >= design.SURE / (2 if is_backed else 1)
 
     def _given_windows(self, c: int) -> list[tuple[int, int] | None]:
@@ -95,7 +98,7 @@ class Layouts:
     def _cleaned(self, signal: Floats, found: Proposal) -> Floats:
         terms, wave = found.tail_fit @ np.where(signal == signal, signal, 0.0), signal.copy()
         wave[found.tail_from :] -= terms @ self._curves[:, : len(signal) - found.tail_from]
-        wave[found.zones == CERTAIN] = np.nan
+        wave[found.zones != FREE] = np.nan
         return wave
 
     def layout(self, c: int) -> Layout:

@@ -19,8 +19,8 @@ NOISE_FACTOR = 8.0
 EDGE_SHARE, EDGE_NOISE = 0.05, 3.0
 # It is cut off if this share of the mean wave's peak to peak is hidden.
 CUT_SHARE = 0.15
-# Or if it reaches twice that share within this long of the response's end.
-ENDING_MS = 1.5
+# Or if it reaches twice that share within this long of the response's end. A fast train has a period under FAST_MS.
+ENDING_MS, FAST_MS = 1.5, 20.0
 # No part of an M wave is faster than a sine wave of this frequency.
 FASTEST_HZ = 1000.0
 
@@ -99,9 +99,8 @@ def _m_wave(response: Response, c: int, rig: Rig, noise: float, wave: Records) -
         _ending(signal, max(low, high), last, wave.peak, noise),
     )
     wave.reach = wave.end if wave.end < last else last + response.onset // 2
-    if last < layout.m_to:  # The response has ended. Is the wave still large?
-        least, most = bounds(signal[last - math.ceil(ENDING_MS * response.per_ms) :])
-        flags |= f.CUT_OFF * (max(most, -least) > 2 * CUT_SHARE * amplitude)
+    if last < layout.m_to and _runs_on(response, c, max(low, high), amplitude):
+        flags |= f.CUT_OFF
     figures, area, energy = response.figures, 0.0, 0.0
     for value in signal[wave.begin : wave.end]:
         area, energy = area + abs(value), energy + value**2
@@ -113,6 +112,19 @@ def _m_wave(response: Response, c: int, rig: Rig, noise: float, wave: Records) -
     flags |= f.CLIPPED * is_clipped(rig.ring[:, c], response, c, first, wave.end, amplitude, rig.quantum[c])
     is_spoilt = not layout.m_given and _has_edge(signal[first:last], amplitude, noise, response.per_ms)
     return flags | f.UNSURE * (is_spoilt or not layout.is_sure)
+
+
+@part
+def _runs_on(response: Response, c: int, main: int, amplitude: float) -> bool:
+    """Whether the response has ended within the wave, whose last `main` peak is at that place.
+
+    In a steady train that is not fast, the wave's last flank may run into the next stimulus.
+    """
+    length, ending = response.length, math.ceil(ENDING_MS * response.per_ms)
+    if max(FAST_MS * response.per_ms, response.interval - 2 * ending) < length - response.onset:
+        return main >= length - 1 - ending // 3
+    least, most = bounds(response.signal[c, length - ending : length])
+    return bool(max(most, -least) > 2 * CUT_SHARE * amplitude)
 
 
 @finite_part
@@ -133,7 +145,8 @@ def _is_hidden(response: Response, c: int, rig: Rig) -> bool:
     whole, lost = usual[layout.high] - usual[layout.low], 0.0
     if max(layout.low, layout.high) >= response.length or masked[layout.low] or masked[layout.high]:
         lost = whole - _span(usual, masked, layout.m_from, min(layout.m_to, response.length))
-    lying = _span(usual, masked[:0], layout.m_from + min(response.interval, len(usual)), layout.m_to)
+    is_soon = response.interval < FAST_MS * response.per_ms
+    lying = _span(usual, masked[:0], layout.m_from + response.interval, layout.m_to) if is_soon else 0.0
     return bool(lost > CUT_SHARE * whole or lying > EDGE_SHARE * whole)
 
 
