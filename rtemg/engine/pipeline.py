@@ -105,7 +105,7 @@ class Pipeline:
     def _response_end(self, now: int) -> tuple[int, int]:
         """Where the oldest open response ends, and when to look at it again if it cannot be closed now.
 
-        It ends with its wave, or just before its train's next stimulus. No other train waits for it longer
+        It ends with its wave, or just before its train's next stimulus, which another output may give. No other train waits for it longer
         than until its own next stimulus.
         """
         stimuli = self.stimuli
@@ -123,7 +123,10 @@ class Pipeline:
             is_ignored = (
                 other.train and other.train is not train and stimuli.trains.is_background(other.train)
             )
-            if other.start < stop and other.train in fired and not is_ignored:
+            takes_over = (
+                train and train.has_ended and abs(other.sample - onset.sample - train.period) <= train.slot
+            )
+            if other.start < stop and (other.train in fired or takes_over) and not is_ignored:
                 stop = settled = max(other.start, least)
             fired.add(other.train)
         stop, overdue = min(stop, stimuli.end), onset.sample + self._patience

@@ -82,6 +82,7 @@ class Responses:
         self._muscles = Muscles(config)
         self._artifacts = Artifacts(config, grid, room, self._muscles.channels["owner"])
         self._spectrum = spectrum.Table.of(grid, room)
+        self._sure_mv = np.zeros(channels)
         self._courses: dict[Train, Course] = {}
         self.reference = reference.Reference.none(channels, room)
         self._fatigue = tracking.Fatigue.none(channels, config.smoothing_s)
@@ -212,7 +213,7 @@ class Responses:
             outlet.paused_until, self._pacer = 0, onset.train
 
     def _new_layouts(self) -> Layouts:
-        return Layouts(self.given, self._before, self._room, self._grid.per_ms)
+        return Layouts(self.given, self._sure_mv, self._before, self._room, self._grid.per_ms)
 
     def _course(self, onset: Onset) -> Course:
         train = onset.train

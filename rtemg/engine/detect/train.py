@@ -75,6 +75,10 @@ class Train:
     def has_lone_spikes(self) -> bool:
         return 2 * sum(spike.lone for spike in self.spikes) >= len(self.spikes)
 
+    @property
+    def has_ended(self) -> bool:
+        return self.period > 0 and self.due == NEVER
+
     def beats(self, sample: int, tolerance: float) -> int:
         """How many periods after the last stimulus `sample` lies; 0 if it is off the beat."""
         beats = round((sample - self.last) / self.period) if self.period else 0

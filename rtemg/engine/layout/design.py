@@ -33,4 +33,4 @@ LOG_GAIN, LOG_LIMIT = 3.0, 14.0
 # Each end of a window leaves out this share of its landmark's probability.
 SPARE = 0.1
 # A layout is sure if it is this likely to be right. A wave, or its absence, is clear if it is this likely.
-SURE, CLEAR = 0.6, 0.85
+SURE, CLEAR = 0.55, 0.85

@@ -7,10 +7,11 @@ from rtemg.engine.layout.design import TERMS, TIME_CONSTANTS_MS
 from rtemg.engine.layout.proposal import FREE, Proposal, Zones, propose
 from rtemg.engine.numeric.frame import Response
 from rtemg.engine.numeric.jit import Counts, direct, records
+from rtemg.engine.numeric.linear import LEARNING
 from rtemg.results import Bools, Floats, Layout
 
-# A sure wave vouches for this many later ones.
-TRUSTED_RUNS = 4
+# Two waves are alike if their sizes are within this factor.
+LIKE = 2.0
 
 
 class Layouts:
@@ -29,8 +30,13 @@ class Layouts:
         was_empty: Whether any channel has ever been empty.
     """
 
-    def __init__(self, given: Counts, onset: int, room: int, per_ms: float) -> None:
-        """`given` is (channels, 4): the user's windows in samples after the stimulus, or zeros."""
+    def __init__(self, given: Counts, sure_mv: Floats, onset: int, room: int, per_ms: float) -> None:
+        """All trains share the first two.
+
+        Args:
+            given: (channels, 4) the user's windows in samples after the stimulus, or zeros.
+            sure_mv: (channels,) the size of the largest recent wave that was sure.
+        """
         self._given, self._onset, self._per_ms, count = given, onset, per_ms, len(given)
         whole, truth = np.int64, np.bool_
         self.channels = records(
@@ -46,7 +52,7 @@ class Layouts:
         )
         self.head_ends, self.was_empty = np.zeros(count, np.int64), False
         self.mean, self._is_train = mean.Mean.none(count, room), False
-        self._trust = [0] * count
+        self._sure_mv = sure_mv
         self._curves = np.exp(-np.arange(room) / per_ms / np.array(TIME_CONSTANTS_MS)[:, None])
 
     def learn(self, response: Response, shows: Bools, is_whole: bool) -> None:
@@ -63,13 +69,15 @@ class Layouts:
         signal, (m_given, h_given) = self.mean.take(c), self._given_windows(c)
         found = propose(signal, self._onset, self._per_ms, m_given or (0, 0))
         (m_from, m_to), (h_from, h_to) = m_given or found.m_window, h_given or found.h_window
-        m_to = min(m_to, h_from) if h_given else m_to
-        self.zones[c], self.tail_fits[c], self.head_ends[c] = found.zones, found.tail_fit, found.head_end
-        self.waves[c] = wave = self._cleaned(signal, found)
-        is_sure = self._is_sure(c, found)
-        self._trust[c] = TRUSTED_RUNS if is_sure and found.has_wave else self._trust[c] - found.has_wave
-        is_empty = is_sure and not (found.has_wave or found.has_reflex or found.is_overruled)
+        m_to, wave = min(m_to, h_from) if h_given else m_to, self._cleaned(signal, found)
         known = m_from + np.flatnonzero(np.isfinite(wave[m_from:m_to]))
+        low, high = known[[wave[known].argmin(), wave[known].argmax()]] if len(known) else (0, 0)
+        is_sure = self._is_sure(c, found, wave[high] - wave[low])
+        self.zones[c], self.tail_fits[c], self.head_ends[c] = found.zones, found.tail_fit, found.head_end
+        self.waves[c] = wave
+        if is_sure and found.has_wave:
+            self._sure_mv[c] = max(wave[high] - wave[low], (1 - LEARNING / 2) * self._sure_mv[c])
+        is_empty = is_sure and not (found.has_wave or found.has_reflex or found.is_overruled)
         self.channels[c] = (
             found.has_wave or bool(m_given),
             bool(h_given) or (found.has_reflex and h_from >= m_to),
@@ -77,17 +85,17 @@ class Layouts:
             is_sure or bool(m_given),
             is_empty, found.is_overruled, bool(m_given), bool(h_given), found.tail_from,
             min(found.m_window[0], m_from) if found.has_wave else m_from,
-            m_from, m_to, h_from, h_to,
-            *(known[[wave[known].argmin(), wave[known].argmax()]] if len(known) else (0, 0)),
+            m_from, m_to, h_from, h_to, low, high,
         )  # fmt: skip
         self.was_empty |= is_empty
 
-    def _is_sure(self, c: int, found: Proposal) -> bool:
-        """Less certainty will do after a sure wave, and for a clear one in a train, which has a reference."""
+    def _is_sure(self, c: int, found: Proposal, size_mv: float) -> bool:
+        """In a train, half the certainty will do for a wave like the recent sure ones, or a clear larger one."""
         if not found.has_wave:
             return found.certainty >= design.SURE and found.presence <= 1 - design.CLEAR
-        is_backed = self._trust[c] > 0 or (self._is_train and found.presence >= design.CLEAR)
-        return found.certainty >= design.SURE / (2 if is_backed else 1)
+        is_known = found.presence >= design.CLEAR or size_mv < self._sure_mv[c] * LIKE
+        is_backed = self._is_train and is_known and size_mv > self._sure_mv[c] / LIKE
+        return bool(found.certainty >= design.SURE / (2 if is_backed else 1))
 
     def _given_windows(self, c: int) -> list[tuple[int, int] | None]:
         return [

@@ -113,7 +113,9 @@ def _add(response: Response, c: int, mean: Mean, zones: Zones) -> None:
         value = signal[i] - offset
         # A glitch hides in a zone of its own, where it surprises no one.
         is_new = (known[i] == 0) | (abs(values[i]) > OUTLIER**2 * (abs(value) + noise))
-        values[i] += (0.0 if masked[i] & (i >= response.first) else 1.0 if is_new else gain) * (value - values[i])
+        values[i] += (0.0 if masked[i] & (i >= response.first) else 1.0 if is_new else gain) * (
+            value - values[i]
+        )
     # Before the stimulus, a bridge will do: only the level matters there.
     for i in range(len(signal)):
         known[i] = max(known[i] - step, 0) if masked[i] & (i >= response.first) else FRESH

@@ -12,6 +12,7 @@ from rtemg.config import MAX_TRAINS, Config
 from rtemg.engine.numeric import figures as f
 from rtemg.engine.numeric.frame import Response
 from rtemg.engine.numeric.jit import Records, direct, kernel, part, records
+from rtemg.engine.numeric.linear import LEARNING
 from rtemg.results import Floats
 
 # A claim is the mean over this many pulses.
@@ -30,12 +31,12 @@ WAVE_FIGURES = (
 class Muscles:
     """Attributes:
     channels: For each, the train that is its `owner`, or -1; whether the user `stated` that; and the `ratio`
-        of the owner's wave to its artifact.
+        of the owner's wave to its artifact, and the place of its `peak`.
     """
 
     def __init__(self, config: Config) -> None:
         self._claims, self._pulses = np.zeros((MAX_TRAINS, config.channels)), [0] * MAX_TRAINS
-        self.channels = records(config.channels, owner=np.int64, stated=np.bool_, ratio=float)
+        self.channels = records(config.channels, owner=np.int64, stated=np.bool_, ratio=float, peak=float)
         self.channels["owner"] = [-1 if t == "auto" else t for t in config.evoked_by or ["auto"]]
         self.channels["stated"] = self.channels["owner"] >= 0
 
@@ -81,9 +82,13 @@ def _judge(
             channel.owner = train
         own = figures[f.AMPLITUDE, c] / (figures[f.ARTIFACT, c] + response.noise[c]) if claim else 0.0
         if channel.owner < 0 or channel.owner == train:
-            channel.ratio += (gain if channel.ratio else 1.0) * (own - channel.ratio) * (claim > 0.0)
+            step = (LEARNING if channel.ratio else 1.0) * (claim > 0.0)
+            channel.ratio += step * (own - channel.ratio)
+            channel.peak += step * (waves[c].peak - channel.peak)
             continue
-        is_faint = max(claim, claims[train, c]) < SHARED * held and own < FAINT * channel.ratio
+        # With less gain, the owner's wave would keep its timing, and its size against the artifact.
+        is_same = own > FAINT * channel.ratio and abs(waves[c].peak - channel.peak) < response.per_ms
+        is_faint = max(claim, claims[train, c]) < SHARED * held and not is_same
         if channel.stated or near >> channel.owner & 1 or is_faint:
             flags[c] = f.OTHER_MUSCLE | flags[c] & f.GAP
             _take_back(figures, waves, c)
