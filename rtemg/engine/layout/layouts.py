@@ -10,8 +10,8 @@ from rtemg.engine.numeric.jit import Counts, direct, records
 from rtemg.engine.numeric.linear import LEARNING
 from rtemg.results import Bools, Floats, Layout
 
-# Two waves are alike if their sizes are within this factor.
-LIKE = 2.0
+# Two waves are alike if their sizes are within this factor, and two means if they differ by this share.
+LIKE, LIKE_CHANGE = 2.0, 0.4
 
 
 class Layouts:
@@ -53,6 +53,7 @@ class Layouts:
         self.head_ends, self.was_empty = np.zeros(count, np.int64), False
         self.mean, self._is_train = mean.Mean.none(count, room), False
         self._sure_mv = sure_mv
+        self._last: list[Proposal | None] = [None] * count
         self._curves = np.exp(-np.arange(room) / per_ms / np.array(TIME_CONSTANTS_MS)[:, None])
 
     def learn(self, response: Response, shows: Bools, is_whole: bool) -> None:
@@ -67,7 +68,9 @@ class Layouts:
         if not self.mean.channels[c]["pulses"]:
             return
         signal, (m_given, h_given) = self.mean.take(c), self._given_windows(c)
-        found = propose(signal, self._onset, self._per_ms, m_given or (0, 0))
+        is_like = self._is_train and self.mean.channels[c]["change"] < LIKE_CHANGE
+        last = self._last[c] if is_like else None
+        self._last[c] = found = propose(signal, self._onset, self._per_ms, m_given or (0, 0), last)
         (m_from, m_to), (h_from, h_to) = m_given or found.m_window, h_given or found.h_window
         m_to, wave = min(m_to, h_from) if h_given else m_to, self._cleaned(signal, found)
         known = m_from + np.flatnonzero(np.isfinite(wave[m_from:m_to]))

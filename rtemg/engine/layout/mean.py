@@ -34,7 +34,8 @@ class Mean(NamedTuple):
     known: FRESH where a value is up to date, and down to 0 where it is unknown.
     basis: The values as the network last saw them.
     channels: For each, the `pulses` so far; the `share` of one pulse's noise power that the mean holds; the
-        `length` of the basis; the `credit` for runs; whether one `is_due`; and whether the basis `is_stale`.
+        `length` of the basis; the `credit` for runs; whether one `is_due`; whether the basis `is_stale`; and
+        the `change` since then.
     """
 
     values: Floats
@@ -46,7 +47,14 @@ class Mean(NamedTuple):
     def none(cls, channels: int, room: int) -> "Mean":
         whole, truth = np.int64, np.bool_
         state = records(
-            channels, pulses=whole, share=float, length=whole, credit=float, is_due=truth, is_stale=truth
+            channels,
+            pulses=whole,
+            share=float,
+            length=whole,
+            credit=float,
+            is_due=truth,
+            is_stale=truth,
+            change=float,
         )
         values = np.zeros((channels, room))
         return cls(values, np.zeros(values.shape, np.int16), values.copy(), state)
@@ -85,7 +93,7 @@ def learn(
         wants_look = (
             layout.is_cut_off or not layout.is_sure or (change > SMALL_CHANGE and not layout.has_wave)
         )
-        channel.is_stale = has_changed
+        channel.is_stale, channel.change = has_changed, change
         if (has_changed and channel.credit >= 1.0) or (wants_look and channel.credit > BURST / 2):
             channel.credit -= 1.0 if has_changed or is_sweep else SPARE_COST
             channel.length, channel.is_due, due = length, True, due + 1

@@ -22,6 +22,8 @@ POSSIBLE_ODDS, POSSIBLE_ON_WAVE, LATE_MS = 0.03, 0.15, 1.0
 JITTER_MS = 0.1
 # A window runs on by this share of its length, as the wave may widen before the network looks again.
 MARGIN = 0.1
+# The share of a like earlier proposal in the log odds.
+KEPT = 0.6
 
 _PLACES, _QUANTILES = np.arange(view.POINTS), np.array([n.SPARE, 0.5, 1 - n.SPARE])[:, None, None]
 _TIME_CONSTANTS_MS, _JUDGED = np.array(n.TIME_CONSTANTS_MS), view.LEVEL.start <= _PLACES
@@ -39,6 +41,7 @@ class Proposal(NamedTuple):
         head_end: The end of the zones that lie before the wave.
         tail_from: Where the mask before the wave ends, and the tail begins.
         tail_fit: (TERMS, samples). Times a like response, it gives each exponential's size at `tail_from`.
+        odds, verdicts: The log odds behind the zones and the verdicts.
     """
 
     has_wave: bool
@@ -53,12 +56,23 @@ class Proposal(NamedTuple):
     head_end: int
     tail_from: int
     tail_fit: Floats
+    odds: Singles
+    verdicts: Singles
 
 
-def propose(signal: Floats, onset: int, per_ms: float, given: tuple[int, int] = (0, 0)) -> Proposal:
-    """The layout of `signal`, in which NaN is unknown. Nothing within the `given` M window is artifact."""
+def propose(
+    signal: Floats, onset: int, per_ms: float, given: tuple[int, int] = (0, 0), last: Proposal | None = None
+) -> Proposal:
+    """The layout of `signal`, in which NaN is unknown. Nothing within the `given` M window is artifact.
+
+    If it is much like the signal behind the `last` proposal, the log odds of the two are averaged. A mask that
+    may as well end before a phase as after it then does not jump from pulse to pulse.
+    """
     seen, places = view.resample(signal, onset, per_ms), onset + view.TIME_MS * per_ms
     points, verdicts = forward(view.inputs(view.normalised(seen[None])[0])[0])
+    if last:
+        points[:, n.ARTIFACT] += KEPT * (last.odds - points[:, n.ARTIFACT])
+        verdicts[: n.BALANCE] += KEPT * (last.verdicts - verdicts[: n.BALANCE])
     has_wave, has_reflex, is_cut_off, *_ = (verdicts > 0).tolist()
     m_window, h_window, rise = _windows(points, places, has_wave, has_reflex, len(signal))
     rise = rise if has_wave else n.HEAD
@@ -73,8 +87,8 @@ def propose(signal: Floats, onset: int, per_ms: float, given: tuple[int, int] = 
 
     # The tail begins where the last mask before the wave ends.
     usable = (seen == seen) & (odds < 0)
-    last = max([view.ONSET - 1, *np.flatnonzero(odds[:rise] >= 0).tolist()])
-    origin = last + 1 + int(usable[last + 1 :].argmax())
+    masked = max([view.ONSET - 1, *np.flatnonzero(odds[:rise] >= 0).tolist()])
+    origin = masked + 1 + int(usable[masked + 1 :].argmax())
     tail_from = max(math.floor(places[origin - 1]), onset)
     tail_from += int((zones[tail_from:] != CERTAIN).argmax())
     head_end = tail_from + int(zones[tail_from:].argmin())
@@ -94,7 +108,7 @@ def propose(signal: Floats, onset: int, per_ms: float, given: tuple[int, int] = 
     return Proposal(
         has_wave, has_reflex, is_cut_off, is_overruled, presence, certainty, m_window, h_window, zones,
         head_end,
-        given[0] if is_overruled else tail_from, tail_fit,
+        given[0] if is_overruled else tail_from, tail_fit, points[:, n.ARTIFACT], verdicts[: n.BALANCE],
     )  # fmt: skip
 
 
