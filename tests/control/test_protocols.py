@@ -217,9 +217,13 @@ def test_a_protocol_that_cannot_run_is_refused(changes, words):
 
 def test_in_a_staircase_the_neighbours_crosstalk_is_never_measured():
     muscles = hil_sim.scenario("muscles-alternating")
-    muscles = replace(muscles, train=None, others=tuple(replace(other, train=None) for other in muscles.others))
+    muscles = dataclasses.replace(
+        muscles, train=None, others=tuple(dataclasses.replace(other, train=None) for other in muscles.others)
+    )
     outputs = [Stimulation(100, rate_hz=30), Stimulation(100, rate_hz=30, channel=2, emg_channel=1)]
-    run = run_loop(hil_sim.Simulator(muscles), outputs, Limits(100), [Staircase(stairs=8), Staircase(stairs=8)])
+    run = run_loop(
+        hil_sim.Simulator(muscles), outputs, Limits(100), [Staircase(stairs=8), Staircase(stairs=8)]
+    )
     for own, other in ((0, 1), (1, 0)):
         measured = np.array([pulse.measured for pulse in run.pulses if pulse.output == own + 1])
         assert measured[:, own].mean() > 0.8

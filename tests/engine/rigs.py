@@ -38,15 +38,21 @@ def figures(name, seed):
         given = [pulse for pulse in truth.pulses if pulse.output == c]
         own = [pulse for pulse in given if part.start < pulse.sample < part.stop]
         wanted, sizes = truth.wanted_mv[part, c], np.array([pulse.amplitude_mv[c] for pulse in given])
-        error = np.std(run.clean_mv[part, c] - wanted) / np.std(wanted if sizes.any() else truth.emg_mv[part, c])
+        error = np.std(run.clean_mv[part, c] - wanted) / np.std(
+            wanted if sizes.any() else truth.emg_mv[part, c]
+        )
         lags_ms = (run["sample"][:, None] - [pulse.sample for pulse in given]) / rate_hz * 1e3
         is_its = (lags_ms > -9) & (lags_ms < 4)
-        is_right = (is_its & (np.abs(run["amplitude_mv"][:, c, None] - sizes) < WRONG_SHARE * sizes)).any(axis=1)
+        is_right = (is_its & (np.abs(run["amplitude_mv"][:, c, None] - sizes) < WRONG_SHARE * sizes)).any(
+            axis=1
+        )
         wrong = (run["measured"][:, c] & scored & ~is_right).sum() / len(own)
         if not sizes.any():
             return Figures(error, wrong, np.nan, np.nan)
         is_valid = is_its[run["valid"][:, c]].any(axis=0)
-        invalid = 1 - is_valid[[part.start < p.sample < part.stop and p.amplitude_mv[c] > 0 for p in given]].mean()
+        invalid = (
+            1 - is_valid[[part.start < p.sample < part.stop and p.amplitude_mv[c] > 0 for p in given]].mean()
+        )
         latest = np.searchsorted(run["sample"], own[-1].sample + 0.004 * rate_hz) - 1
         shown = np.nan_to_num(run["fatigue"][latest, c]) if run.pulses else 0
         true = 1 - 1 / np.array([p.stretch_span for p in own if p.time_s >= own[-1].time_s - 1])

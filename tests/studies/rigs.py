@@ -7,7 +7,15 @@ from tests.engine.rigs import figures
 
 
 def rigs(seeds):
-    rows = [["Rig", "Error (worst)", "Measured wrongly (worst)", "Not valid (worst)", "Error of the final fatigue (worst)"]]
+    rows = [
+        [
+            "Rig",
+            "Error (worst)",
+            "Measured wrongly (worst)",
+            "Not valid (worst)",
+            "Error of the final fatigue (worst)",
+        ]
+    ]
     for name in hil_sim.RIGS:
         found = np.transpose([figures(name, seed) for seed in range(seeds // 2)])
         cells = [

@@ -70,7 +70,9 @@ def draw_layouts(path):
         truth = hil_sim.simulate(rig, 4)
         responses[title] = truth.emg_mv, rig.sample_rate_hz, truth.trigger
     figure = Figure(figsize=(10, 2.9), layout="constrained")
-    for axes, (title, (emg_mv, rate_hz, trigger)) in zip(figure.subplots(1, 3), responses.items(), strict=True):
+    for axes, (title, (emg_mv, rate_hz, trigger)) in zip(
+        figure.subplots(1, 3), responses.items(), strict=True
+    ):
         run = stream(emg_mv, rate_hz, trigger)
         pulse, per_ms = run.pulses[len(run.pulses) // 2], rate_hz / 1e3
         shown = pulse.sample + np.arange(-round(3 * per_ms), len(pulse.wave_mv))
@@ -88,5 +90,7 @@ def draw_layouts(path):
         axes.set(title=title, xlabel="Time (ms)", xlim=time_ms[[0, -1]], ylim=(-size, size))
         axes.spines[["top", "right"]].set_visible(False)
     figure.axes[0].set_ylabel("mV")
-    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=5, frameon=False)
+    figure.legend(
+        *figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=5, frameon=False
+    )
     figure.savefig(path, dpi=100)

@@ -11,7 +11,7 @@ import numpy as np
 
 from rtemg.engine.clean.baseline import TAILS, Baseline
 from rtemg.engine.layout.design import TERMS, TIME_CONSTANTS_MS
-from rtemg.engine.layout.mean import SWEEP_MS, Mean
+from rtemg.engine.layout.mean import Mean
 from rtemg.engine.layout.network import Singles
 from rtemg.engine.numeric.frame import Response
 from rtemg.engine.numeric.jit import Records, kernel, part, records
@@ -52,8 +52,6 @@ def renew(response: Response, layouts: Records, fits: Singles, mean: Mean, may_f
     for c in range(len(layouts)):
         channel, terms, fitted = out.channels[c], out.terms[c], response.scratch[1]
         is_fitted = may_fit[c] and not mean.channels[c].is_stale and layouts[c].tail_from < response.length
-        # In a train, a layout in doubt would take something else for the tail each time that it is renewed.
-        is_fitted &= layouts[c].is_sure or response.interval > SWEEP_MS * response.per_ms
         values = mean.values[c, : mean.channels[c].length if is_fitted else 0]
         for k in range(TERMS):
             total, weights = 0.0, fits[c, k]

@@ -22,7 +22,7 @@ POSSIBLE_ODDS, POSSIBLE_ON_WAVE, LATE_MS = 0.03, 0.15, 1.0
 JITTER_MS = 0.1
 # A window runs on by this share of its length, as the wave may widen before the network looks again.
 MARGIN = 0.1
-# The share of a like earlier proposal in the log odds.
+# The share of a like earlier proposal in a new one, but for the windows.
 KEPT = 0.6
 
 _PLACES, _QUANTILES = np.arange(view.POINTS), np.array([n.SPARE, 0.5, 1 - n.SPARE])[:, None, None]
@@ -41,7 +41,7 @@ class Proposal(NamedTuple):
         head_end: The end of the zones that lie before the wave.
         tail_from: Where the mask before the wave ends, and the tail begins.
         tail_fit: (TERMS, samples). Times a like response, it gives each exponential's size at `tail_from`.
-        odds, verdicts: The log odds behind the zones and the verdicts.
+        points, verdicts: The network's outputs behind it.
     """
 
     has_wave: bool
@@ -56,7 +56,7 @@ class Proposal(NamedTuple):
     head_end: int
     tail_from: int
     tail_fit: Floats
-    odds: Singles
+    points: Singles
     verdicts: Singles
 
 
@@ -65,14 +65,14 @@ def propose(
 ) -> Proposal:
     """The layout of `signal`, in which NaN is unknown. Nothing within the `given` M window is artifact.
 
-    If it is much like the signal behind the `last` proposal, the log odds of the two are averaged. A mask that
-    may as well end before a phase as after it then does not jump from pulse to pulse.
+    If the network is in some doubt, its outputs are averaged with those of the `last` proposal for a like
+    signal. A mask that may as well end before a phase as after it then does not jump from pulse to pulse.
     """
     seen, places = view.resample(signal, onset, per_ms), onset + view.TIME_MS * per_ms
     points, verdicts = forward(view.inputs(view.normalised(seen[None])[0])[0])
-    if last:
-        points[:, n.ARTIFACT] += KEPT * (last.odds - points[:, n.ARTIFACT])
-        verdicts[: n.BALANCE] += KEPT * (last.verdicts - verdicts[: n.BALANCE])
+    if last and _probability(verdicts[n.RIGHT]) < n.CLEAR:
+        points[:, n.ARTIFACT :] += KEPT * (last.points - points)[:, n.ARTIFACT :]
+        verdicts += KEPT * (last.verdicts - verdicts)
     has_wave, has_reflex, is_cut_off, *_ = (verdicts > 0).tolist()
     m_window, h_window, rise = _windows(points, places, has_wave, has_reflex, len(signal))
     rise = rise if has_wave else n.HEAD
@@ -104,12 +104,16 @@ def propose(
         rows *= np.exp((places[origin] - tail_from) / per_ms / _TIME_CONSTANTS_MS)[:, None]
         view.spread(rows, signal, onset, per_ms, tail_fit)
     zones[slice(*given)] = FREE
-    presence, certainty = (0.5 + 0.5 * math.tanh(verdicts[k] / 2) for k in (n.HAS_M, n.RIGHT))
+    presence, certainty = _probability(verdicts[n.HAS_M]), _probability(verdicts[n.RIGHT])
     return Proposal(
         has_wave, has_reflex, is_cut_off, is_overruled, presence, certainty, m_window, h_window, zones,
         head_end,
-        given[0] if is_overruled else tail_from, tail_fit, points[:, n.ARTIFACT], verdicts[: n.BALANCE],
+        given[0] if is_overruled else tail_from, tail_fit, points, verdicts,
     )  # fmt: skip
+
+
+def _probability(log_odds: float) -> float:
+    return 0.5 + 0.5 * math.tanh(log_odds / 2)
 
 
 def _windows(
