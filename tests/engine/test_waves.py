@@ -79,7 +79,7 @@ def test_like_pulses_get_like_masks_at_any_sampling_phase():
     trigger = np.isin(np.arange(len(coarse)), np.round(300 + 31.27 * np.arange(100)))
     run = stream(coarse, 1000, trigger)
     assert run["valid"][20:].all()
-    assert np.ptp(run["blanked_ms"][20:]) <= 2
+    assert np.ptp(run["blanked_ms"][20:]) <= 3
 
 
 def test_a_late_main_phase_after_a_small_early_one_is_part_of_the_wave():

@@ -92,7 +92,7 @@ class Artifacts:
         if nearest < onset.train.period / 2 and own.latest > 0:
             fits = ~self._everywhere
         else:
-            layouts.learn(response, learns, is_whole)
+            layouts.learn(response, learns, is_whole, onset.train.blunt)
             own.was_alone = fits if fits is learns else fits | ~learns
         direct(mask.cover)(response, layouts.zones, reach, self._scales, own.masks)
         direct(tail.renew)(response, layouts.channels, layouts.tail_fits, layouts.mean, fits, own.tail)

@@ -5,27 +5,27 @@ from rtemg.engine.numeric.jit import Counts, Records, kernel, part
 from rtemg.engine.numeric.linear import shared
 from rtemg.results import Floats
 
+# What lies between two masks this close is no ground for a bridge.
+JOIN_MS = 0.5
+
 
 @kernel
 def fill(response: Response, layouts: Records, busy_until: Counts, bridges: bool) -> None:
     """Fill every masked run. An earlier stimulus's wave lasts until each channel's `busy_until`."""
+    gap = int(JOIN_MS * response.per_ms)
     for c in range(len(layouts)):
-        signal, masked, layout, left = (
-            response.signal[c, : response.length],
-            response.masked[c],
-            layouts[c],
-            0,
-        )
+        signal, masked, layout = response.signal[c, : response.length], response.masked[c], layouts[c]
+        stop = end = 0
         for i in range(len(signal)):
-            left += masked[i]
-        end = 0
-        while left:
+            stop = max(stop, i + 1 if masked[i] else 0)
+        while end < stop:
             while not masked[end]:
                 end += 1
-            begin = end
-            while end < len(signal) and masked[end]:
-                end += 1
-            left -= end - begin
+            begin = place = end
+            while place < stop and place - end <= gap:
+                end, place = place + 1 if masked[place] else end, place + 1
+            for i in range(begin, end):
+                masked[i] = True
             is_on_wave = (
                 layout.has_wave and max(layout.m_from, layout.tail_from) < begin and end < layout.m_to
             )

@@ -51,15 +51,15 @@ class Layouts:
             np.full((count, room), np.nan),
         )
         self.head_ends, self.was_empty = np.zeros(count, np.int64), False
-        self.mean, self._is_train = mean.Mean.none(count, room), False
+        self.mean, self._is_train, self._is_blunt = mean.Mean.none(count, room), False, False
         self._sure_mv = sure_mv
         self._last: list[Proposal | None] = [None] * count
         self._curves = np.exp(-np.arange(room) / per_ms / np.array(TIME_CONSTANTS_MS)[:, None])
 
-    def learn(self, response: Response, shows: Bools, is_whole: bool) -> None:
+    def learn(self, response: Response, shows: Bools, is_whole: bool, is_blunt: bool) -> None:
         """Add a response to the mean, and ask the network wherever that has changed."""
         if direct(mean.learn)(response, self.mean, self.zones, self.channels, shows, is_whole):
-            self._is_train = response.interval <= mean.SWEEP_MS * self._per_ms
+            self._is_train, self._is_blunt = response.interval <= mean.SWEEP_MS * self._per_ms, is_blunt
             for c in np.flatnonzero(self.mean.channels["is_due"]).tolist():
                 self.renew(c)
 
@@ -70,7 +70,9 @@ class Layouts:
         signal, (m_given, h_given) = self.mean.take(c), self._given_windows(c)
         is_like = self._is_train and self.mean.channels[c]["change"] < LIKE_CHANGE
         last = self._last[c] if is_like else None
-        self._last[c] = found = propose(signal, self._onset, self._per_ms, m_given or (0, 0), last)
+        self._last[c] = found = propose(
+            signal, self._onset, self._per_ms, m_given or (0, 0), last, self._is_blunt
+        )
         (m_from, m_to), (h_from, h_to) = m_given or found.m_window, h_given or found.h_window
         m_to, wave = min(m_to, h_from) if h_given else m_to, self._cleaned(signal, found)
         known = m_from + np.flatnonzero(np.isfinite(wave[m_from:m_to]))

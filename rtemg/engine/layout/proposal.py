@@ -24,6 +24,8 @@ JITTER_MS = 0.1
 MARGIN = 0.1
 # The share of a like earlier proposal in a new one, but for the windows.
 KEPT = 0.6
+# A train that was found as a blunt artifact has these log odds that its first lobes are no wave.
+BLUNT_ODDS = 3.0
 
 _PLACES, _QUANTILES = np.arange(view.POINTS), np.array([n.SPARE, 0.5, 1 - n.SPARE])[:, None, None]
 _TIME_CONSTANTS_MS, _JUDGED = np.array(n.TIME_CONSTANTS_MS), view.LEVEL.start <= _PLACES
@@ -61,18 +63,28 @@ class Proposal(NamedTuple):
 
 
 def propose(
-    signal: Floats, onset: int, per_ms: float, given: tuple[int, int] = (0, 0), last: Proposal | None = None
+    signal: Floats,
+    onset: int,
+    per_ms: float,
+    given: tuple[int, int] = (0, 0),
+    last: Proposal | None = None,
+    is_blunt: bool = False,
 ) -> Proposal:
     """The layout of `signal`, in which NaN is unknown. Nothing within the `given` M window is artifact.
 
-    If the network is in some doubt, its outputs are averaged with those of the `last` proposal for a like
+    Unless there is a clear wave, the outputs are averaged with those of the `last` proposal for a like
     signal. A mask that may as well end before a phase as after it then does not jump from pulse to pulse.
     """
     seen, places = view.resample(signal, onset, per_ms), onset + view.TIME_MS * per_ms
     points, verdicts = forward(view.inputs(view.normalised(seen[None])[0])[0])
-    if last and _probability(verdicts[n.RIGHT]) < n.CLEAR:
+    if last and _probability(min(verdicts[n.HAS_M], verdicts[n.RIGHT])) < n.CLEAR:
         points[:, n.ARTIFACT :] += KEPT * (last.points - points)[:, n.ARTIFACT :]
         verdicts += KEPT * (last.verdicts - verdicts)
+    outputs = points, verdicts
+    if is_blunt:
+        points, verdicts = points.copy(), verdicts.copy()
+        points[view.ONSET : n.HEAD, n.ARTIFACT] += BLUNT_ODDS
+        verdicts[n.HAS_M] -= BLUNT_ODDS
     has_wave, has_reflex, is_cut_off, *_ = (verdicts > 0).tolist()
     m_window, h_window, rise = _windows(points, places, has_wave, has_reflex, len(signal))
     rise = rise if has_wave else n.HEAD
@@ -108,7 +120,7 @@ def propose(
     return Proposal(
         has_wave, has_reflex, is_cut_off, is_overruled, presence, certainty, m_window, h_window, zones,
         head_end,
-        given[0] if is_overruled else tail_from, tail_fit, points, verdicts,
+        given[0] if is_overruled else tail_from, tail_fit, *outputs,
     )  # fmt: skip
 
 
