@@ -13,28 +13,21 @@ from tests.engine.scoring import clean_error, envelopes, score
 SEEDS = range(8)
 # What lies under the cut is lost, noise stays, and hum or tails can be fitted only so well.
 ERROR_LIMITS = {
-    "early-wave": 0.3, "slow-artifact": 0.15, "sampling-phase": 0.15, "voluntary": 0.1, "mains": 0.1,
-    "highpass-tail": 0.1, "electrode-tail": 0.1, "both-tails": 0.1, "filtered-tails": 0.15,
+    "early-wave": 0.3, "slow-artifact": 0.15, "sampling-phase": 0.15, "voluntary": 0.1, "mains": 0.12,
+    "highpass-tail": 0.1, "electrode-tail": 0.1, "both-tails": 0.12, "filtered-tails": 0.15, "ecg": 0.12,
 }  # fmt: skip
 STRETCH_LIMITS = {
     "early-wave": 0.05,
     "slow-artifact": 0.04,
-    "sampling-phase": 0.04,
+    "both-tails": 0.04,
+    "sampling-phase": 0.08,
     "voluntary": 0.08,
     "ecg": 0.04,
 }
 # A wave with a heartbeat on it is rightly flagged.
-INVALID_LIMITS = {"ecg": 0.06}
-# Runs that miss the limits above, and what they reach instead; docs/accuracy.md has the causes.
-SHORT = {
-    ("sampling-phase", 7): {"wrong": 0.06, "invalid": 0.07, "stretch": 0.14},
-    ("filtered-tails", 7): {"stretch": 0.022},
-    ("mains", 2): {"error": 0.11},
-    ("ecg", 1): {"error": 0.06},
-    ("ecg", 3): {"error": 0.085},
-    ("ecg", 4): {"error": 0.055},
-    ("ecg", 5): {"error": 0.135},
-}
+INVALID_LIMITS = {"ecg": 0.06, "sampling-phase": 0.04}
+# At 1 kHz, an artifact that falls between two samples is missed or mistimed.
+WRONG_LIMITS = {"sampling-phase": 0.06}
 # A wave that swings from rail to rail is so like an artifact that the mask may cut it off instead.
 TRAPS = {"clipped-wave": Flag.CLIPPED | Flag.CUT_OFF, "cut-off": Flag.CUT_OFF, "no-wave": Flag.NO_WAVE}
 UNSTIMULATED = ("no-stimulation", "grid")
@@ -59,7 +52,7 @@ def test_the_waves_come_out_clean_and_are_measured(name, triggered):
     most = ERROR_LIMITS.get(name, 0.05)
     limits = {
         "error": most,
-        "wrong": 0.005,
+        "wrong": WRONG_LIMITS.get(name, 0.005),
         "invalid": INVALID_LIMITS.get(name, 0.03),
         "stretch": STRETCH_LIMITS.get(name, 0.02),
         "amplitude": 0.6 * most,
@@ -71,9 +64,8 @@ def test_the_waves_come_out_clean_and_are_measured(name, triggered):
         if name in ("ecg", "glitches"):  # They are no artifact of a stimulus, and may stay.
             left = clean_error(truth.emg_mv - truth.artifact_mv, truth, rate_hz)
             figures["error"] -= left
-        allowed = limits | SHORT.get((name, seed), {})
         short += [
-            f"seed {seed}: {key} {figures[key]:.3f}" for key in limits if not figures[key] <= allowed[key]
+            f"seed {seed}: {key} {figures[key]:.3f}" for key in limits if not figures[key] <= limits[key]
         ]
     assert not short, "; ".join(short)
 

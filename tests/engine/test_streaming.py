@@ -291,3 +291,10 @@ def test_bad_input_is_refused_by_name_and_changes_nothing(arguments, cause):
 def test_an_engine_needs_a_config():
     with pytest.raises(InputError, match="Config"):
         rtemg.Engine(10_000)
+
+
+@pytest.mark.parametrize("seed", [3, 5, 6])
+def test_chunking_does_not_matter_while_some_channels_are_muted(seed):
+    rig = hil_sim.scenario("hum-spiky-neighbour", seed)
+    emg_mv = hil_sim.simulate(rig, 3).emg_mv
+    assert_identical(stream(emg_mv, rig.sample_rate_hz), stream(emg_mv, rig.sample_rate_hz, chunk=7))

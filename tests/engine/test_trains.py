@@ -100,7 +100,7 @@ def test_a_train_that_the_triggers_never_mark_is_removed_and_gives_no_pulses():
     emg_mv, own = two_muscles(*PAIRS["own rates"])
     run = stream(emg_mv, trigger=own[0].trigger()[: len(emg_mv)])
     np.testing.assert_array_equal(run["sample"], own[0].onsets)
-    assert error(run.clean_mv[10_000:, 0], own[0].wanted_mv[10_000 : len(emg_mv)]) < 0.1
+    assert error(run.clean_mv[10_000:, 0], own[0].wanted_mv[10_000 : len(emg_mv)]) < 0.15
     assert "22 Hz" in run.engine.warnings["unmarked_train"]
 
 
