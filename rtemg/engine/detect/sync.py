@@ -170,7 +170,8 @@ class Sync:
             self._offset += gain * (distance - self._offset)
             self._known_offset = self._offset if self._streak >= COAST_PERIODS else self._known_offset
             # Whole samples scatter a little by themselves.
-            exact = abs(self._offset) <= EXACT_MS * per_ms and self._scatter <= max(JITTER_MS * per_ms, 0.75)
+            exact = self._scatter <= max(JITTER_MS * per_ms, 0.75)
+            exact &= -EXACT_MS * per_ms <= self._offset <= self._near
         if (
             exact
             and abs(distance) <= self._near
