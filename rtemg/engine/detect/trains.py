@@ -66,7 +66,7 @@ class Trains:
             if not train.everywhere and 0 < sample - train.last < self.busy(train):
                 elsewhere = found[0, ~train.channels]
                 if 2 * np.count_nonzero(elsewhere) > len(elsewhere):
-                    found[0, train.channels] = 0.0
+                    found[:, train.channels] = [[0.0], [np.inf]]
         return found
 
     def identify(self, sample: int, is_told: bool = False) -> Train:
@@ -161,6 +161,10 @@ class Trains:
         return sample
 
     def _cost(self, train: Train, sample: int, found: Floats) -> float:
+        for other in () if train.everywhere else self.all:
+            # A stimulator on another limb may have fired at the same moment.
+            if train.is_apart_from(other) and np.median(found[0, train.channels]):
+                found = np.where(train.channels | ~other.channels, found, [[0.0], [np.inf]])
         unlike, size = direct(looks.unlikeness)(found, train.sizes)
         if beats := train.beats(sample, train.beat):
             return unlike / 2 - (0.1 if beats == 1 and unlike < 1.5 * UNLIKE else 0.01)
