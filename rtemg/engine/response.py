@@ -17,7 +17,7 @@ from rtemg.engine.layout.layouts import Layouts
 from rtemg.engine.layout.proposal import propose
 from rtemg.engine.measure import spectrum, voluntary, wave
 from rtemg.engine.measure.conduction import velocity
-from rtemg.engine.measure.muscles import Muscles
+from rtemg.engine.measure.muscles import Muscles, doubt_strangers
 from rtemg.engine.numeric import figures as f
 from rtemg.engine.numeric.frame import BEFORE_MS, SCRATCH_ROWS, Response
 from rtemg.engine.numeric.grid import Grid
@@ -247,6 +247,7 @@ class Responses:
         self._muscles.judge(response, waves, onset.train.number, cut.firing)
         dose = self._dose(onset)
         direct(reference.compare)(response, waves, layouts, self._doses, self.reference)
+        direct(doubt_strangers)(response, waves, layouts, self.reference.channels)
         direct(spectrum.measure)(response, waves, self._spectrum)
         if self._config.conduction_pair:
             self._measure_velocity(response, waves)

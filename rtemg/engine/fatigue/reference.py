@@ -43,9 +43,9 @@ class Reference(NamedTuple):
     shapes: (channels, samples) the reference from the stimulus on, or the mean of the run so far.
     channels: For each, where that wave has its `begin`, `peak` and `end`; its `amplitude`, `artifact` and
         `dose`; whether it is `ready`, was `given` by the user with the amplitude `stored`, or has just been
-        `renewed`; the run's `mean` amplitude; the latest
-        `correlation`, `scale`, `shift` and `gain`; and the factor by which a wave has `outgrown` it, as
-        fatigue says.
+        `renewed`; the run's `mean` amplitude; the latest wave's `correlation`, `scale`, `shift` and `gain`,
+        and whether it `is_stranger`, unlike reference and run; and the factor by which a wave has `outgrown`
+        it, as fatigue says.
     """
 
     shapes: Floats
@@ -58,7 +58,7 @@ class Reference(NamedTuple):
             channels, begin=whole, peak=whole, end=whole, length=whole, amplitude=float, artifact=float,
             dose=float, ready=truth, given=truth, renewed=truth, outgrown=float, correlation=float,
             scale=float, shift=float, gain=float, run=whole, misses=whole, larger=whole, since=whole,
-            usual=float, scatter=float, valid_at=whole, stored=float, mean=float,
+            usual=float, scatter=float, valid_at=whole, stored=float, mean=float, is_stranger=truth,
         )  # fmt: skip
         return cls(np.zeros((channels, room)), state)
 
@@ -107,7 +107,7 @@ def compare(
         signal = response.signal[
             c, onset : min(response.length, layout.m_to) if layout.m_given else response.length
         ]
-        known.renewed, known.correlation = False, 0.0
+        known.renewed, known.is_stranger, known.correlation = False, False, 0.0
         if flags[c] & f.OTHER_MUSCLE:
             continue
         fit = Fit(0.0, 1.0, 0.0, 0.0)
@@ -119,6 +119,7 @@ def compare(
                 wave.reach = max(wave.reach, onset + int(end))
                 is_lost = not layout.m_given and lost_energy(problem, fit) > LOST_ENERGY
                 flags[c] |= f.CUT_OFF * (known.ready and is_lost)
+        known.is_stranger = wave.end > wave.begin and fit.correlation < LEAST_FIT
         if not flags[c] & f.GAP:
             fit = _learn(response, c, wave, reference, fit, doses[c])
         if not known.ready:

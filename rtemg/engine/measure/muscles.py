@@ -9,10 +9,11 @@ from collections.abc import Collection
 import numpy as np
 
 from rtemg.config import MAX_TRAINS, Config
+from rtemg.engine.layout.mean import SWEEP_MS
 from rtemg.engine.numeric import figures as f
 from rtemg.engine.numeric.frame import Response
 from rtemg.engine.numeric.jit import Records, direct, kernel, part, records
-from rtemg.engine.numeric.linear import LEARNING
+from rtemg.engine.numeric.linear import LEARNING, larger
 from rtemg.results import Floats
 
 # A claim is the mean over this many pulses.
@@ -94,6 +95,27 @@ def _judge(
             _take_back(figures, waves, c)
         else:  # It evokes the wave in the owner's place.
             claims[channel.owner, c] *= 1.0 - gain
+
+
+@kernel
+def doubt_strangers(response: Response, waves: Records, layouts: Records, references: Records) -> None:
+    """Set UNSURE or OTHER_MUSCLE where the wave of a train is unlike the earlier ones.
+
+    Evoked waves repeat, and voluntary EMG does not. One that is also far smaller than this muscle's own
+    may be crosstalk, and is so beside a far larger wave.
+    """
+    figures, largest = response.figures, 0.0
+    for c in range(len(waves)):
+        largest = larger(largest, figures[f.AMPLITUDE, c])
+    for c in range(len(waves) if response.interval < SWEEP_MS * response.per_ms else 0):
+        known, amplitude = references[c], figures[f.AMPLITUDE, c]
+        is_remnant = response.flags[c] & f.POOR_FIT and amplitude < SHARED * known.amplitude and not known.given
+        if layouts[c].m_given or not (is_remnant or (known.is_stranger and not known.ready)):
+            continue
+        response.flags[c] |= f.UNSURE
+        if is_remnant and amplitude < SHARED * largest:
+            response.flags[c], figures[f.FIT, c] = f.OTHER_MUSCLE, np.nan
+            _take_back(figures, waves, c)
 
 
 @part
