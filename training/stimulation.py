@@ -11,8 +11,9 @@ from training.amplifiers import Amplifier
 from training.chance import TIME_MS, Chance
 from training.waves import Shape
 
-# What begins later than this is a reflex.
-LATEST_MS = 15.0
+# What begins later than this is a reflex. Its way through the spinal cord takes at least LOOP_MS more than
+# the M wave's.
+LATEST_MS, LOOP_MS = 15.0, 12.0
 
 
 class Source(NamedTuple):
@@ -79,12 +80,14 @@ def draw_waves(d: Chance, shapes: Sequence[Shape], amplifier: Amplifier, stimula
     slots = [source for source in sources if source.at_ms < 7 and not source.is_known]
     own_ms = (max(slots, key=lambda source: abs(source.size)) if d.happens(0.7) else d.one_of(slots)).at_ms
     latency_ms, length_ms, is_small_animal = _timing(d, amplifier.per_ms, period_ms)
+    if not is_small_animal:  # Skin and fat let nothing faster through, so many phases take their time.
+        length_ms = min(max(length_ms, 1e3 * shape.cycles / d.log(300, 800)), 34)
     onset_ms = min(own_ms + latency_ms, LATEST_MS - 1)
     if d.happens(0.78):
         waves[0] = d.sign() * shape.at(onset_ms, length_ms)
     if period_ms > 45 and d.happens(0.5):
-        earliest_ms = max(LATEST_MS + 1, (onset_ms + length_ms + 1) * waves[0].any())
-        late_ms = d.pick(d.even(16, 45), d.even(25, 38), earliest_ms + d.even(0, 5))
+        earliest_ms = max(LATEST_MS + 1, (onset_ms + max(length_ms + 1, LOOP_MS)) * waves[0].any())
+        late_ms = d.pick(d.even(16, 45), d.even(25, 38), earliest_ms + d.even(0, 8))
         if earliest_ms <= late_ms < 45:
             span_ms = max(min(length_ms * d.log(0.35, 1.2), 20), 4.5, 6 / amplifier.per_ms)
             size = d.sign() * d.pick(d.log(0.02, 1), d.log(0.2, 6), d.log(0.2, 6), d.log(3, 60))
@@ -108,7 +111,7 @@ def _timing(d: Chance, per_ms: float, period_ms: float) -> tuple[float, float, b
     """The M wave's latency and length, and whether it is a small animal's."""
     if per_ms > 8 and period_ms > 20 and d.happens(0.16):
         return d.even(0.5, 2), d.log(1.5, 5), True
-    latency_ms = d.pick(d.even(1.5, 5), d.even(2, 8), d.even(2, 8), d.even(3, 14))
+    latency_ms = d.pick(d.even(1.5, 5), d.even(2, 8), d.even(2, 10), d.even(3, 14))
     length_ms = d.pick(d.log(4.5, 32), d.log(4.5, 32), d.even(7, 22), d.even(7, 22), d.even(15, 34))
     if period_ms < np.inf and d.happens(0.25):  # The electrodes lie on the stimulated muscle.
         latency_ms = d.even(0.8, 3.5)

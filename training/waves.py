@@ -12,7 +12,10 @@ _PLACES = np.linspace(0, 1, POINTS)
 
 
 class Shape:
-    """A wave of peak-to-peak 1. Its `length` runs from its onset until 97 % of its energy has passed."""
+    """A wave of peak-to-peak 1. Its length runs from its onset until 97 % of its energy has passed.
+
+    A sine wave that bends as sharply would have `cycles` within that length.
+    """
 
     def __init__(self, values: Floats) -> None:
         self._values = values / np.ptp(values)
@@ -20,6 +23,7 @@ class Shape:
         onset = np.argmax(size > 0.05 * size.max())
         length = max(int(np.argmax(energy > 0.97 * energy[-1]) - onset), 1)
         self._places = (np.arange(len(values)) - onset) / length
+        self.cycles = float(length * np.diff(values, 2).std() / np.diff(values).std() / (2 * np.pi))
 
     def at(self, onset_ms: float, length_ms: float) -> Floats:
         return np.interp(TIME_MS, onset_ms + length_ms * self._places, self._values, 0, 0)
@@ -30,6 +34,12 @@ def draw_shape(d: Chance) -> Shape:
     if d.happens(0.25):  # A second muscle or head answers too: later, slower, and further away.
         other = np.interp((_PLACES - d.even(0, 0.15)) / d.even(1, 2), _PLACES, _conducted(d), 0, 0)
         values = values / np.ptp(values) + d.sign() * d.log(0.1, 0.8) * other / np.ptp(other)
+    if d.happens(0.2):  # A nearer muscle answers first and briefly, at times with a pause before the rest.
+        lead, width = d.even(0.05, 0.2), d.even(0.018, 0.04)
+        time = _PLACES / width - 3.5
+        near = (1 - d.pick(0, d.even(0, 2)) * time) * np.exp(-(time**2) / 2)
+        values = np.interp((_PLACES - lead) / (1 - lead), _PLACES, values, 0, 0)
+        values = values / np.ptp(values) + d.sign() * d.log(0.1, 1.2) * near / np.ptp(near)
     return Shape(values * np.minimum(8 * (1 - _PLACES), 1))
 
 
