@@ -3,19 +3,20 @@
 from importlib import import_module
 from typing import TYPE_CHECKING
 
+from rtemg.core.version import __version__ as __version__
+
 if TYPE_CHECKING:
     from rtemg.analysis import analyze
-    from rtemg.config import Config
+    from rtemg.channels.trigger import TriggerDetector
+    from rtemg.core.config import Config
+    from rtemg.core.errors import InputError, RunError
+    from rtemg.core.results import Flag, Layout, Output, Pulse
+    from rtemg.core.stream import Stimulus
     from rtemg.engine import Engine
-    from rtemg.errors import InputError, RunError
     from rtemg.files import Recording, read
-    from rtemg.results import Flag, Layout, Output, Pulse
     from rtemg.session import Session, Stimulator
     from rtemg.sources import ArraySource, LslSource, ReplaySource, SerialSource
-    from rtemg.stream import Stimulus
-    from rtemg.trigger import TriggerDetector
 
-__version__ = "0.1.0"
 __all__ = [
     "ArraySource",
     "Config",
@@ -40,16 +41,16 @@ __all__ = [
 
 # Names load on first use, so that `rtemg --help` does not wait for numba.
 _HOMES = {
-    "Config": "config",
+    "Config": "core.config",
     "Engine": "engine",
-    "Flag": "results",
-    "InputError": "errors",
-    "Layout": "results",
-    "Output": "results",
-    "Pulse": "results",
-    "RunError": "errors",
-    "Stimulus": "stream",
-    "TriggerDetector": "trigger",
+    "Flag": "core.results",
+    "InputError": "core.errors",
+    "Layout": "core.results",
+    "Output": "core.results",
+    "Pulse": "core.results",
+    "RunError": "core.errors",
+    "Stimulus": "core.stream",
+    "TriggerDetector": "channels.trigger",
     "analyze": "analysis",
     "read": "files",
     "Recording": "files",

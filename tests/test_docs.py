@@ -14,7 +14,7 @@ import pytest
 import typer.main
 
 import rtemg.cli
-import rtemg.rig
+from rtemg.store import rig
 from tests.hil.rig import PATIENCE_S, command, started
 
 ROOT = Path(__file__).parent.parent
@@ -101,7 +101,7 @@ def test_the_commands_run(page, tmp_path):
 def test_the_rig_files_load(page, tmp_path):
     for text, _ in blocks(page, "toml"):
         (tmp_path / "rig.toml").write_text(text, encoding="utf-8")
-        assert rtemg.rig.load(tmp_path / "rig.toml") != rtemg.rig.Rig()
+        assert rig.load(tmp_path / "rig.toml") != rig.Rig()
 
 
 @pages_with(lambda page: "](" in prose(page))

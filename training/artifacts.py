@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rtemg.results import Floats
+from rtemg.core.results import Floats
 from training.amplifiers import HZ, Amplifier
 from training.chance import LENGTH, PER_MS, TIME_MS, Chance
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rtemg.results import Floats
+from rtemg.core.results import Floats
 from training.chance import Chance
 
 

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import uniform_filter1d
 
+from rtemg.core.results import Bools, Floats
 from rtemg.engine.layout import view
-from rtemg.results import Bools, Floats
 from training.amplifiers import Amplifier
 from training.artifacts import Artifact, draw_artifact
 from training.background import draw_background

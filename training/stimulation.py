@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rtemg.config import MAX_RESPONSE_MS
-from rtemg.results import Floats
+from rtemg.core.config import MAX_RESPONSE_MS
+from rtemg.core.results import Floats
 from training.amplifiers import Amplifier
 from training.chance import TIME_MS, Chance
 from training.waves import Shape

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d
 from scipy.special import eval_hermitenorm
 
-from rtemg.results import Floats
+from rtemg.core.results import Floats
 from training.chance import TIME_MS, Chance
 
 POINTS = 600

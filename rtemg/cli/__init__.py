@@ -13,9 +13,9 @@ from typing import Annotated, Any, NoReturn
 import typer
 from typer.core import TyperCommand, TyperGroup
 
-import rtemg
 from rtemg.cli.options import grouped
-from rtemg.errors import InputError, RunError
+from rtemg.core.errors import InputError, RunError
+from rtemg.core.version import __version__
 
 __all__ = ["main"]
 
@@ -44,7 +44,7 @@ def _bare_switches(parameters: list[Any]) -> list[Any]:
 
 def _show_version(wanted: bool) -> None:
     if wanted:
-        print(f"rtemg {rtemg.__version__}")
+        print(f"rtemg {__version__}")
         raise typer.Exit
 
 

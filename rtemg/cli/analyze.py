@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from rtemg import rig
 from rtemg.cli import first_start
 from rtemg.cli import options as o
 from rtemg.cli.info import (
@@ -25,10 +24,11 @@ from rtemg.cli.info import (
     dose_in,
     print_table,
 )
-from rtemg.errors import InputError, RunError
+from rtemg.core.errors import InputError, RunError
+from rtemg.store import rig
 
 if TYPE_CHECKING:
-    from rtemg.batch import Job
+    from rtemg.analysis.batch import Job
 
 Files = Annotated[list[Path], typer.Argument(metavar="FILE...", help=f"Files or folders. {FORMATS}")]
 Out = Annotated[
@@ -68,8 +68,9 @@ def analyze(
     engine: o.EngineFlags,
 ) -> None:
     """Remove the artifacts from recordings, measure their M waves and fatigue, and write reports."""
-    from rtemg.batch import Job
-    from rtemg.files.reference import Reference
+    from rtemg.analysis.batch import Job
+    from rtemg.store.reference import Reference
+    from rtemg.view.report import Report
 
     settings = rig.load(config)
     windows = settings.overridden(engine.windows(), engine=engine.settings()).windows()
@@ -84,6 +85,7 @@ def analyze(
             "stop_s": stop_s,
         },
         options={
+            "new_report": Report,
             "method": method,
             "pre": pre,
             "exports": [kind.strip().lower() for kinds in export or () for kind in kinds.split(",")],
@@ -99,10 +101,9 @@ def analyze(
 
 
 def _analyze_one(job: "Job", file: Path, out: Path) -> None:
+    from rtemg.analysis.folder import analyze_to_folder
+
     recording, config = job.open(file)
-
-    from rtemg.analysis import analyze_to_folder
-
     with _compiling(), _progress(recording.expected_samples) as go_on:
         summary = analyze_to_folder(recording, out, config, go_on=go_on, **job.options)
     _print_summary(summary, out)
@@ -111,9 +112,10 @@ def _analyze_one(job: "Job", file: Path, out: Path) -> None:
 
 
 def _analyze_several(job: "Job", paths: Sequence[Path], out: Path) -> None:
-    from rtemg import Config, Engine, batch
-    from rtemg.engine import is_compiled
-    from rtemg.files import refuse_existing
+    from rtemg.analysis import batch
+    from rtemg.core.config import Config
+    from rtemg.engine import Engine, is_compiled
+    from rtemg.store.writing import refuse_existing
 
     folders, table = batch.result_folders(batch.find_files(paths, out), out), out / batch.SUMMARY_FILE
     if table.exists() and any(file.exists() and table.samefile(file) for file in folders):

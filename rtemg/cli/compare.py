@@ -32,8 +32,10 @@ def compare(
     overwrite: Overwrite = False,
 ) -> None:
     """Draw the artifact removers side by side, and rank the wavelets, on the clearest channel."""
-    from rtemg.files import read, refuse_existing
-    from rtemg.methods import comparison, drawing
+    from rtemg.files import read
+    from rtemg.methods import comparison
+    from rtemg.store.writing import refuse_existing
+    from rtemg.view.comparison import draw
     from rtemg.view.style import unit_text
 
     picture = out or Path(f"{file.stem}-compare.png")
@@ -56,7 +58,7 @@ def compare(
         f"from {found.start / rate_hz:.1f} to {(found.start + len(raw.clean)) / rate_hz:.1f} s"
     )
     picture.parent.mkdir(parents=True, exist_ok=True)
-    drawing.draw(found, title, unit).savefig(picture, dpi=120)
+    draw(found, title, unit).savefig(picture, dpi=120)
 
     print(f"{title}\n\n{'Remover':22}{'Cut out':>9}{'Edge left':>11}  Peak to peak ({unit})")
     for trace in found.traces:

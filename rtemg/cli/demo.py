@@ -16,11 +16,11 @@ import typer
 
 from rtemg.cli import first_start
 from rtemg.cli import options as o
-from rtemg.errors import InputError, RunError
+from rtemg.core.errors import InputError, RunError
 
 if TYPE_CHECKING:
+    from rtemg.core.stream import Note
     from rtemg.session import Stimulator
-    from rtemg.stream import Note
 
 # The plot keeps the whole signal in memory.
 MAX_DURATION_S = 600.0
@@ -70,10 +70,10 @@ def demo(
     ) as rig:
         # These load while the simulator starts.
         from rtemg.cli.wiring import run_in_terminal
-        from rtemg.files import refuse_existing
         from rtemg.session import Session
         from rtemg.session.folder import RUN_FILES
         from rtemg.sources import SerialSource
+        from rtemg.store.writing import refuse_existing
         from rtemg.view.demo import DemoPlot
         from rtemg.view.status import Status
 

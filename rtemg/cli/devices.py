@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from rtemg.errors import InputError
+from rtemg.core.errors import InputError
 
 
 def devices(
@@ -13,8 +13,8 @@ def devices(
     ] = 1.0,
 ) -> None:
     """List serial ports and LSL streams."""
-    from rtemg.files.choosing import printable
-    from rtemg.sources.discovery import list_ports, list_streams
+    from rtemg.core.text import printable
+    from rtemg.ports.discovery import list_ports, list_streams
 
     print("Serial ports (--serial PORT)")
     ports = list_ports()

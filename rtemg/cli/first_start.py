@@ -28,7 +28,7 @@ def shortened() -> Iterator[None]:
 
 
 def compile_later_stages() -> None:
-    from rtemg.config import Config
+    from rtemg.core.config import Config
     from rtemg.engine.pipeline import Pipeline
 
     Pipeline(Config(10_000, 2)).responses.compile_measuring()

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from rtemg.errors import InputError
+from rtemg.core.errors import InputError
 
 FORMATS = "Text, WAV, NPY, NPZ, MAT, XDF, EDF, BDF, C3D, AcqKnowledge, Spike2 or BrainVision."
 File = Annotated[Path, typer.Argument(metavar="FILE", help=FORMATS)]
@@ -57,11 +57,11 @@ def info(
     sweep_onset_ms: SweepOnset = None,
 ) -> None:
     """Show a file's signals, rate and units, and which of them would be analysed."""
-    from rtemg.files.survey import survey
-    from rtemg.files.wishes import Wishes
+    from rtemg.channels.options import ReadOptions
+    from rtemg.files.overview import overview
 
-    found = survey(
-        file, Wishes(channels, trigger, unit, sample_rate_hz, other, dose_in(dose), sweep_onset_ms)
+    found = overview(
+        file, ReadOptions(channels, trigger, unit, sample_rate_hz, other, dose_in(dose), sweep_onset_ms)
     )
     print_table(found.facts)
     print()

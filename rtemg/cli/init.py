@@ -5,8 +5,8 @@ from typing import Annotated
 
 import typer
 
-from rtemg import rig
-from rtemg.errors import InputError
+from rtemg.core.errors import InputError
+from rtemg.store import rig
 
 
 def init(

@@ -9,7 +9,7 @@ from typing import Annotated, Any
 
 import typer
 
-from rtemg.errors import InputError
+from rtemg.core.errors import InputError
 
 
 def option(name: str, metavar: str, text: str, panel: str) -> Any:

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from rtemg.cli.options import option
-from rtemg.errors import InputError
+from rtemg.core.errors import InputError
 
 if TYPE_CHECKING:
     from hil_sim import Simulator

@@ -6,9 +6,9 @@ from typing import Annotated, Any
 
 import typer
 
-from rtemg import rig
 from rtemg.cli import options as o
-from rtemg.errors import InputError
+from rtemg.core.errors import InputError
+from rtemg.store import rig
 
 
 def _source(name: str, metavar: str, text: str) -> Any:

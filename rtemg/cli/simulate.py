@@ -9,7 +9,7 @@ import typer
 
 from rtemg.cli import playing
 from rtemg.cli.options import option
-from rtemg.errors import InputError
+from rtemg.core.errors import InputError
 
 FILE_DURATION_S = 10.0
 _RIG, _TRAIN = "Rig", "Stimulation"

@@ -9,12 +9,12 @@ from typing import Any
 
 from rtemg import control
 from rtemg.cli.keys import steering_by_keys
-from rtemg.errors import InputError
-from rtemg.rig import Rig
+from rtemg.core.errors import InputError
+from rtemg.core.stream import Note, Sink, StreamInfo
 from rtemg.session import Session, Stimulator
 from rtemg.session.stimulator import port_beside
 from rtemg.sources import LslSource, SerialSource, Source
-from rtemg.stream import Note, Sink, StreamInfo
+from rtemg.store.rig import Rig
 from rtemg.view.status import Status, closing_lines
 
 Output = Callable[[StreamInfo], Sink]

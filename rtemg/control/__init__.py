@@ -5,10 +5,12 @@ from rtemg.control.drivers import STIMULATORS, Driver, SharedPort, open_stimulat
 from rtemg.control.feedback import CallbackFeedback, JsonFeedback, LslFeedback, SerialFeedback
 from rtemg.control.output import OutputStatus
 from rtemg.control.plan import POLICIES
-from rtemg.control.policies import Constant, Demand, Hold, Policy, Rest, Situation
+from rtemg.control.policies.base import Constant, Demand, Policy, Situation
+from rtemg.control.policies.hold import Hold
+from rtemg.control.policies.rest import Rest
+from rtemg.control.policies.staircase import Staircase
+from rtemg.control.safety.supervisor import State
 from rtemg.control.settings import Dose, Limits, Stimulation
-from rtemg.control.staircase import Staircase
-from rtemg.control.supervisor import State
 
 __all__ = [
     "POLICIES",

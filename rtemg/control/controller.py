@@ -8,19 +8,19 @@ import threading
 import time
 from collections.abc import Callable
 
-from rtemg._clock import monotonic
 from rtemg.control.drivers.base import Driver, Interrupted
 from rtemg.control.drivers.native import WATCHDOG_MS
 from rtemg.control.feedback.clock import StampClock
-from rtemg.control.hand import Action
 from rtemg.control.loop import POLICY_TICK_S, Loop, in_words
 from rtemg.control.output import DrivenOutput, OutputStatus
 from rtemg.control.plan import EachLimits, Policies, Stimulations, plans_of
 from rtemg.control.relay import Relay
-from rtemg.control.supervisor import IN_LOOP, LATCHED, State
-from rtemg.errors import InputError
-from rtemg.results import Pulse
-from rtemg.stream import Chunk, Note, Step, StreamInfo
+from rtemg.control.safety.manual import Action
+from rtemg.control.safety.supervisor import IN_LOOP, LATCHED, State
+from rtemg.core.clock import monotonic
+from rtemg.core.errors import InputError
+from rtemg.core.results import Pulse
+from rtemg.core.stream import Chunk, Note, Step, StreamInfo
 
 # Well inside every device's watchdog time. It is also how soon a P24's electrode error is learnt.
 KEEP_ALIVE_S = 0.1

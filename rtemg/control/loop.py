@@ -6,17 +6,17 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from rtemg.control.alerts import Alerts
 from rtemg.control.drivers.base import Driver, Trains
-from rtemg.control.hand import ACTIONS, Action
-from rtemg.control.listening import Listening
 from rtemg.control.output import DrivenOutput, OutputStatus
 from rtemg.control.plan import Plan
-from rtemg.control.staircase import Staircase
-from rtemg.control.supervisor import IN_LOOP, LATCHED, REPORTED_S, State
-from rtemg.errors import InputError, RunError
-from rtemg.results import Flag, Floats, Pulse
-from rtemg.stream import ChannelDose, Chunk, Note, Step, StreamInfo, changes_of, with_changes, with_dose
+from rtemg.control.policies.staircase import Staircase
+from rtemg.control.safety.alerts import Alerts
+from rtemg.control.safety.baseline import Baseline
+from rtemg.control.safety.manual import ACTIONS, Action
+from rtemg.control.safety.supervisor import IN_LOOP, LATCHED, REPORTED_S, State
+from rtemg.core.errors import InputError, RunError
+from rtemg.core.results import Flag, Floats, Pulse
+from rtemg.core.stream import ChannelDose, Chunk, Note, Step, StreamInfo, changes_of, with_changes, with_dose
 
 # Without pulses a policy is still asked this often, so that it can start and end a rest.
 POLICY_TICK_S = 0.02
@@ -63,7 +63,7 @@ class Loop:
         driver.check_outputs(
             {out.number - 1: (out.supervisor.most, out.supervisor.period_ms) for out in self.outputs}
         )
-        self._listening = Listening(info, [plan.channel for plan in plans])
+        self._baseline = Baseline(info, [plan.channel for plan in plans])
         self._alerts = Alerts(clock, self.note)
         self._fault = self._last_stop = ""
         # The outputs behind each dose that the engine is told: by EMG channel, and None for all channels.
@@ -195,24 +195,24 @@ class Loop:
 
     def _may_start(self, step: Step, taken_s: float) -> bool:
         """All outputs start together, so that their bursts keep their phases."""
-        if not self._listening.done:
+        if not self._baseline.done:
             self._listen(step.chunk.emg_mv)
         age_s = self._clock() - taken_s
         old = age_s >= START_SHARE * min(output.plan.limits.stale_s for output in self.outputs)
-        if self.time_s >= START_S and (old or not self._listening.done):
+        if self.time_s >= START_S and (old or not self._baseline.done):
             why = (
                 f"the EMG is {age_s:.2f} s old when it arrives; see stale_s"
                 if old
                 else "a watched channel has only gaps"
             )
             self._alerts.warn("not_started", f"stimulation has not started, as {why}")
-        return self._listening.done and not old
+        return self._baseline.done and not old
 
     def _listen(self, emg_mv: Floats) -> None:
-        self._listening.hear(emg_mv)
-        if self._listening.done:
+        self._baseline.hear(emg_mv)
+        if self._baseline.done:
             for output in self.outputs:
-                for cause, text in self._listening.findings(output.channel):
+                for cause, text in self._baseline.findings(output.channel):
                     output.supervisor.alerts.warn(cause, text)
 
     def _share_out(self, pulse: Pulse) -> list[DrivenOutput]:

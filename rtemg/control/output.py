@@ -6,16 +6,18 @@ from collections import deque
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
 
-from rtemg.control import staircase
-from rtemg.control.hand import Action, Hand
 from rtemg.control.plan import Plan, describe
-from rtemg.control.policies import Constant, Demand, Hold, Rest, Situation
+from rtemg.control.policies import staircase
+from rtemg.control.policies.base import Constant, Demand, Situation
+from rtemg.control.policies.hold import Hold
+from rtemg.control.policies.rest import Rest
+from rtemg.control.policies.staircase import COMMAND_LAG_S, Staircase
+from rtemg.control.safety.manual import Action, ManualControl
+from rtemg.control.safety.quality import SignalQuality
+from rtemg.control.safety.supervisor import VISIBLE_SHARE, State, Supervisor
 from rtemg.control.settings import Capabilities, Dose
-from rtemg.control.staircase import COMMAND_LAG_S, Staircase
-from rtemg.control.supervisor import VISIBLE_SHARE, State, Supervisor
-from rtemg.control.watch import Watch
-from rtemg.results import Flag, Pulse
-from rtemg.stream import Note, StreamInfo
+from rtemg.core.results import Flag, Pulse
+from rtemg.core.stream import Note, StreamInfo
 
 # Pulses over which the share of valid ones is taken.
 SHARE_PULSES = 60
@@ -98,7 +100,10 @@ class DrivenOutput:
         )
         self.supervisor.faint = isinstance(plan.policy, Staircase)
         self.sent, self.waits, self.finished = self.supervisor.output, False, False
-        self._hand, self._watch = Hand(self.supervisor, plan.limits, device, clock), Watch(info, plan.channel)
+        self._manual, self._quality = (
+            ManualControl(self.supervisor, plan.limits, device, clock),
+            SignalQuality(info, plan.channel),
+        )
         self._step = Dose(device.current_ma.step, device.width_us.step)
         self._flowing, self._steady, self._steady_dose = _Span(), _Span(), self.supervisor.set_dose
         self._valid: deque[bool] = deque(maxlen=SHARE_PULSES)
@@ -128,16 +133,16 @@ class DrivenOutput:
         supervisor = self.supervisor
         high = supervisor.level.current_ma >= VISIBLE_SHARE * supervisor.set_dose.current_ma
         if self._was_steady(pulse) or (supervisor.faint and high):
-            self._watch.compare_channels(pulse, explained)
+            self._quality.compare_channels(pulse, explained)
             self._pass_on_doubt()
 
     def take(self, pulse: Pulse) -> None:
         """One of its own pulses has been reported."""
         channel, valid = self.channel, not pulse.flags[self.channel]
         if self._was_steady(pulse):
-            self._watch.follow(pulse, self._steady_dose)
+            self._quality.follow(pulse, self._steady_dose)
             self._pass_on_doubt()
-        self.supervisor.pulse(seen=_shows(pulse, channel), valid=valid and not self._watch.suspicious)
+        self.supervisor.pulse(seen=_shows(pulse, channel), valid=valid and not self._quality.suspicious)
         self._valid.append(valid)
         if valid:
             self._fatigue, self._fatigue_s = float(pulse.fatigue[channel]), pulse.time_s
@@ -161,7 +166,7 @@ class DrivenOutput:
         supervisor, policy = self.supervisor, self.policy
         current_ma, width_us, self._why = answer if isinstance(answer, Demand) else Demand(answer)
         asked = Dose(float(current_ma), float(supervisor.set_dose.width_us if width_us is None else width_us))
-        most_ma = 0.0 if self._hand.paused or self.waits else self._most_ma()
+        most_ma = 0.0 if self._manual.paused or self.waits else self._most_ma()
         if supervisor.set_dose < shown:  # a step down came while the policy was thinking
             most_ma = min(most_ma, supervisor.wanted.current_ma)
         if most_ma < asked.current_ma < math.inf:
@@ -180,7 +185,7 @@ class DrivenOutput:
             self._finish("the staircase has ended")
 
     def adjust(self, action: Action) -> bool:
-        if self._hand.act(action):
+        if self._manual.act(action):
             return False
         set_ma = self.supervisor.set_dose.current_ma
         text = {"pause": "Paused by hand.", "resume": "Resumed by hand."}.get(action)
@@ -199,7 +204,7 @@ class DrivenOutput:
         if supervisor.is_done() and not self.finished:
             self._finish(f"burst {supervisor.bursts.count} was the last")
         dose = supervisor.update()
-        self._hand.follow()
+        self._manual.follow()
         self._flowing.mark(time_s, dose.current_ma > 0)
         self._steady.mark(time_s, supervisor.steady)
         if supervisor.steady:
@@ -227,7 +232,14 @@ class DrivenOutput:
     def status(self, time_s: float) -> OutputStatus:
         supervisor, valid = self.supervisor, self._valid
         return OutputStatus(
-            *(self.number, self.muscle, self.channel, supervisor.state, supervisor.reason, self._hand.paused),
+            *(
+                self.number,
+                self.muscle,
+                self.channel,
+                supervisor.state,
+                supervisor.reason,
+                self._manual.paused,
+            ),
             dose=self.sent,
             set_dose=supervisor.set_dose,
             bursts=self._bursts(),
@@ -256,13 +268,13 @@ class DrivenOutput:
 
     def _most_ma(self) -> float:
         follows_set_dose = isinstance(self.policy, Constant | Rest | Hold | Staircase)
-        return math.inf if follows_set_dose else self._hand.cap_ma
+        return math.inf if follows_set_dose else self._manual.cap_ma
 
     def _was_steady(self, pulse: Pulse) -> bool:
         return self._steady.holds(pulse.time_s, COMMAND_LAG_S, 0)
 
     def _pass_on_doubt(self) -> None:
-        if (doubt := self._watch.doubt) and not self.supervisor.doubt:
+        if (doubt := self._quality.doubt) and not self.supervisor.doubt:
             self.supervisor.doubt = "the recording is in doubt"
             self.supervisor.alerts.warn(doubt[0], f"{doubt[1]}. No policy may now exceed the set dose")
 

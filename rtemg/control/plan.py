@@ -4,10 +4,12 @@ import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-from rtemg.control.policies import Constant, Hold, Policy, Rest
+from rtemg.control.policies.base import Constant, Policy
+from rtemg.control.policies.hold import Hold
+from rtemg.control.policies.rest import Rest
+from rtemg.control.policies.staircase import Staircase
 from rtemg.control.settings import Limits, Stimulation
-from rtemg.control.staircase import Staircase
-from rtemg.errors import InputError
+from rtemg.core.errors import InputError
 
 POLICIES: dict[str, Callable[..., Policy]] = {
     "constant": Constant, "rest": Rest, "hold": Hold, "staircase": Staircase,

@@ -5,7 +5,7 @@ from dataclasses import KW_ONLY, dataclass, fields
 from numbers import Integral, Real
 from typing import NamedTuple
 
-from rtemg.errors import InputError
+from rtemg.core.errors import InputError
 
 # Half the shortest watchdog time of a Hasomed device, so that the host always acts first.
 MAX_STALE_S = 0.6

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from rtemg.core.results import Bools, Flag
 from rtemg.engine.pipeline import Pipeline
-from rtemg.results import Bools, Flag
 
 # A cause is named once it has held for this many stimuli.
 STIMULI = 30

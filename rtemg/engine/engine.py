@@ -8,14 +8,14 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rtemg.config import Config, Window, checked_channel, checked_windows
+from rtemg.core.config import Config, Window, checked_channel, checked_windows
+from rtemg.core.errors import InputError
+from rtemg.core.results import Floats, Layout, Output, Stats, Trend
+from rtemg.core.stream import ChannelDose, Chunk, Step, Stimulus, changes_of, dose_of
 from rtemg.engine import advice
 from rtemg.engine.detect.train import NEVER
 from rtemg.engine.fatigue import trends
 from rtemg.engine.pipeline import Pipeline
-from rtemg.errors import InputError
-from rtemg.results import Floats, Layout, Output, Stats, Trend
-from rtemg.stream import ChannelDose, Chunk, Step, Stimulus, changes_of, dose_of
 
 # The search lags the input by up to 6 ms, so this much more settles everything.
 FLUSH_MS = 70.0

@@ -4,7 +4,9 @@ from collections import deque
 
 import numpy as np
 
-from rtemg.config import Config, Window
+from rtemg.core.config import Config, Window
+from rtemg.core.results import Bools, Floats, Output, Pulse
+from rtemg.core.stream import Stimulus
 from rtemg.engine.clean.baseline import Baseline, release
 from rtemg.engine.clean.mains import Mains
 from rtemg.engine.detect.spikes import SpikeFinder, search
@@ -17,8 +19,6 @@ from rtemg.engine.numeric.grid import Grid
 from rtemg.engine.numeric.jit import direct
 from rtemg.engine.numeric.ring import Ring
 from rtemg.engine.response import Cut, Responses
-from rtemg.results import Bools, Floats, Output, Pulse
-from rtemg.stream import Stimulus
 
 # The ring holds a block of the mains filter and the longest delay, with room to spare.
 RING_MS = 320.0

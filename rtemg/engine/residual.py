@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
+from rtemg.core.results import Floats
 from rtemg.engine.fatigue.reference import GOOD_FIT, Reference
 from rtemg.engine.numeric import figures as f
 from rtemg.engine.numeric.frame import Response
 from rtemg.engine.numeric.jit import Counts, Records, kernel, part
-from rtemg.results import Floats
 
 # A wave fills a period that is shorter than this, if it takes this share of it.
 FULL_MS, FULL_SHARE = 25.0, 0.75

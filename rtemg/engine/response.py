@@ -7,7 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rtemg.config import MAX_CHANNELS, MAX_RESPONSE_MS, Config
+from rtemg.core.config import MAX_CHANNELS, MAX_RESPONSE_MS, Config
+from rtemg.core.results import FIGURES, Bools, Floats, Layout, Pulse
+from rtemg.core.stream import Stimulus
 from rtemg.engine import residual
 from rtemg.engine.clean.artifacts import Artifact, Artifacts
 from rtemg.engine.clean.baseline import SPREAD, Baseline, emit, gather, step
@@ -24,8 +26,6 @@ from rtemg.engine.numeric.grid import Grid
 from rtemg.engine.numeric.jit import Counts, Records, direct, fields, kernel, records
 from rtemg.engine.numeric.linear import LEARNING
 from rtemg.engine.numeric.ring import Ring
-from rtemg.results import FIGURES, Bools, Floats, Layout, Pulse
-from rtemg.stream import Stimulus
 
 # The next response is taken to be over this much later than the last wave ended: a share, plus milliseconds.
 SPARE_SHARE, SPARE_MS = 0.04, 1.0

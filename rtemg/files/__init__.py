@@ -1,8 +1,18 @@
-"""Files in and out: readers for other labs' formats, the XDF recorder, and the result tables."""
+"""What we read: other labs' formats, and our own recordings."""
+
+from importlib import import_module
+from typing import Any
 
 from rtemg.files.reading import read
-from rtemg.files.recorder import Recorder
 from rtemg.files.recording import Recording
-from rtemg.files.tables import ResultWriter, refuse_existing
+
+# These were released here, and belong to the layer above.
+_IN_STORE = {"Recorder": "recorder", "ResultWriter": "results", "refuse_existing": "writing"}
 
 __all__ = ["Recorder", "Recording", "ResultWriter", "read", "refuse_existing"]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _IN_STORE:
+        raise AttributeError(f"module 'rtemg.files' has no attribute {name!r}")
+    return getattr(import_module(f"rtemg.store.{_IN_STORE[name]}"), name)

@@ -3,8 +3,8 @@
 import math
 from collections.abc import Iterable, Iterator
 
-from rtemg.errors import InputError
-from rtemg.stream import Change, Chunk, Stimulus, changes_of, dose_of, part_of, with_changes, with_dose
+from rtemg.core.errors import InputError
+from rtemg.core.stream import Change, Chunk, Stimulus, changes_of, dose_of, part_of, with_changes, with_dose
 
 
 def excerpt(chunks: Iterable[Chunk], start: int, stop: float, rate_hz: float) -> Iterator[Chunk]:

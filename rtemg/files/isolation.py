@@ -14,8 +14,8 @@ from pathlib import Path
 
 import numpy as np
 
-from rtemg.errors import InputError
-from rtemg.files.contents import HEAD_SAMPLES, Contents, Signal, Sweeps, check_signal_count, from_memory
+from rtemg.channels.contents import HEAD_SAMPLES, Contents, Signal, Sweeps, check_signal_count, from_memory
+from rtemg.core.errors import InputError
 from rtemg.files.recording import describe_failure
 
 # Many times what a sound file needs on a slow machine.

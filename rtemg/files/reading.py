@@ -5,24 +5,24 @@ from collections.abc import Sequence
 from importlib import import_module
 from pathlib import Path
 
-from rtemg.errors import InputError
-from rtemg.files import stacking
-from rtemg.files.choosing import choose
-from rtemg.files.contents import Contents, check_signal_count
+from rtemg.channels.contents import Contents, check_signal_count
+from rtemg.channels.options import ReadOptions
+from rtemg.channels.selection import choose
+from rtemg.core.errors import InputError
 from rtemg.files.recording import Recording, reading
-from rtemg.files.wishes import Wishes
+from rtemg.files.sweeps import tables
 
 KNOWN = "delimited text, WAV, NPY, NPZ, MAT, XDF, EDF, BDF, C3D, AcqKnowledge, Spike2 and BrainVision"
 # First bytes decide, and the name's ending where there are none to go by. Anything else is text.
 _BY_START = {
-    b"XDF:": "xdf", b"RIFF": "wav", b"RF64": "wav", b"\x93NUMPY": "npy", b"MATLAB 5.0 MAT": "mat",
-    b"MATLAB 7.3 MAT": "mat", b"\xffBIOSEMI": "edf", b"Brain Vision": "brainvision",
-    b"BrainVision": "brainvision",
+    b"XDF:": "xdf.reader", b"RIFF": "wav", b"RF64": "wav", b"\x93NUMPY": "npy",
+    b"MATLAB 5.0 MAT": "mat", b"MATLAB 7.3 MAT": "mat", b"\xffBIOSEMI": "edf",
+    b"Brain Vision": "brainvision", b"BrainVision": "brainvision",
 }  # fmt: skip
 _BY_ENDING = {
-    ".xdf": "xdf", ".wav": "wav", ".npy": "npy", ".npz": "npy", ".mat": "mat", ".edf": "edf", ".bdf": "edf",
-    ".rec": "edf", ".c3d": "c3d", ".acq": "acq", ".smr": "spike2", ".vhdr": "brainvision",
-    ".vmrk": "brainvision", ".eeg": "brainvision",
+    ".xdf": "xdf.reader", ".wav": "wav", ".npy": "npy", ".npz": "npy", ".mat": "mat", ".edf": "edf",
+    ".bdf": "edf", ".rec": "edf", ".c3d": "c3d", ".acq": "acq", ".smr": "spike2",
+    ".vhdr": "brainvision", ".vmrk": "brainvision", ".eeg": "brainvision",
 }  # fmt: skip
 # What is often found beside recordings, and would otherwise be searched for numbers.
 _NO_RECORDING = {
@@ -76,16 +76,18 @@ def read(
         InputError: The file cannot be read, or leaves open something that an argument must settle.
     """
     file = Path(path).expanduser()
-    wishes = Wishes(channels, trigger, unit, sample_rate_hz, other, dose, sweep_onset_ms, start_s, stop_s)
-    return select(file, open_contents(file), wishes)
+    options = ReadOptions(
+        channels, trigger, unit, sample_rate_hz, other, dose, sweep_onset_ms, start_s, stop_s
+    )
+    return select(file, open_contents(file), options)
 
 
-def select(file: Path, contents: Contents, wishes: Wishes) -> Recording:
+def select(file: Path, contents: Contents, options: ReadOptions) -> Recording:
     """The recording that the user means, among the `contents` of `file`."""
-    wishes.checked()
+    options.checked()
     with reading(file):
-        contents = stacking.recognise(contents, wishes)
-        return Recording(file, contents, choose(contents, wishes), wishes)
+        contents = tables.recognise(contents, options)
+        return Recording(file, contents, choose(contents, options), options)
 
 
 def what_else(path: Path) -> str:
@@ -114,7 +116,7 @@ def open_contents(path: Path) -> Contents:
                 f"rtemg cannot read {_EXPORT_FIRST[path.suffix.lower()]}; export it as text or MAT"
             )
         kinds = (kind for magic, kind in _BY_START.items() if start.startswith(magic))
-        kind = next(kinds, _BY_ENDING.get(path.suffix.lower(), "text"))
+        kind = next(kinds, _BY_ENDING.get(path.suffix.lower(), "text.reader"))
         contents: Contents = import_module(f"rtemg.files.formats.{kind}").open_file(path)
         check_signal_count(len(contents.signals))
         return contents

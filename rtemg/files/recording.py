@@ -11,16 +11,14 @@ from typing import Any
 
 import numpy as np
 
-from rtemg.config import MAX_CHANNELS, Config
-from rtemg.errors import InputError
-from rtemg.files import naming
-from rtemg.files.choosing import Choice, printable
-from rtemg.files.contents import Contents, note_once
-from rtemg.files.excerpt import excerpt
-from rtemg.files.sampling import Sampler
-from rtemg.files.wishes import Wishes
-from rtemg.results import Bools, Floats
-from rtemg.stream import (
+from rtemg.channels import naming
+from rtemg.channels.contents import Contents, note_once
+from rtemg.channels.options import ReadOptions
+from rtemg.channels.selection import Choice
+from rtemg.core.config import MAX_CHANNELS, Config
+from rtemg.core.errors import InputError
+from rtemg.core.results import Bools, Floats
+from rtemg.core.stream import (
     Chunk,
     Stimulus,
     StreamInfo,
@@ -30,6 +28,9 @@ from rtemg.stream import (
     with_changes,
     with_other,
 )
+from rtemg.core.text import printable
+from rtemg.files.excerpt import excerpt
+from rtemg.files.sampling import Sampler
 
 
 @contextlib.contextmanager
@@ -67,9 +68,11 @@ class Recording:
         start: The samples of the file before those that are read.
     """
 
-    def __init__(self, path: Path, contents: Contents, choice: Choice, unit: str | Wishes | None) -> None:
-        wishes = unit if isinstance(unit, Wishes) else Wishes(unit=unit)
-        unit = wishes.unit
+    def __init__(
+        self, path: Path, contents: Contents, choice: Choice, unit: str | ReadOptions | None
+    ) -> None:
+        options = unit if isinstance(unit, ReadOptions) else ReadOptions(unit=unit)
+        unit = options.unit
         self.path, self._contents, self._choice = path, contents, choice
         signals = [contents.signals[index] for index in choice.emg]
         # In our own recordings, what is marked as mV has been converted already.
@@ -86,8 +89,8 @@ class Recording:
             other_units=tuple(contents.signals[index].unit for index in choice.other),
             dose_unit=_dose_unit(contents, choice),
         )
-        self.start = round((wishes.start_s or 0) * choice.rate_hz)
-        self._stop = math.inf if wishes.stop_s is None else wishes.stop_s * choice.rate_hz
+        self.start = round((options.start_s or 0) * choice.rate_hz)
+        self._stop = math.inf if options.stop_s is None else options.stop_s * choice.rate_hz
         self.format, self.notes, self.expected_samples = contents.format, contents.notes, signals[0].samples
         self.expected_samples = max(0, int(min(self.expected_samples, self._stop)) - self.start)
         trigger = choice.trigger

@@ -6,15 +6,16 @@ from itertools import pairwise
 
 import numpy as np
 
-from rtemg.errors import InputError
-from rtemg.files import naming, sweeps, timebase
-from rtemg.files.choosing import Choice
-from rtemg.files.contents import BLOCK_SAMPLES, Contents
-from rtemg.files.looks import Look
-from rtemg.files.marks import Events, level_reader
-from rtemg.files.roles import Role
-from rtemg.results import Floats
-from rtemg.stream import Chunk, part_of, with_dose, with_other
+from rtemg.channels import naming, timebase
+from rtemg.channels.contents import BLOCK_SAMPLES, Contents
+from rtemg.channels.markers import Events, level_reader
+from rtemg.channels.roles import Role
+from rtemg.channels.selection import Choice
+from rtemg.channels.waveforms import Waveform
+from rtemg.core.errors import InputError
+from rtemg.core.results import Floats
+from rtemg.core.stream import Chunk, part_of, with_dose, with_other
+from rtemg.files.sweeps import joining
 
 # No amplifier gives this much in any unit. Such a value is damage or a code for "missing".
 MAX_VALUE = 1e15
@@ -94,7 +95,7 @@ class Sampler:
         onset = contents.sweeps.onset
         if self._line is not None and (away := self._swings(parts)).any():
             onset = int(np.argmax(away > away.max() / 2))
-        return sweeps.joined(cut, onset, doses, choice.rate_hz, contents.notes)
+        return joining.joined(cut, onset, doses, choice.rate_hz, contents.notes)
 
     def _swings(self, parts: Sequence[Floats]) -> Floats:
         """How far the trigger is from rest, on average, at each row of a sweep."""
@@ -147,7 +148,9 @@ class Sampler:
                 known = np.nan_to_num(dose)
                 active = known > known.max() / 20
                 brief = active.sum() < 2 * reach * np.count_nonzero(np.diff(active))
-                if brief or choice.verdicts[index].look is Look.SPARSE:  # It shows each pulse, not a setting.
+                if (
+                    brief or choice.verdicts[index].waveform is Waveform.SPARSE
+                ):  # It shows each pulse, not a setting.
                     peaks = maximum_filter1d(known, 2 * reach + 1)
                     dose[:] = np.where(peaks > known.max() / 200, peaks, np.nan)
                 else:

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from rtemg.core.results import Floats
 from rtemg.engine.numeric.denoise import MEDIAN_PER_SD
 from rtemg.methods._input import Indices, samples
-from rtemg.results import Floats
 
 # Over so short a step an M wave is nearly straight, while the edge of an artifact is a corner.
 STEP_MS = 0.2

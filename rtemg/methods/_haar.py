@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from rtemg.core.results import Floats
 from rtemg.engine.numeric.jit import allocating_kernel
 from rtemg.methods._input import Indices
-from rtemg.results import Floats
 
 Row = NDArray[np.floating[Any]]
 

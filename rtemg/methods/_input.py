@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from rtemg.errors import InputError
-from rtemg.results import Bools, Floats
+from rtemg.core.errors import InputError
+from rtemg.core.results import Bools, Floats
 
 Indices = NDArray[np.int64]
 

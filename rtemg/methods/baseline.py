@@ -7,8 +7,8 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
+from rtemg.core.results import Floats
 from rtemg.methods import _input
-from rtemg.results import Floats
 
 # The search runs from slower than breathing up to the highest cut-off in common use for EMG.
 SEARCH_HZ = np.geomspace(0.2, 20.0, 21)

@@ -3,9 +3,9 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rtemg.errors import InputError
+from rtemg.core.errors import InputError
+from rtemg.core.results import Floats
 from rtemg.methods import _input
-from rtemg.results import Floats
 
 # The threshold of the intensity ratio rises from 1 in these steps.
 RATIO_STEP = 0.1

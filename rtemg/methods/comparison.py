@@ -6,14 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rtemg._extras import install_hint
-from rtemg.config import WAVELETS
-from rtemg.errors import InputError
+from rtemg.core.config import WAVELETS
+from rtemg.core.errors import InputError
+from rtemg.core.extras import install_hint
+from rtemg.core.results import Bools, Flag, Floats, Pulse
+from rtemg.core.stream import Stimulus
 from rtemg.methods import _input, pipeline
 from rtemg.methods._input import Indices, samples
 from rtemg.methods.masking import LEARNT, MIN_ARTIFACTS, WaveletScore, rank_wavelets, wavelet_mask
-from rtemg.results import Bools, Flag, Floats, Pulse
-from rtemg.stream import Stimulus
 
 # The length of the paper's trains.
 DURATION_S = 6.0

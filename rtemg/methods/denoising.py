@@ -5,11 +5,11 @@ from typing import Literal, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rtemg.config import DENOISE_WAVELETS
+from rtemg.core.config import DENOISE_WAVELETS
+from rtemg.core.errors import InputError
+from rtemg.core.results import Floats
 from rtemg.engine.numeric.denoise import denoise
-from rtemg.errors import InputError
 from rtemg.methods import _input
-from rtemg.results import Floats
 
 # The paper's Hann window of 256 points at 1 kHz.
 SEGMENT_MS = 256.0

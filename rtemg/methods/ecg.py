@@ -5,11 +5,11 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rtemg._extras import library
-from rtemg.errors import InputError
+from rtemg.core.errors import InputError
+from rtemg.core.extras import library
+from rtemg.core.results import Floats
 from rtemg.methods import _input
 from rtemg.methods._input import Indices, samples
-from rtemg.results import Floats
 
 # The published tests: beats cross this share of the envelope's maximum, at a heart's rate and spacing.
 PEAK_SHARE = 0.6

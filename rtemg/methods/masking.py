@@ -7,14 +7,14 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rtemg.config import WAVELETS
+from rtemg.core.config import WAVELETS
+from rtemg.core.errors import InputError
+from rtemg.core.results import Bools, Floats
 from rtemg.engine.numeric import wavelets
-from rtemg.errors import InputError
 from rtemg.methods import _input
 from rtemg.methods._artifacts import artifact_spans
 from rtemg.methods._input import Indices, samples
 from rtemg.methods.transform import mother_wavelet, rows
-from rtemg.results import Bools, Floats
 
 # The name under which the wavelet is learnt from the record's own artifacts.
 LEARNT = "learnt"

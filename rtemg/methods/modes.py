@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rtemg._extras import library
-from rtemg.errors import InputError
+from rtemg.core.errors import InputError
+from rtemg.core.extras import library
+from rtemg.core.results import Floats
 from rtemg.methods import _input
 from rtemg.methods._artifacts import artifact_spans
 from rtemg.methods._input import samples
-from rtemg.results import Floats
 
 # The paper's stopping rule for the sifting of one mode.
 SIFT_SD = 0.1

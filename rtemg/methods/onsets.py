@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from rtemg.core.results import Floats
 from rtemg.engine.numeric import wavelets
 from rtemg.engine.numeric.denoise import MEDIAN_PER_SD
 from rtemg.methods import _input
 from rtemg.methods._input import Indices
 from rtemg.methods.masking import LEARNT
 from rtemg.methods.transform import rows
-from rtemg.results import Floats
 
 # Scales are tried whose wavelets respond most from the slowest M wave up to a motor unit's potential.
 BAND_HZ, SCALES_PER_OCTAVE = (20.0, 500.0), 6

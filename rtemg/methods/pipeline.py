@@ -5,7 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rtemg.config import Config
+from rtemg.core.config import Config
+from rtemg.core.results import Bools, Floats, Output
+from rtemg.core.stream import Stimulus
 from rtemg.methods import _input
 from rtemg.methods.baseline import remove_baseline
 from rtemg.methods.cca import cca_denoise
@@ -13,8 +15,6 @@ from rtemg.methods.denoising import wavelet_denoise
 from rtemg.methods.ecg import remove_ecg
 from rtemg.methods.masking import fixed_window, wavelet_mask, window_cut
 from rtemg.methods.modes import remove_by_emd
-from rtemg.results import Bools, Floats, Output
-from rtemg.stream import Stimulus
 
 _FILTERS: dict[str, Callable[[Floats, float], Floats]] = {
     "baseline": remove_baseline,

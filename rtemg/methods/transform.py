@@ -8,10 +8,10 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import ArrayLike, NDArray
 
+from rtemg.core.errors import InputError
+from rtemg.core.results import Floats
 from rtemg.engine.numeric import wavelets
-from rtemg.errors import InputError
 from rtemg.methods._input import real_array, signal
-from rtemg.results import Floats
 
 # 100 s at 10 kHz. A larger scale is a mistake of units, and its taps alone would fill the memory.
 MAX_SCALE = 1e6

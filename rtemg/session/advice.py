@@ -3,9 +3,9 @@
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
-from rtemg.control.alerts import Alerts
-from rtemg.stream import Note
-from rtemg.windows import unsure_advice
+from rtemg.control.safety.alerts import Alerts
+from rtemg.core.stream import Note
+from rtemg.core.windows import unsure_advice
 
 if TYPE_CHECKING:
     from rtemg.engine import Engine

@@ -10,13 +10,15 @@ from datetime import datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from rtemg.config import Config
-from rtemg.errors import InputError, RunError
-from rtemg.files import Recorder, ResultWriter
-from rtemg.files.reference import Reference
-from rtemg.files.summary import Tally, plain
-from rtemg.files.tables import RESULT_FILES, writing
-from rtemg.stream import Note, Step, StreamInfo
+from rtemg.core.config import Config
+from rtemg.core.errors import InputError, RunError
+from rtemg.core.stream import Note, Step, StreamInfo
+from rtemg.core.text import plain
+from rtemg.findings.summary import Tally
+from rtemg.store.recorder import Recorder
+from rtemg.store.reference import Reference
+from rtemg.store.results import RESULT_FILES, ResultWriter
+from rtemg.store.writing import writing
 from rtemg.view.report import Report
 
 if TYPE_CHECKING:

@@ -3,9 +3,9 @@
 import math
 from collections.abc import Callable
 
-from rtemg.errors import RunError
+from rtemg.core.errors import RunError
+from rtemg.core.stream import Chunk, Note, part_of
 from rtemg.sources import Source
-from rtemg.stream import Chunk, Note, part_of
 
 # A replay as long as the run can fall short by a partial first line or frame, which is no failure.
 NEARLY_DONE_S = 0.05

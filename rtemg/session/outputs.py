@@ -3,8 +3,8 @@
 from collections.abc import Callable
 
 from rtemg.control import CallbackFeedback
+from rtemg.core.stream import Sink, Step
 from rtemg.session.pulses import PulseQueue
-from rtemg.stream import Sink, Step
 
 # How soon a run that waits for a consumer notices that it has been stopped.
 WAIT_S = 0.05

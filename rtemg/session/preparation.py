@@ -5,10 +5,10 @@ import threading
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from rtemg.config import MAX_CHANNELS, MAX_SAMPLE_RATE_HZ, Config
-from rtemg.errors import InputError
+from rtemg.core.config import MAX_CHANNELS, MAX_SAMPLE_RATE_HZ, Config
+from rtemg.core.errors import InputError
+from rtemg.core.stream import Note
 from rtemg.session.interrupts import keeping_interrupts
-from rtemg.stream import Note
 
 # Loading takes far less. Longer means that only some kernels were cached, as after an interrupted start.
 LOADING_S = 4.0
@@ -40,8 +40,8 @@ def checked_settings(settings: Mapping[str, Any]) -> dict[str, Any]:
 
 def load_kernels(settings: Mapping[str, Any], on_note: Callable[[Note], None]) -> None:
     """Build a small engine and drop it, so that the real one is ready at once."""
+    from rtemg.channels.trigger import TriggerDetector
     from rtemg.engine import Engine, is_compiled
-    from rtemg.trigger import TriggerDetector
 
     note = Note("state", "Compiling the engine. Only the first start takes this long.", {})
     notice = threading.Timer(LOADING_S, on_note, [note])

@@ -4,8 +4,8 @@ import threading
 from collections import deque
 from collections.abc import Iterator
 
-from rtemg.results import Pulse
-from rtemg.stream import Step
+from rtemg.core.results import Pulse
+from rtemg.core.stream import Step
 
 # Windows delivers Ctrl-C only between waits.
 WAIT_S = 0.25

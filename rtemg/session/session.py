@@ -10,30 +10,40 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from rtemg._clock import monotonic
-from rtemg.config import Config, Window
 from rtemg.control import CallbackFeedback, Controller, OutputStatus, State
-from rtemg.control.hand import Action
-from rtemg.control.supervisor import LATCHED
-from rtemg.errors import InputError, RunError
-from rtemg.files import refuse_existing
-from rtemg.files.others import Others
-from rtemg.files.reference import Reference, unmatched
-from rtemg.results import Pulse
+from rtemg.control.safety.manual import Action
+from rtemg.control.safety.supervisor import LATCHED
+from rtemg.core.clock import monotonic
+from rtemg.core.config import Config, Window
+from rtemg.core.errors import InputError, RunError
+from rtemg.core.results import Pulse
+from rtemg.core.stream import (
+    ChannelWindows,
+    Chunk,
+    Health,
+    Note,
+    Sink,
+    Step,
+    StreamInfo,
+    changes_of,
+    with_changes,
+)
+from rtemg.core.windows import GivenWindows, Windows, channel_windows, window_text
+from rtemg.findings.other_channels import OtherChannels
 from rtemg.session.advice import Advice
 from rtemg.session.folder import RUN_FILES, RunFolder, Tallied
 from rtemg.session.intake import Intake
 from rtemg.session.interpreter import responsive
 from rtemg.session.interrupts import stopping_on_signals
-from rtemg.session.log import Log
-from rtemg.session.meter import Meter
+from rtemg.session.latency import Meter
+from rtemg.session.notes import Log
 from rtemg.session.outputs import Outputs
 from rtemg.session.preparation import checked_settings, load_kernels, require_source
 from rtemg.session.pulses import PulseQueue
 from rtemg.session.stimulator import Stimulator
 from rtemg.sources import Source
-from rtemg.stream import ChannelWindows, Chunk, Health, Note, Sink, Step, StreamInfo, changes_of, with_changes
-from rtemg.windows import GivenWindows, Windows, channel_windows, window_text
+from rtemg.store.reference import Reference, unmatched
+from rtemg.store.writing import refuse_existing
 
 if TYPE_CHECKING:
     from rtemg.engine import Engine
@@ -228,7 +238,10 @@ class Session:
         source.on_note, source.cancelled = self._note, lambda: bool(self._ending)
         info = source.open()
         engine = Engine(Config(info.sample_rate_hz, len(info.labels), **self._settings))
-        self._others, self._windows = Others(info), GivenWindows(info, engine.config, self._own_windows)
+        self._others, self._windows = (
+            OtherChannels(info),
+            GivenWindows(info, engine.config, self._own_windows),
+        )
         if self._reference is not None:
             engine.use_reference(reference_mv := self._reference.waves_mv(info))
             for text in unmatched(info, reference_mv):

@@ -6,9 +6,9 @@ from dataclasses import KW_ONLY, dataclass
 
 from rtemg.control import Controller, SharedPort, Stimulation, open_stimulator
 from rtemg.control.plan import EachLimits, Policies, Stimulations, plans_of
-from rtemg.errors import InputError
+from rtemg.core.errors import InputError
+from rtemg.core.stream import Note
 from rtemg.sources import SerialSource, Source
-from rtemg.stream import Note
 
 SAME_PORT = "same"
 

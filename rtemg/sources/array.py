@@ -8,13 +8,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rtemg._clock import monotonic
-from rtemg.errors import InputError, RunError
-from rtemg.files.contents import Signal
-from rtemg.results import Floats
-from rtemg.sources.base import POLL_S, RECONNECT_S, WAIT_S, Source
-from rtemg.sources.layout import Layout, Wishes
-from rtemg.stream import Stimulus, StreamInfo
+from rtemg.channels.contents import Signal
+from rtemg.core.clock import POLL_S, monotonic
+from rtemg.core.errors import InputError, RunError
+from rtemg.core.results import Floats
+from rtemg.core.stream import Stimulus, StreamInfo
+from rtemg.sources.base import RECONNECT_S, WAIT_S, Source
+from rtemg.sources.columns import Columns, DeviceOptions
 
 # What may wait for the engine: this much signal, or 64 MB of it.
 MAX_WAITING_S, MAX_WAITING_VALUES = 10.0, 8_000_000
@@ -76,7 +76,7 @@ class ArraySource(Source):
             )
         if sample_rate_hz is None:
             raise InputError("sample_rate_hz is None; give the amplifier's rate")
-        self._wishes = Wishes(channels, trigger, unit, sample_rate_hz, other).checked()
+        self._options = DeviceOptions(channels, trigger, unit, sample_rate_hz, other).checked()
         self._name, self._rate_hz, self._labels = name, sample_rate_hz, tuple(labels)
         self._capacity = min(MAX_WAITING_S * sample_rate_hz, MAX_WAITING_VALUES / len(labels))
         self._changed = threading.Condition()
@@ -121,7 +121,7 @@ class ArraySource(Source):
 
     def open(self) -> StreamInfo:
         signals = [Signal(label, rate_hz=self._rate_hz) for label in self._labels]
-        self._layout = self._adopt(Layout(self._name, signals, self._wishes))
+        self._columns = self._adopt(Columns(self._name, signals, self._options))
         if self._listening:
             raise InputError("an ArraySource serves one run; make a new one")
         self._listening = True
@@ -220,8 +220,8 @@ class ArraySource(Source):
             self._lose(last.samples, "" if self.filling_gap else last.reason)
             return
         values = np.concatenate([block.values for block in blocks if block.values is not None])
-        stimuli = tuple(one for block in blocks for one in block.stimuli if not self._wishes.ignores_sync)
-        self._deliver(self._layout.chunk(values)._replace(stimuli=stimuli, received_s=last.received_s))
+        stimuli = tuple(one for block in blocks for one in block.stimuli if not self._options.ignores_sync)
+        self._deliver(self._columns.chunk(values)._replace(stimuli=stimuli, received_s=last.received_s))
 
 
 def _as_block(samples: ArrayLike, columns: int) -> Floats:

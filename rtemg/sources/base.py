@@ -9,13 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rtemg._clock import monotonic
-from rtemg.errors import InputError, RunError
-from rtemg.sources.layout import Layout
-from rtemg.stream import Chunk, Note, StreamInfo
+from rtemg.core.clock import monotonic
+from rtemg.core.errors import InputError, RunError
+from rtemg.core.stream import Chunk, Note, StreamInfo
+from rtemg.sources.columns import Columns
 
-# A read returns within this time, so that its caller can notice a request to stop.
-POLL_S = 0.05
 # A source silent for this long counts as lost. (Stimulation stops sooner, on the supervisor's own timer.)
 NO_DATA_S = 0.5
 # How long to wait for a source to appear, and for one that was lost to return.
@@ -142,11 +140,11 @@ class Source(ABC):
             raise RunError("stopped before the first sample")
         return monotonic() < deadline_s
 
-    def _adopt(self, layout: Layout) -> Layout:
-        self.info, self._has_trigger = layout.info, layout.has_trigger
-        for text in layout.notes:
+    def _adopt(self, columns: Columns) -> Columns:
+        self.info, self._has_trigger = columns.info, columns.has_trigger
+        for text in columns.notes:
             self._note("warning", text)
-        return layout
+        return columns
 
     def _deliver(self, chunk: Chunk) -> None:
         self._ready.append(chunk)

@@ -12,10 +12,10 @@ from xml.etree import ElementTree
 import numpy as np
 from numpy.typing import NDArray
 
-from rtemg.errors import InputError, RunError
-from rtemg.files.choosing import listed, printable
-from rtemg.results import Floats
-from rtemg.sources.discovery import list_streams, load_pylsl
+from rtemg.core.errors import InputError, RunError
+from rtemg.core.results import Floats
+from rtemg.core.text import listed, printable
+from rtemg.ports.discovery import list_streams, load_pylsl
 
 # Seconds that liblsl keeps for us before it drops the oldest without notice.
 BUFFER_S = 60

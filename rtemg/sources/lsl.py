@@ -10,16 +10,16 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from rtemg._clock import monotonic
-from rtemg.config import CLOCK_TOLERANCE
-from rtemg.errors import InputError
-from rtemg.files.contents import Signal
-from rtemg.results import Floats
-from rtemg.sources.base import MAX_SKIP_S, NO_DATA_S, POLL_S, RECONNECT_S, WAIT_S, Source
+from rtemg.channels.contents import Signal
+from rtemg.core.clock import POLL_S, monotonic
+from rtemg.core.config import CLOCK_TOLERANCE
+from rtemg.core.errors import InputError
+from rtemg.core.results import Floats
+from rtemg.core.stream import Stimulus, StreamInfo
+from rtemg.sources.base import MAX_SKIP_S, NO_DATA_S, RECONNECT_S, WAIT_S, Source
+from rtemg.sources.columns import LOOK_S, Columns, DeviceOptions
 from rtemg.sources.inlet import BUFFER_S, ROUND_S, Inlet
-from rtemg.sources.layout import LOOK_S, Layout, Wishes
 from rtemg.sources.stamps import GapFinder, Run
-from rtemg.stream import Stimulus, StreamInfo
 
 # A sender that stamps its samples as it pushes them is often late by less than this.
 MIN_UNEVEN_GAP_S = 0.05
@@ -62,7 +62,7 @@ class LslSource(Source):
     ) -> None:
         super().__init__(wait_s, reconnect_s)
         self._name, self._marker_name = name, markers
-        self._wishes = Wishes(channels, trigger, unit, sample_rate_hz, other).checked()
+        self._options = DeviceOptions(channels, trigger, unit, sample_rate_hz, other).checked()
         self._emg: Inlet | None = None
         self._markers: Inlet | None = None
         self._pending: deque[tuple[float, float, float]] = deque(maxlen=MAX_WAITING_MARKERS)
@@ -82,9 +82,9 @@ class LslSource(Source):
         emg.connect(lambda: self._still_waiting(deadline_s))
         signals = _signals(self._name, emg.description.as_xml())
         # Names alone show most mistakes, before anything is waited for.
-        layout = Layout(self._name, copy.deepcopy(signals), self._wishes)
+        columns = Columns(self._name, copy.deepcopy(signals), self._options)
         # Stamps count back at the nominal rate, whatever the user knows about the true one.
-        self._stamp_rate_hz = emg.description.nominal_srate() or layout.info.sample_rate_hz
+        self._stamp_rate_hz = emg.description.nominal_srate() or columns.info.sample_rate_hz
         self._finder = GapFinder(self._stamp_rate_hz, MIN_UNEVEN_GAP_S)
         if self._markers is not None:
             self._markers.connect(lambda: self._still_waiting(deadline_s))
@@ -96,9 +96,9 @@ class LslSource(Source):
             self._markers.start()  # first, so that no sample comes without its marker
         emg.start()
         self._marker_heard_s = self._pulled_s = self._arrived_s = self._confirmed_s = monotonic()
-        if self._wishes.need_a_look(signals) and self._look(emg, signals):
-            layout = Layout(self._name, signals, self._wishes)
-        self._layout = self._adopt(layout)
+        if self._options.need_a_look(signals) and self._look(emg, signals):
+            columns = Columns(self._name, signals, self._options)
+        self._columns = self._adopt(columns)
         return self.info
 
     def _look(self, emg: Inlet, signals: Sequence[Signal]) -> bool:
@@ -171,7 +171,7 @@ class LslSource(Source):
             # With the gaps filled, any sample's time can be counted back from the newest.
             stamp_s = run.stamp_s + self._emg.offset_s
             stimuli = self._stimuli(self._samples + len(run.values) - 1, stamp_s) if self._pending else ()
-            chunk = self._layout.chunk(run.values)
+            chunk = self._columns.chunk(run.values)
             self._deliver(chunk._replace(stimuli=stimuli, received_s=self._arrived_s, stamp_s=stamp_s))
 
     def _pull_markers(self, markers: Inlet, now_s: float) -> None:

@@ -4,11 +4,11 @@ import math
 import time
 from collections.abc import Iterator
 
-from rtemg._clock import monotonic
-from rtemg.errors import InputError
+from rtemg.core.clock import POLL_S, monotonic
+from rtemg.core.errors import InputError
+from rtemg.core.stream import Chunk, StreamInfo, part_of
 from rtemg.files import Recording
-from rtemg.sources.base import POLL_S, Source
-from rtemg.stream import Chunk, StreamInfo, part_of
+from rtemg.sources.base import Source
 
 # As an amplifier on USB delivers.
 CHUNK_S = 0.001

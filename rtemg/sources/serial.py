@@ -10,20 +10,19 @@ import numpy as np
 
 from firmware_bridge import ProtocolError, lines, native, spikerbox
 from firmware_bridge import events as ev
-from rtemg._clock import monotonic
-from rtemg.errors import InputError, RunError
-from rtemg.files import naming
-from rtemg.files.choosing import printable
-from rtemg.files.contents import Signal
+from rtemg.channels import naming
+from rtemg.channels.contents import Signal
+from rtemg.core.clock import POLL_S, monotonic
+from rtemg.core.errors import InputError, RunError
+from rtemg.core.results import Floats
+from rtemg.core.stream import Stimulus, StreamInfo
+from rtemg.core.text import printable
 from rtemg.files.sampling import MAX_VALUE
-from rtemg.results import Floats
-from rtemg.sources.base import MAX_SKIP_S, POLL_S, RECONNECT_S, WAIT_S, Source
-from rtemg.sources.layout import LOOK_S, Layout, Wishes
-from rtemg.sources.port import PORT_ERRORS, Port
+from rtemg.ports.serial import DEFAULT_BAUD, PORT_ERRORS, Port
+from rtemg.sources.base import MAX_SKIP_S, RECONNECT_S, WAIT_S, Source
+from rtemg.sources.columns import LOOK_S, Columns, DeviceOptions
 from rtemg.sources.stamps import GapFinder, Run
-from rtemg.stream import Stimulus, StreamInfo
 
-DEFAULT_BAUD = {"rtemg": 1_000_000, "spikerbox": 230_400, "lines": 115_200}
 # How long a SpikerBox that is already sending gets to name itself, and text lines to show their rate.
 ANSWER_S = 1.0
 # What a SpikerShield that does not answer shares among its channels.
@@ -74,7 +73,7 @@ class SerialSource(Source):
             raise InputError(f"baud is {baud}; give a positive number, such as {DEFAULT_BAUD[protocol]}")
         self.port, self.protocol, self.baud = port, protocol, baud or DEFAULT_BAUD[protocol]
         self._taps: list[Callable[[bytes], None]] = []
-        self._wishes = Wishes(channels, trigger, unit, sample_rate_hz, other).checked()
+        self._options = DeviceOptions(channels, trigger, unit, sample_rate_hz, other).checked()
         self._device_channels = device_channels
         self._decoder = self._new_decoder()
         self._port: Port | None = None
@@ -90,17 +89,17 @@ class SerialSource(Source):
             description, early = self._handshake()
             self._description = description
             rate_hz = (
-                description.sample_rate_hz or self._wishes.sample_rate_hz or self._assumed_rate_hz(early)
+                description.sample_rate_hz or self._options.sample_rate_hz or self._assumed_rate_hz(early)
             )
             signals = self._signals(rate_hz)
-            if self.protocol == "lines" and self._wishes.need_a_look(signals):
+            if self.protocol == "lines" and self._options.need_a_look(signals):
                 self._look(signals, early)
         except ProtocolError as error:
             raise InputError(f"{self.port}: {error}") from None
         except PORT_ERRORS as error:
             raise InputError(f"{self.port} closed before it had sent EMG: {error}") from None
         self._to_mv, bounded = _converter(description, self.protocol)
-        self._layout = self._adopt(Layout(self.port, signals, self._wishes, bounded=bounded))
+        self._columns = self._adopt(Columns(self.port, signals, self._options, bounded=bounded))
         self._finder = self._new_finder()
         for events, received_s in early:
             self._handle([event for event in events if not isinstance(event, ev.Description)], received_s)
@@ -195,7 +194,7 @@ class SerialSource(Source):
             if not early:
                 deadline_s = received_s + ANSWER_S
             early.append((events, received_s))
-            if description.sample_rate_hz or self._wishes.sample_rate_hz:
+            if description.sample_rate_hz or self._options.sample_rate_hz:
                 break
         if self._decoder.description is None:
             raise InputError(self._why_no_samples())
@@ -283,7 +282,7 @@ class SerialSource(Source):
                 self._heard(received_s)
                 self._on_samples(self._to_mv(event.counts), received_s)
             elif isinstance(event, ev.Sync):
-                if not self._wishes.ignores_sync:
+                if not self._options.ignores_sync:
                     self._syncs.append(event)
             elif isinstance(event, ev.Gap):
                 self._on_gap(event.samples, received_s)
@@ -333,7 +332,7 @@ class SerialSource(Source):
                 self._syncs.append(sync)
             elif sync.sample + shift >= 0:
                 stimuli.append(Stimulus(sync.sample + shift, sync.current_ma, sync.width_us))
-        self._deliver(self._layout.chunk(values)._replace(stimuli=tuple(stimuli), received_s=received_s))
+        self._deliver(self._columns.chunk(values)._replace(stimuli=tuple(stimuli), received_s=received_s))
 
     def _restart(self, reason: str) -> None:
         self._settle()

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rtemg.config import CLOCK_TOLERANCE
-from rtemg.results import Floats
+from rtemg.core.config import CLOCK_TOLERANCE
+from rtemg.core.results import Floats
 
 # Stamps computed from a sample counter step evenly to within rounding; those read from a clock never do.
 EVEN_WITHIN_S = 1e-6

@@ -6,20 +6,20 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
-from rtemg.config import Config
 from rtemg.control.drivers import unconnected
-from rtemg.control.hand import Action
 from rtemg.control.loop import POLICY_TICK_S, Loop, check_adjustment
 from rtemg.control.output import DrivenOutput, OutputStatus
 from rtemg.control.plan import EachLimits, Policies, Stimulations, plans_of
+from rtemg.control.safety.manual import Action
+from rtemg.control.safety.supervisor import IN_LOOP, LATCHED, REPORTED_S, State
 from rtemg.control.settings import require_positive, require_time
-from rtemg.control.supervisor import IN_LOOP, LATCHED, REPORTED_S, State
+from rtemg.core.config import Config
+from rtemg.core.errors import InputError, RunError
+from rtemg.core.results import Pulse
+from rtemg.core.stream import Chunk, Note, StreamInfo
 from rtemg.engine import Engine
-from rtemg.errors import InputError, RunError
-from rtemg.results import Pulse
 from rtemg.session.advice import Advice
 from rtemg.session.preparation import checked_settings
-from rtemg.stream import Chunk, Note, StreamInfo
 
 # One turn of the loop. A live one looks at its device about as often.
 TICK_S = 0.01

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from rtemg.results import Floats
+from rtemg.core.results import Floats
 
 Samples = NDArray[np.int64]
 

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
-from rtemg.results import Floats, Pulse
-from rtemg.stream import Note, Step, StreamInfo
+from rtemg.core.results import Floats, Pulse
+from rtemg.core.stream import Note, Step, StreamInfo
 from rtemg.view import style
 from rtemg.view.muscles import own
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rtemg.control import OutputStatus, State
-from rtemg.results import Bools, Flag, Pulse
+from rtemg.core.results import Bools, Flag, Pulse
 from rtemg.view import style
 
 # Validity is judged over this many of a muscle's own pulses: a few seconds of a usual train.

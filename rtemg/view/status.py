@@ -9,8 +9,8 @@ from contextlib import suppress
 from typing import TYPE_CHECKING, Any, Protocol
 
 from rtemg.control import OutputStatus
-from rtemg.results import Pulse
-from rtemg.stream import Health, Note, Step, StreamInfo
+from rtemg.core.results import Pulse
+from rtemg.core.stream import Health, Note, Step, StreamInfo
 from rtemg.view import style
 from rtemg.view.muscles import Muscles, Reading, age_text, dose_text, output_text
 

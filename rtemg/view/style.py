@@ -2,8 +2,8 @@
 
 import math
 
-from rtemg.results import Flag, Layout
-from rtemg.stream import Note
+from rtemg.core.results import Flag, Layout
+from rtemg.core.stream import Note
 
 # From Okabe and Ito's palette, whose colours stay apart for colour-blind readers.
 RAW, CLEAN, BLANKED, FATIGUE, AMPLITUDE, FREQUENCY = (

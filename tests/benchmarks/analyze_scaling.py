@@ -18,12 +18,13 @@ RATE_HZ, CHANNELS, PIECE_S = 10_000, 8, 5
 ANALYZE = """
 import pathlib, resource, sys, time
 import rtemg
-from rtemg.analysis import analyze_to_folder
+from rtemg.analysis.folder import analyze_to_folder
+from rtemg.view.report import Report
 
 path, times_s = pathlib.Path(sys.argv[1]), []
 recording = rtemg.read(path, sample_rate_hz=float(sys.argv[2]))
 analyze_to_folder(
-    recording, path.parent / "out", recording.config(), overwrite=True,
+    recording, path.parent / "out", recording.config(), overwrite=True, new_report=Report,
     go_on=lambda samples: times_s.append(time.process_time()) or True,
 )
 peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss

@@ -5,8 +5,8 @@ import time
 
 import numpy as np
 
-from rtemg.results import FIGURES, Output, Pulse
-from rtemg.stream import Chunk, Step, StreamInfo
+from rtemg.core.results import FIGURES, Output, Pulse
+from rtemg.core.stream import Chunk, Step, StreamInfo
 
 RATE_HZ = 10_000
 INFO = StreamInfo("test", RATE_HZ, ("biceps", "triceps"), ("mV", "unknown"))

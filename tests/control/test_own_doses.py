@@ -8,8 +8,8 @@ import pytest
 import hil_sim
 import rtemg
 from rtemg.control import Limits, Stimulation
-from rtemg.files import Recorder
-from rtemg.stream import ChannelDose, Chunk, StreamInfo, with_changes
+from rtemg.core.stream import ChannelDose, Chunk, StreamInfo, with_changes
+from rtemg.store.recorder import Recorder
 from rtemg.testing import run_loop
 from tests.control.rigs import FRESH, scenario
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from rtemg.core.results import FIGURES
 from rtemg.engine.numeric.frame import SCRATCH_ROWS, Response
-from rtemg.results import FIGURES
 
 
 def response_of(signal, grid, *, start=0, first=0, noise_mv=0.0):

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 import rtemg
-from rtemg.results import FIGURES
+from rtemg.core.results import FIGURES
 
 # The constructed wave: the slope of a Gaussian of this width, this long after the stimulus.
 SIGMA_MS, CENTRE_MS = 1.5, 11.0

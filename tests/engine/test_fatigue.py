@@ -8,8 +8,8 @@ import pytest
 
 import hil_sim
 from rtemg import Config, Engine
-from rtemg.results import TRENDED, Flag
-from rtemg.stream import Stimulus
+from rtemg.core.results import TRENDED, Flag
+from rtemg.core.stream import Stimulus
 from tests.engine.runs import flagged, stream, train, wave
 from tests.engine.scoring import pair
 

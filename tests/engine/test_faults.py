@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from rtemg.results import Flag
+from rtemg.core.results import Flag
 from tests.engine.runs import error, flagged, stream, train
 
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from rtemg import Config, Engine, InputError
-from rtemg.config import DENOISE_WAVELETS, WAVELETS
-from rtemg.results import Flag
+from rtemg.core.config import DENOISE_WAVELETS, WAVELETS
+from rtemg.core.results import Flag
 from tests.engine.runs import CENTRE_MS, SIGMA_MS, error, flagged, stream, train, wave
 
 

@@ -20,7 +20,7 @@ def test_kernels_run_where_no_cache_can_be_written(tmp_path):
     package = tmp_path / "rtemg"
     shutil.copytree(Path(rtemg.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__"))
     # A file in the place of each cache folder stops even root, whom permissions do not.
-    for folder in (package, package / "engine" / "numeric"):
+    for folder in (package / "channels", package / "engine" / "numeric"):
         (folder / "__pycache__").touch()
     (home := tmp_path / "home").touch()
     env = os.environ | dict.fromkeys(("HOME", "XDG_CACHE_HOME", "LOCALAPPDATA", "NUMBA_CACHE_DIR"), str(home))

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import hil_sim
-from rtemg.results import Flag
+from rtemg.core.results import Flag
 from tests.engine.runs import flagged, stream
 from tests.engine.scoring import clean_error, envelopes, score
 

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 import hil_sim
 import rtemg
 from rtemg import Config, Engine, InputError
-from rtemg.stream import Chunk, Stimulus
+from rtemg.core.stream import Chunk, Stimulus
 from tests.engine.runs import assert_identical, stream, train
 
 

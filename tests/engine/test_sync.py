@@ -5,7 +5,7 @@ import pytest
 from scipy import signal as filters
 
 from rtemg import TriggerDetector
-from rtemg.stream import Stimulus
+from rtemg.core.stream import Stimulus
 from tests.engine.runs import error, stream, train, wave
 
 

@@ -5,8 +5,8 @@ import pytest
 
 import hil_sim
 from rtemg import Config, Engine
-from rtemg.results import Flag
-from rtemg.stream import Stimulus
+from rtemg.core.results import Flag
+from rtemg.core.stream import Stimulus
 from tests.engine.runs import error, flagged, stream, train, wave
 
 

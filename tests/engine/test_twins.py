@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy import signal
 
+from rtemg.core.results import FIGURES, TRENDED
 from rtemg.engine.clean import baseline, edges, mains, mask
 from rtemg.engine.detect import spikes
 from rtemg.engine.fatigue import tracking as fatigue
@@ -14,7 +15,6 @@ from rtemg.engine.measure.wave import new_waves
 from rtemg.engine.numeric import figures as f
 from rtemg.engine.numeric.grid import Grid
 from rtemg.engine.numeric.linear import solve
-from rtemg.results import FIGURES, TRENDED
 from tests.engine.responses import response_of
 from tests.engine.runs import wave
 

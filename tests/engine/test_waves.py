@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from rtemg import Config, Engine
-from rtemg.stream import Stimulus
+from rtemg.core.stream import Stimulus
 from tests.engine.runs import stream, train, wave
 
 

@@ -5,8 +5,9 @@ import struct
 import numpy as np
 
 from rtemg import Config, Output, Stimulus
-from rtemg.files import Recorder, xdf
-from rtemg.stream import Chunk, Step, StreamInfo
+from rtemg.core.stream import Chunk, Step, StreamInfo
+from rtemg.files.formats.xdf import codec
+from rtemg.store.recorder import Recorder
 
 RATE_HZ = 2000
 EMG_MV = np.random.default_rng(0).uniform(-1, 1, (2000, 2))
@@ -92,19 +93,19 @@ def lsl_xdf(path, lost=slice(0)):
 
     def header(stream, *values):
         names = ("name", "type", "channel_count", "nominal_srate", "channel_format", "desc")
-        return xdf.encode_xml(xdf.Tag.STREAM_HEADER, dict(zip(names, values, strict=True)), stream)
+        return codec.encode_xml(codec.Tag.STREAM_HEADER, dict(zip(names, values, strict=True)), stream)
 
     channels = {"channels": {"channel": [{"label": name, "unit": "microvolts"} for name in ("ta", "sol")]}}
     rows = np.delete(np.arange(2000), lost)
     samples = [(100 + row / RATE_HZ, (EMG_MV[row] * 1e3).astype("<f4").tobytes()) for row in rows]
     parts = [
-        xdf.MAGIC + xdf.encode_xml(xdf.Tag.FILE_HEADER, {"version": "1.0"}),
+        codec.MAGIC + codec.encode_xml(codec.Tag.FILE_HEADER, {"version": "1.0"}),
         header(7, "amp", "EMG", 2, RATE_HZ, "float32", channels),
         header(9, "StimMarkers", "Markers", 1, 0, "string", ""),
-        xdf.encode(xdf.Tag.CLOCK_OFFSET, struct.pack("<dd", 100, -10), 7),
-        xdf.encode(xdf.Tag.CLOCK_OFFSET, struct.pack("<dd", 50, 40), 9),
-        *(xdf.encode_stamped(7, samples[start : start + 300]) for start in range(0, len(samples), 300)),
-        xdf.encode_stamped(9, [(50.25, xdf.encode_string("on")), (50.75, xdf.encode_string("on"))]),
+        codec.encode(codec.Tag.CLOCK_OFFSET, struct.pack("<dd", 100, -10), 7),
+        codec.encode(codec.Tag.CLOCK_OFFSET, struct.pack("<dd", 50, 40), 9),
+        *(codec.encode_stamped(7, samples[start : start + 300]) for start in range(0, len(samples), 300)),
+        codec.encode_stamped(9, [(50.25, codec.encode_string("on")), (50.75, codec.encode_string("on"))]),
     ]  # fmt: skip
     path.write_bytes(b"".join(parts))
 

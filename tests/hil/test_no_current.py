@@ -18,10 +18,10 @@ from hil_sim.stimulators import Emulator
 from rtemg.control import Dose, Hold, Limits, Rest, SerialFeedback, State, Stimulation, open_stimulator
 from rtemg.control.drivers.base import never
 from rtemg.control.drivers.native import Native
-from rtemg.sources.port import Port
+from rtemg.ports.serial import Port
 from rtemg.view import monitor
 from tests.control.parts import INFO, pulse, step
-from tests.control.test_policies import play
+from tests.control.policies.test_policies import play
 from tests.hil.rig import Kept, simulator
 from tests.hil.test_session import Window
 from tests.hil.test_stop_causes import Rig

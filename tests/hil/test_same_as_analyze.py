@@ -9,7 +9,7 @@ import pytest
 
 import hil_sim
 import rtemg
-from rtemg.results import FIGURES
+from rtemg.core.results import FIGURES
 from tests.hil.rig import RATE_HZ, Kept, command, connected, simulator, started, summary_in, table_in
 from tests.sources.parts import unique_name
 

@@ -12,7 +12,7 @@ import pytest
 from hil_sim.stimulators import KINDS, Emulator
 from rtemg import Flag, InputError
 from rtemg.control import Constant, Controller, Hold, Limits, Rest, State, Stimulation, open_stimulator
-from rtemg.control.listening import LISTEN_S
+from rtemg.control.safety.baseline import LISTEN_S
 from tests.control.parts import INFO, RATE_HZ, pulse, step
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs pseudo-terminals")

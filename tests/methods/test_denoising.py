@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.io import wavfile
 
-from rtemg.config import DENOISE_WAVELETS
+from rtemg.core.config import DENOISE_WAVELETS
 from rtemg.methods import frequency_trend, wavelet_denoise
 from tests.methods.signals import band_noise, bursts, error, train
 

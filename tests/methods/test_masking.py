@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from rtemg import InputError
-from rtemg.config import WAVELETS
+from rtemg.core.config import WAVELETS
 from rtemg.methods import cwt, fixed_window, learn_wavelet, rank_wavelets, wavelet_mask
 from tests.methods.signals import bursts, error, train
 

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
+from rtemg.core.stream import Chunk, StreamInfo
 from rtemg.sources import Source
-from rtemg.stream import Chunk, StreamInfo
 
 
 class Clocked(Source):

@@ -9,7 +9,7 @@ import pylsl
 import pytest
 
 from rtemg.cli import main
-from rtemg.errors import InputError, RunError
+from rtemg.core.errors import InputError, RunError
 from rtemg.sources import LslSource
 from tests.files.samples import evoked
 from tests.sources.parts import PATIENCE_S, opened, ramp, take, unique_name

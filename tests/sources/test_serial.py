@@ -12,9 +12,10 @@ from firmware_bridge import events as ev
 from firmware_bridge import native
 from hil_sim import Faults, Playback, SerialDevice
 from hil_sim.link import Link
-from rtemg.errors import InputError, RunError
-from rtemg.sources import SerialSource, port
-from rtemg.stream import other_of
+from rtemg.core.errors import InputError, RunError
+from rtemg.core.stream import other_of
+from rtemg.ports import serial
+from rtemg.sources import SerialSource
 from tests.files.samples import evoked
 from tests.sources.parts import opened, ramp, take
 
@@ -62,10 +63,10 @@ def test_a_spikerbox_that_names_no_board_gets_its_nominal_rate_with_a_warning():
 
 def test_text_lines_take_the_users_channels_unit_and_trigger():
     values = np.column_stack((ramp(4_000, 2), 5.0 * (np.arange(4_000) % 500 // 10 == 30)))
-    wishes = {"channels": "right", "trigger": "box", "unit": "uV", "sample_rate_hz": RATE_HZ}
+    options = {"channels": "right", "trigger": "box", "unit": "uV", "sample_rate_hz": RATE_HZ}
     with (
         device(values, "lines", playback={"labels": ["left", "right", "box"]}) as dev,
-        opened(SerialSource(dev.port, "lines", **wishes)) as source,
+        opened(SerialSource(dev.port, "lines", **options)) as source,
     ):
         got = take(source, len(values))
     assert (source.info.labels, source.info.units) == (("right",), ("mV",))
@@ -215,7 +216,7 @@ def test_a_device_that_changes_its_channels_ends_the_run_after_the_samples_befor
 
 
 def test_a_busy_reader_loses_nothing_and_a_full_buffer_is_counted(monkeypatch):
-    monkeypatch.setattr(port, "MAX_WAITING_BYTES", 100_000)
+    monkeypatch.setattr(serial, "MAX_WAITING_BYTES", 100_000)
     values = ramp(100_000)
     with device(values) as dev, opened(SerialSource(dev.port)) as source:
         deadline = time.monotonic() + 60
@@ -230,7 +231,7 @@ def test_a_busy_reader_loses_nothing_and_a_full_buffer_is_counted(monkeypatch):
 @pytest.mark.skipif(sys.platform == "win32", reason="a socket's buffer takes too long to fill")
 def test_writing_to_a_device_that_does_not_read_drops_whole_frames_instead_of_waiting():
     frame = native.encode(ev.Message("x" * 1000))
-    with closing(Link()) as link, closing(port.Port(link.port, 115_200)) as opened_port:
+    with closing(Link()) as link, closing(serial.Port(link.port, 115_200)) as opened_port:
         taken = sum(opened_port.write(frame) for _ in range(1_000))
         assert 0 < taken < 1_000
         decoder, messages, deadline = native.Decoder(), [], time.monotonic() + 60
@@ -240,7 +241,7 @@ def test_writing_to_a_device_that_does_not_read_drops_whole_frames_instead_of_wa
 
 
 def test_a_port_without_a_descriptor_as_on_windows_is_read_and_written():
-    with closing(port.Port("loop://", 115_200)) as loop:
+    with closing(serial.Port("loop://", 115_200)) as loop:
         assert loop.write(b"hello")
         data, deadline = b"", time.monotonic() + 60
         while len(data) < 5 and time.monotonic() < deadline:

@@ -11,7 +11,7 @@ from scipy.io import wavfile
 import hil_sim
 import rtemg
 from rtemg import methods
-from rtemg.config import DENOISE_WAVELETS
+from rtemg.core.config import DENOISE_WAVELETS
 from tests.studies.common import SETTLE_S, error, medians
 
 

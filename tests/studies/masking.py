@@ -7,7 +7,7 @@ import numpy as np
 import hil_sim
 from hil_sim.train import phases
 from rtemg import methods
-from rtemg.config import WAVELETS
+from rtemg.core.config import WAVELETS
 from tests.studies.common import engine, error, medians
 
 SCENARIOS = (

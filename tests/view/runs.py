@@ -7,8 +7,8 @@ import numpy as np
 import hil_sim
 import rtemg
 from rtemg.control import Dose, OutputStatus, State
-from rtemg.results import FIGURES, Output, Pulse
-from rtemg.stream import Chunk, Step, StreamInfo
+from rtemg.core.results import FIGURES, Output, Pulse
+from rtemg.core.stream import Chunk, Step, StreamInfo
 
 
 @functools.cache

@@ -18,8 +18,8 @@ import hil_sim
 from hil_sim.stimulators import Emulator
 from rtemg import Flag, InputError, SerialSource, Session, Stimulator
 from rtemg.control import Limits, State, Stimulation
-from rtemg.results import Output
-from rtemg.stream import Chunk, Health, Note, Step, StreamInfo, with_other
+from rtemg.core.results import Output
+from rtemg.core.stream import Chunk, Health, Note, Step, StreamInfo, with_other
 from rtemg.view.monitor import Monitor, check_monitor, link, messages, priority
 from rtemg.view.monitor.history import History
 from tests.view.runs import made_output, made_pulse, process, pulses_of, quiet_step, tiring_muscle
@@ -311,7 +311,7 @@ def test_dropped_signal_shows_as_a_hole_and_old_signal_is_forgotten():
 def test_a_script_needs_no_main_guard_and_its_death_ends_the_window(tmp_path):
     (tmp_path / "script.py").write_text(
         "import os\n"
-        "from rtemg.stream import StreamInfo\n"
+        "from rtemg.core.stream import StreamInfo\n"
         "from rtemg.view.monitor import Monitor\n"
         "import rtemg.view.monitor.link as link, functools\n"
         "print('started', flush=True)\n"

@@ -9,7 +9,7 @@ from types import SimpleNamespace
 import pytest
 
 from rtemg import Flag
-from rtemg.stream import Health, StreamInfo
+from rtemg.core.stream import Health, StreamInfo
 from rtemg.view.demo import DemoPlot
 from rtemg.view.muscles import RECENT_PULSES, Muscles
 from rtemg.view.status import Status

@@ -14,8 +14,8 @@ from matplotlib.figure import Figure
 
 import rtemg
 from rtemg import Flag
-from rtemg.files.summary import Tally
-from rtemg.stream import StreamInfo
+from rtemg.core.stream import StreamInfo
+from rtemg.findings.summary import Tally
 from rtemg.view.report import Report, charts
 from rtemg.view.report.charts import channel_charts
 from rtemg.view.report.digest import Digest

@@ -16,7 +16,7 @@ from PySide6.QtCore import Qt
 from PySide6.QtTest import QTest
 from PySide6.QtWidgets import QApplication, QLabel, QPushButton
 
-from rtemg.view.monitor import hand
+from rtemg.view.monitor import buttons
 from rtemg.view.monitor.__main__ import main
 from rtemg.view.monitor.panel import Panel
 
@@ -40,7 +40,7 @@ class User:
 
     def click_awake(self, action):
         """A busy computer must not pass for a frozen window."""
-        hand.FROZEN_S, self.window.hand._thawed_s = 3600, -math.inf
+        buttons.FROZEN_S, self.window.hand._thawed_s = 3600, -math.inf
         self.click(self.window.hand.buttons[action])
 
     def click_when_enabled(self, action):
@@ -51,7 +51,7 @@ class User:
 
     def click_after_a_freeze(self):
         """Qt may deliver the waiting clicks before or after the next frame."""
-        time.sleep(1.1 * hand.FROZEN_S)
+        time.sleep(1.1 * buttons.FROZEN_S)
         for _ in range(2):
             self.click(self.window.hand.buttons["up"])
             self.click(self.window.hand.buttons["down"])

@@ -7,9 +7,8 @@ from firmware_bridge import sciencemode2, sciencemode4
 from rtemg.control.drivers.base import Driver, Link
 from rtemg.control.drivers.hasomed import P24, RehaMove3, RehaStim2
 from rtemg.control.drivers.native import Native, SharedPort, TappedLink
-from rtemg.errors import InputError, RunError
-from rtemg.sources.port import Port
-from rtemg.sources.serial import DEFAULT_BAUD
+from rtemg.core.errors import InputError, RunError
+from rtemg.ports.serial import DEFAULT_BAUD, Port
 
 __all__ = ["STIMULATORS", "Driver", "SharedPort", "open_stimulator"]
 

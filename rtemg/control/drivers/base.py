@@ -6,10 +6,10 @@ from collections import deque
 from collections.abc import Callable, Iterable, Mapping
 from typing import ClassVar, Generic, Protocol, TypeVar
 
-from rtemg._clock import monotonic
 from rtemg.control.settings import Capabilities, Dose
-from rtemg.errors import InputError, RunError
-from rtemg.sources.port import PORT_ERRORS
+from rtemg.core.clock import monotonic
+from rtemg.core.errors import InputError, RunError
+from rtemg.ports.serial import PORT_ERRORS
 
 Message = TypeVar("Message")
 MustStop = Callable[[], bool]

@@ -11,7 +11,7 @@ from firmware_bridge import sciencemode4 as sm4
 from firmware_bridge.sciencemode import Framer, Packet
 from rtemg.control.drivers.base import CONNECT_TIMEOUT_S, Link, MustStop, SerialDriver, Trains, never
 from rtemg.control.settings import Capabilities, Dose, Scale
-from rtemg.errors import InputError, RunError
+from rtemg.core.errors import InputError, RunError
 
 # The protocol goes to 130 mA, but the vendor's notes give 126 mA as the most that is delivered.
 REHASTIM2_MAX_CURRENT_MA = 126

@@ -8,10 +8,10 @@ from typing import Protocol
 
 from firmware_bridge import events as ev
 from firmware_bridge import native
-from rtemg._clock import monotonic
 from rtemg.control.drivers.base import CONNECT_TIMEOUT_S, Link, MustStop, SerialDriver, never
 from rtemg.control.settings import MAX_STALE_S, Capabilities, Dose, Scale
-from rtemg.errors import RunError
+from rtemg.core.clock import monotonic
+from rtemg.core.errors import RunError
 
 # The device's own deadline comes just after the latest that the host can be given.
 WATCHDOG_MS = round(MAX_STALE_S * 1000) + 150

@@ -2,9 +2,9 @@
 
 import math
 
-from rtemg._clock import monotonic
-from rtemg.config import CLOCK_TOLERANCE
-from rtemg.stream import Chunk, Step
+from rtemg.core.clock import monotonic
+from rtemg.core.config import CLOCK_TOLERANCE
+from rtemg.core.stream import Chunk, Step
 
 # Samples that stay later than this were not delayed: time is missing from the stream.
 MAX_LATENESS_S = 1.0

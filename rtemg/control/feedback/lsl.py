@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from rtemg.control.feedback.clock import SampleClock, age_ms, lsl_lead_s
-from rtemg.errors import InputError
-from rtemg.results import FIGURES, LATE_FIGURES
-from rtemg.stream import Step, StreamInfo
+from rtemg.core.errors import InputError
+from rtemg.core.results import FIGURES, LATE_FIGURES
+from rtemg.core.stream import Step, StreamInfo
 
 LSL_FORMAT = 1
 PULSE_FIELDS = ("pulse", "time_s", "age_ms", "seen", "current_ma", "width_us")

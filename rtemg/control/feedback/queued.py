@@ -11,9 +11,9 @@ from typing import TextIO
 
 from rtemg.control.feedback.clock import SampleClock, age_ms
 from rtemg.control.relay import Relay
-from rtemg.errors import RunError
-from rtemg.results import FIGURES, LATE_FIGURES, Pulse
-from rtemg.stream import Step, StreamInfo
+from rtemg.core.errors import RunError
+from rtemg.core.results import FIGURES, LATE_FIGURES, Pulse
+from rtemg.core.stream import Step, StreamInfo
 
 # A few seconds of a train. A consumer that is further behind is better served by newer pulses.
 MAX_QUEUED_PULSES = 256

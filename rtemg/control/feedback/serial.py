@@ -5,10 +5,9 @@ from collections.abc import Callable
 from firmware_bridge import native
 from rtemg.control.drivers import SharedPort
 from rtemg.control.feedback.clock import SampleClock, age_ms
-from rtemg.results import FIGURES
-from rtemg.sources.port import Port
-from rtemg.sources.serial import DEFAULT_BAUD
-from rtemg.stream import Step, StreamInfo
+from rtemg.core.results import FIGURES
+from rtemg.core.stream import Step, StreamInfo
+from rtemg.ports.serial import DEFAULT_BAUD, Port
 
 _ROWS = [FIGURES.index(name) for name in ("amplitude_mv", "stretch", "fatigue", "mdf_hz", "voluntary_rms_mv")]
 

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rtemg.config import MAX_TRAINS, Config
+from rtemg.core.config import MAX_TRAINS, Config
+from rtemg.core.results import Bools
 from rtemg.engine.clean import bridge, mask, tail, template
 from rtemg.engine.clean.baseline import Baseline
 from rtemg.engine.clean.edges import Scales
@@ -17,7 +18,6 @@ from rtemg.engine.layout.proposal import POSSIBLE, Zones
 from rtemg.engine.numeric.frame import BEFORE_MS, Response
 from rtemg.engine.numeric.grid import Grid
 from rtemg.engine.numeric.jit import Counts, Records, direct
-from rtemg.results import Bools
 
 # Around a spike that has no layout yet, the CWT alone decides within this span.
 UNKNOWN_MS = (-1.0, 6.0)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rtemg.core.results import Bools, Floats
 from rtemg.engine.clean.mains import Mains, hum_at
 from rtemg.engine.layout.design import TIME_CONSTANTS_MS
 from rtemg.engine.numeric import figures as f
@@ -16,7 +17,6 @@ from rtemg.engine.numeric.frame import Response
 from rtemg.engine.numeric.grid import Grid
 from rtemg.engine.numeric.jit import Records, kernel, part, records
 from rtemg.engine.numeric.linear import LEARNING, limited
-from rtemg.results import Bools, Floats
 
 # Offset and drift are followed up to this frequency, which turns a 100 Hz wave by under one degree.
 # In a train that drifts steadily, the loop is up to FASTER times faster.

@@ -1,9 +1,9 @@
 """Fills what is masked: with a straight line, with an arch where the mask lies on a wave, or with zeros."""
 
+from rtemg.core.results import Floats
 from rtemg.engine.numeric.frame import Response
 from rtemg.engine.numeric.jit import Counts, Records, kernel, part
 from rtemg.engine.numeric.linear import shared
-from rtemg.results import Floats
 
 # What lies between two masks this close is no ground for a bridge.
 JOIN_MS = 0.5

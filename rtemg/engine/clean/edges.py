@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rtemg.core.errors import InputError
+from rtemg.core.results import Floats
 from rtemg.engine.numeric.cwt import haar
 from rtemg.engine.numeric.grid import Grid
 from rtemg.engine.numeric.jit import Counts, part
-from rtemg.errors import InputError
-from rtemg.results import Floats
 
 SMOOTH_GROWTH = 2**1.5
 # A wavelet may look this far ahead: the response to a 100 Hz pulse is hardly longer than twice that.

@@ -10,9 +10,9 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from rtemg.core.results import Floats
 from rtemg.engine.numeric.grid import Grid
 from rtemg.engine.numeric.jit import Records, allocating_kernel, direct, kernel, part, records
-from rtemg.results import Floats
 
 Phasors = NDArray[np.complex128]
 

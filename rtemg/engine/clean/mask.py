@@ -10,13 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rtemg.core.results import Bools, Floats
 from rtemg.engine.clean.edges import Scales, running_sums, transform
 from rtemg.engine.layout.proposal import CERTAIN, FREE, Zones
 from rtemg.engine.numeric.cwt import gaussian_overlap
 from rtemg.engine.numeric.frame import Response
 from rtemg.engine.numeric.jit import Counts, Records, finite_part, kernel, part, records
 from rtemg.engine.numeric.linear import LEARNING, bounds, limited
-from rtemg.results import Bools, Floats
 
 # An edge is the artifact's from this many times the largest within AROUND_MS on either side of its zone.
 THRESHOLD, AROUND_MS = 2.0, 3.0

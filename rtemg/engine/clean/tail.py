@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rtemg.core.results import Bools, Floats
 from rtemg.engine.clean.baseline import TAILS, Baseline
 from rtemg.engine.layout.design import TERMS, TIME_CONSTANTS_MS
 from rtemg.engine.layout.mean import Mean
@@ -16,7 +17,6 @@ from rtemg.engine.layout.network import Singles
 from rtemg.engine.numeric.frame import Response
 from rtemg.engine.numeric.jit import Records, kernel, part, records
 from rtemg.engine.numeric.linear import OUTLIER, larger
-from rtemg.results import Bools, Floats
 
 # A tail is followed for this long after its stimulus.
 FADED_MS = 5 * TIME_CONSTANTS_MS[-1]

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rtemg.core.results import Bools, Floats
 from rtemg.engine.clean.tail import Tail
 from rtemg.engine.layout.design import TERMS
 from rtemg.engine.layout.proposal import FREE, Zones
@@ -17,7 +18,6 @@ from rtemg.engine.numeric import figures as f
 from rtemg.engine.numeric.frame import Response
 from rtemg.engine.numeric.jit import Records, kernel, part, records
 from rtemg.engine.numeric.linear import bounds, dot, solve
-from rtemg.results import Bools, Floats
 
 # A pulse is predicted if these shares of its power are left: in its head, which is hard to interpolate, and
 # beyond the noise in the rest.

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rtemg.core.results import Bools, Floats
 from rtemg.engine.numeric.grid import Grid
 from rtemg.engine.numeric.jit import direct, kernel, part
 from rtemg.engine.numeric.linear import LEARNING, larger
-from rtemg.results import Bools, Floats
 
 # A form runs from this long before the stimulus to this long after it; a blunt artifact's runs on.
 FORM_MS, BLUNT_FORM_MS = (0.5, 2.5), 3.0

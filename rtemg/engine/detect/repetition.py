@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rtemg.core.results import Floats
 from rtemg.engine.detect.train import SAME_PULSE_MS
 from rtemg.engine.numeric.grid import Grid
 from rtemg.engine.numeric.ring import Ring
-from rtemg.results import Floats
 
 # The search runs this often, and finds periods up to this long.
 EVERY_MS, SLOWEST_MS = 100.0, 260.0

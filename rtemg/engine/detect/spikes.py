@@ -10,12 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rtemg.config import MAX_CHANNELS
+from rtemg.core.config import MAX_CHANNELS
+from rtemg.core.results import Bools, Floats
 from rtemg.engine.detect.looks import Look
 from rtemg.engine.numeric.grid import Grid
 from rtemg.engine.numeric.jit import Counts, Records, direct, fields, finite_part, kernel, part, records
 from rtemg.engine.numeric.linear import larger
-from rtemg.results import Bools, Floats
 
 FINE, COARSE = 0, 1
 ORDER = 4

@@ -5,12 +5,12 @@ import itertools
 import math
 from collections import deque
 
+from rtemg.core.stream import Stimulus
 from rtemg.engine.detect.proof import CLEAR
 from rtemg.engine.detect.spikes import Spike
 from rtemg.engine.detect.stimuli import HOLD_MS, NEAR_MS, Stimuli
 from rtemg.engine.detect.train import COAST_PERIODS, NEVER, Onset
 from rtemg.engine.numeric.grid import Grid
-from rtemg.stream import Stimulus
 
 # A trigger this near its artifact is exact, unless such distances scatter by more than JITTER_MS.
 EXACT_MS, JITTER_MS = 1.0, 0.3

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from rtemg.core.results import Bools, Floats
+from rtemg.core.stream import Stimulus
 from rtemg.engine.detect.looks import Look, learn_sizes
 from rtemg.engine.detect.spikes import Spike
 from rtemg.engine.numeric.grid import Grid
 from rtemg.engine.numeric.jit import direct
 from rtemg.engine.numeric.linear import LEARNING
-from rtemg.results import Bools, Floats
-from rtemg.stream import Stimulus
 
 NEVER = 2**62
 NO_DOSE = Stimulus(-NEVER)

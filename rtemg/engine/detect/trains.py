@@ -7,14 +7,14 @@ import math
 
 import numpy as np
 
-from rtemg.config import MAX_TRAINS
+from rtemg.core.config import MAX_TRAINS
+from rtemg.core.results import Floats
 from rtemg.engine.detect import looks
 from rtemg.engine.detect.spikes import Spike
 from rtemg.engine.detect.train import COAST_PERIODS, NEVER, REMEMBERED, SAME_PULSE_MS, Train
 from rtemg.engine.numeric.grid import Grid
 from rtemg.engine.numeric.jit import direct
 from rtemg.engine.numeric.linear import LEARNING
-from rtemg.results import Floats
 
 # Patterns that differ by more than this share belong to different trains.
 UNLIKE = 0.3

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rtemg.core.results import Floats
 from rtemg.engine.fatigue.stretch import (
     NARROWEST,
     ROUNDS,
@@ -24,7 +25,6 @@ from rtemg.engine.numeric import figures as f
 from rtemg.engine.numeric.frame import Response
 from rtemg.engine.numeric.jit import Records, kernel, part, records
 from rtemg.engine.numeric.linear import LEARNING, value_at
-from rtemg.results import Floats
 
 # Waves that correlate like this are alike. A wave may change its shape down to LEAST_FIT, if it takes its
 # time.

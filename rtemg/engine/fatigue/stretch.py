@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rtemg.core.results import Floats
 from rtemg.engine.numeric.jit import Records, part
 from rtemg.engine.numeric.linear import solve, value_at
-from rtemg.results import Floats
 
 NARROWEST, WIDEST = 0.5, 2.5
 # The fit uses about this many points of the wave, whatever the rate.

@@ -11,11 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rtemg.core.results import Floats
 from rtemg.engine.numeric import figures as f
 from rtemg.engine.numeric.frame import Response
 from rtemg.engine.numeric.jit import Records, kernel, part, records
 from rtemg.engine.numeric.linear import LEARNING, shared
-from rtemg.results import Floats
 
 # The curve has nodes at these logarithms of the level over the reference's; node 0 holds the stretch.
 LEVELS = tuple(0.1 * node for node in range(-12, 8))

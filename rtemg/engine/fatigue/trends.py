@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
+from rtemg.core.results import FIGURES, TRENDED, Floats, Trend
 from rtemg.engine.numeric.jit import Records, kernel, records
-from rtemg.results import FIGURES, TRENDED, Floats, Trend
 
 # An index starts from its mean over this many valid pulses.
 START_PULSES = 8

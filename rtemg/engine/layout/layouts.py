@@ -2,13 +2,13 @@
 
 import numpy as np
 
+from rtemg.core.results import Bools, Floats, Layout
 from rtemg.engine.layout import design, mean
 from rtemg.engine.layout.design import TERMS, TIME_CONSTANTS_MS
 from rtemg.engine.layout.proposal import FREE, Proposal, Zones, propose
 from rtemg.engine.numeric.frame import Response
 from rtemg.engine.numeric.jit import Counts, direct, records
 from rtemg.engine.numeric.linear import LEARNING
-from rtemg.results import Bools, Floats, Layout
 
 # Two waves are alike if their sizes are within this factor, and two means if they differ by this share.
 LIKE, LIKE_CHANGE = 2.0, 0.4

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from rtemg.core.results import Bools, Floats
 from rtemg.engine.layout.proposal import CERTAIN, FREE, Zones
 from rtemg.engine.numeric import figures as f
 from rtemg.engine.numeric.frame import Response
 from rtemg.engine.numeric.jit import Records, kernel, part, records
 from rtemg.engine.numeric.linear import LEARNING, OUTLIER
-from rtemg.results import Bools, Floats
 
 # A difference counts from this many times the power that noise would give it.
 NOISE_POWER = 3.0

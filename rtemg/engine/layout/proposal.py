@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from rtemg.core.results import Bools, Floats
 from rtemg.engine.layout import design as n
 from rtemg.engine.layout import view
 from rtemg.engine.layout.network import Singles, forward
-from rtemg.results import Bools, Floats
 
 Zones = NDArray[np.uint8]
 

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
+from rtemg.core.results import Floats
 from rtemg.engine.numeric.jit import allocating_kernel, kernel
-from rtemg.results import Floats
 
 # The view runs from BEFORE_MS before the stimulus, in steps of STEP_MS.
 BEFORE_MS, STEP_MS, POINTS = 8.0, 0.25, 240

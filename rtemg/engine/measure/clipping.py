@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
+from rtemg.core.results import Floats
 from rtemg.engine.numeric.frame import Response
 from rtemg.engine.numeric.jit import part
-from rtemg.results import Floats
 
 # Time within 1 % of the span from the peak, over time within 10 %: 0.32 if rounded, near 1 if flat.
 FLAT_SHARE = 0.6

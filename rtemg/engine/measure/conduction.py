@@ -2,8 +2,8 @@
 
 import math
 
+from rtemg.core.results import Floats
 from rtemg.engine.numeric.jit import kernel
-from rtemg.results import Floats
 
 # Outside these a delay is not conduction along muscle fibres.
 SLOWEST_M_S, FASTEST_M_S = 1.0, 15.0

@@ -8,12 +8,12 @@ from collections.abc import Collection
 
 import numpy as np
 
-from rtemg.config import MAX_TRAINS, Config
+from rtemg.core.config import MAX_TRAINS, Config
+from rtemg.core.results import Floats
 from rtemg.engine.numeric import figures as f
 from rtemg.engine.numeric.frame import Response
 from rtemg.engine.numeric.jit import Records, direct, kernel, part, records
 from rtemg.engine.numeric.linear import LEARNING
-from rtemg.results import Floats
 
 # A claim is the mean over this many pulses.
 CLAIM_PULSES = 20

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from rtemg.core.results import Floats
 from rtemg.engine.numeric import figures as f
 from rtemg.engine.numeric.frame import Response
 from rtemg.engine.numeric.grid import Grid, bin_means
 from rtemg.engine.numeric.jit import Records, kernel
-from rtemg.results import Floats
 
 STEP_HZ, HIGHEST_HZ = 8.0, 1000.0
 DIMITROV_HZ = 500.0

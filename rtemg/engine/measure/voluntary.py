@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from rtemg.core.results import Floats
 from rtemg.engine.numeric import figures as f
 from rtemg.engine.numeric.frame import Response
 from rtemg.engine.numeric.grid import Grid, bin_means
 from rtemg.engine.numeric.jit import Counts, kernel, part
 from rtemg.engine.numeric.linear import LEARNING, dot, limited, solve
-from rtemg.results import Floats
 
 EARLIER = 6
 # Their mean; its slope, which takes up the jitter of the stimulus within a sample; and how the last one

@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rtemg.core.results import Bools, Floats
 from rtemg.engine.measure.clipping import is_clipped
 from rtemg.engine.numeric import figures as f
 from rtemg.engine.numeric.frame import Response
 from rtemg.engine.numeric.grid import FINE_MS
 from rtemg.engine.numeric.jit import Records, finite_part, kernel, part, records
 from rtemg.engine.numeric.linear import bounds
-from rtemg.results import Bools, Floats
 
 # A wave's peak to peak is at least this many times the noise's RMS, and half as many steps of the ADC.
 NOISE_FACTOR = 8.0

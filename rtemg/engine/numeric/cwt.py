@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
+from rtemg.core.results import Floats
 from rtemg.engine.numeric.jit import kernel
-from rtemg.results import Floats
 
 # Spreads closer than this are equal: the second crossing of the two bells is then out of reach.
 EQUAL_SPREAD = 1e-9

@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from rtemg.results import Floats
+from rtemg.core.results import Floats
 
 # The paper's four levels at 1 kHz leave everything below this untouched; other rates keep the same band.
 KEPT_BELOW_HZ = 31.25

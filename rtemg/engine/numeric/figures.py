@@ -1,6 +1,6 @@
 """Rows of a pulse's figures and its flags as plain integers, which kernels take as constants."""
 
-from rtemg.results import FIGURES, Flag
+from rtemg.core.results import FIGURES, Flag
 
 AMPLITUDE, STRETCH, FATIGUE, FIT = map(FIGURES.index, ("amplitude_mv", "stretch", "fatigue", "fit"))
 FIRST_PHASE, SECOND_PHASE = map(FIGURES.index, ("first_phase_mv", "second_phase_mv"))

@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
+from rtemg.core.results import Bools, Floats
 from rtemg.engine.numeric.jit import Counts
-from rtemg.results import Bools, Floats
 
 # A response is cut out from this long before its stimulus, to show what the artifact interrupted.
 BEFORE_MS = 9.0

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rtemg.core.results import Floats
 from rtemg.engine.numeric.jit import part
-from rtemg.results import Floats
 
 # Edges are sought at this resolution: nothing that a stimulator does is sharper.
 FINE_MS = 0.1

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
+from rtemg.core.results import Floats
 from rtemg.engine.numeric.jit import finite_part, part
-from rtemg.results import Floats
 
 # A column that keeps less than this share of its power repeats earlier ones.
 DEPENDENT = 1e-12

@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from rtemg.config import WAVELETS
-from rtemg.errors import InputError
-from rtemg.results import Floats
+from rtemg.core.config import WAVELETS
+from rtemg.core.errors import InputError
+from rtemg.core.results import Floats
 
 Taps = NDArray[np.inexact[Any]]
 

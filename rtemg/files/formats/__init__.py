@@ -1,1 +1,1 @@
-"""A module for each format. Each has `open_file(path) -> Contents`."""
+"""A module for each format, or a folder with a `reader`. Each has `open_file(path) -> Contents`."""

@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
-from rtemg._extras import library
-from rtemg.errors import InputError
-from rtemg.files.contents import Contents, Signal, from_memory
+from rtemg.channels.contents import Contents, Signal, from_memory
+from rtemg.core.errors import InputError
+from rtemg.core.extras import library
 from rtemg.files.isolation import open_apart
 
 

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from rtemg.errors import InputError
-from rtemg.files import naming
-from rtemg.files.contents import HEAD_SAMPLES, Contents, Signal, as_floats, check_signal_count, from_memory
+from rtemg.channels import naming
+from rtemg.channels.contents import HEAD_SAMPLES, Contents, Signal, as_floats, check_signal_count, from_memory
+from rtemg.core.errors import InputError
 from rtemg.files.formats.variables import describe, from_cube, is_numeric, time_first
 
 

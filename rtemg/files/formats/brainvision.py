@@ -7,10 +7,10 @@ from pathlib import Path
 
 import numpy as np
 
-from rtemg._extras import library
-from rtemg.errors import InputError
-from rtemg.files.contents import BLOCK_SAMPLES, Contents, Signal, check_signal_count
-from rtemg.results import Floats
+from rtemg.channels.contents import BLOCK_SAMPLES, Contents, Signal, check_signal_count
+from rtemg.core.errors import InputError
+from rtemg.core.extras import library
+from rtemg.core.results import Floats
 
 _MAX_HEADER_BYTES = 2**22
 

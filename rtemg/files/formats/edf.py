@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from rtemg._extras import library
-from rtemg.errors import InputError
-from rtemg.files.contents import Contents, Signal, check_signal_count
-from rtemg.results import Floats
+from rtemg.channels.contents import Contents, Signal, check_signal_count
+from rtemg.core.errors import InputError
+from rtemg.core.extras import library
+from rtemg.core.results import Floats
 
 # The standard recommends records of at most 60 kB; some writers put minutes of signal in one.
 MAX_RECORD_BYTES = 256 * 2**20

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from rtemg._extras import library
-from rtemg.errors import InputError
-from rtemg.files import naming, timebase
-from rtemg.files.contents import Contents, Signal, Sweeps, as_floats, from_memory
+from rtemg.channels import naming, timebase
+from rtemg.channels.contents import Contents, Signal, Sweeps, as_floats, from_memory
+from rtemg.core.errors import InputError
+from rtemg.core.extras import library
+from rtemg.core.results import Floats
 from rtemg.files.formats.variables import from_variables, is_numeric, number, texts
 from rtemg.files.isolation import open_apart
-from rtemg.results import Floats
 
 # Structs deeper than this hold settings, not signals.
 _MAX_DEPTH = 4

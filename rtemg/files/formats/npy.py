@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rtemg.errors import InputError
-from rtemg.files.contents import BLOCK_SAMPLES, Contents, as_floats
+from rtemg.channels.contents import BLOCK_SAMPLES, Contents, as_floats
+from rtemg.core.errors import InputError
+from rtemg.core.results import Floats
 from rtemg.files.formats.variables import describe, from_cube, from_variables, is_numeric, time_first
-from rtemg.results import Floats
 
 # An NPZ is unpacked into memory. A longer recording fits in an NPY, which is read in pieces.
 MAX_UNPACKED_BYTES = 4 * 2**30

@@ -4,12 +4,12 @@ from pathlib import Path
 
 import numpy as np
 
-from rtemg._extras import library
-from rtemg.errors import InputError
-from rtemg.files import timebase
-from rtemg.files.contents import Contents, Signal, from_memory
+from rtemg.channels import timebase
+from rtemg.channels.contents import Contents, Signal, from_memory
+from rtemg.core.errors import InputError
+from rtemg.core.extras import library
+from rtemg.core.results import Floats
 from rtemg.files.isolation import open_apart
-from rtemg.results import Floats
 
 _PURPOSE = "reading Spike2 files"
 

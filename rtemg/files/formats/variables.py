@@ -8,9 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rtemg.errors import InputError
-from rtemg.files import naming, timebase
-from rtemg.files.contents import (
+from rtemg.channels import naming, timebase
+from rtemg.channels.contents import (
     HEAD_SAMPLES,
     Contents,
     Signal,
@@ -19,7 +18,8 @@ from rtemg.files.contents import (
     check_signal_count,
     from_memory,
 )
-from rtemg.results import Floats
+from rtemg.core.errors import InputError
+from rtemg.core.results import Floats
 
 _RATE = re.compile(
     r"(emg )?(f ?s|s ?r|s ?rate|s ?freq|f ?samp\w*|rate|samp\w* ?(rate|freq\w*))( emg)?( hz)?|hz"

@@ -7,9 +7,9 @@ from pathlib import Path
 
 from scipy.io import wavfile
 
-from rtemg.errors import InputError
-from rtemg.files.contents import BLOCK_SAMPLES, Contents, Signal, as_floats, check_signal_count
-from rtemg.results import Floats
+from rtemg.channels.contents import BLOCK_SAMPLES, Contents, Signal, as_floats, check_signal_count
+from rtemg.core.errors import InputError
+from rtemg.core.results import Floats
 
 # Real files have a handful of chunks before their samples.
 _MAX_CHUNKS = 256

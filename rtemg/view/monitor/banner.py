@@ -3,7 +3,7 @@
 from PySide6.QtCore import Qt
 from PySide6.QtWidgets import QFrame, QHBoxLayout, QLabel, QPushButton
 
-from rtemg.stream import Note
+from rtemg.core.stream import Note
 from rtemg.view import style
 from rtemg.view.monitor.history import History
 

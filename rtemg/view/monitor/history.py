@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rtemg.control import OutputStatus
-from rtemg.results import Bools, Floats, Pulse
-from rtemg.stream import Health, Note, StreamInfo
+from rtemg.core.results import Bools, Floats, Pulse
+from rtemg.core.stream import Health, Note, StreamInfo
 from rtemg.view.bins import Bins, Envelope, Means
 from rtemg.view.monitor.messages import Outputs, Reference, Signal
 from rtemg.view.muscles import Muscles, Reading, own

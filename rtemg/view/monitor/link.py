@@ -14,12 +14,12 @@ from typing import IO, cast
 
 import numpy as np
 
-from rtemg._extras import install_hint
 from rtemg.control import OutputStatus
-from rtemg.control.hand import ACTIONS, Action
-from rtemg.errors import InputError
-from rtemg.results import Floats
-from rtemg.stream import Health, Note, Step, StreamInfo
+from rtemg.control.safety.manual import ACTIONS, Action
+from rtemg.core.errors import InputError
+from rtemg.core.extras import install_hint
+from rtemg.core.results import Floats
+from rtemg.core.stream import Health, Note, Step, StreamInfo
 from rtemg.view.monitor import messages
 
 # About two seconds of live chunks. Beyond that the oldest are dropped, and the window shows a hole.

@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rtemg.control import OutputStatus
-from rtemg.results import Bools, Floats, Pulse
-from rtemg.stream import Step, StreamInfo, other_values
+from rtemg.core.results import Bools, Floats, Pulse
+from rtemg.core.stream import Step, StreamInfo, other_values
 
 READY, STOP, NEW_REFERENCE = b"ready\n", b"stop\n", b"reference\n"
 

@@ -7,7 +7,7 @@ import pyqtgraph as pg
 from PySide6.QtCore import Qt
 from PySide6.QtWidgets import QLabel, QSizePolicy, QVBoxLayout, QWidget
 
-from rtemg.results import Floats
+from rtemg.core.results import Floats
 
 # More points than pixels only cost time.
 MAX_POINTS = 3_000

@@ -8,7 +8,7 @@ from PySide6.QtWidgets import QComboBox, QHBoxLayout, QLabel, QPushButton, QVBox
 
 from rtemg.view.monitor import messages
 from rtemg.view.monitor.banner import Banner
-from rtemg.view.monitor.hand import HandButtons
+from rtemg.view.monitor.buttons import HandButtons
 from rtemg.view.monitor.history import SPANS_S, History
 from rtemg.view.monitor.plots import Plots
 from rtemg.view.monitor.readings import Readings

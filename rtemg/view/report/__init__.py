@@ -6,10 +6,10 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from rtemg.config import Config
-from rtemg.stream import Note, Step, StreamInfo
+from rtemg.core.config import Config
+from rtemg.core.stream import Note, Step, StreamInfo
 from rtemg.view.report.digest import Digest
-from rtemg.view.report.story import Story
+from rtemg.view.report.timeline import Timeline
 
 if TYPE_CHECKING:
     from rtemg.engine import Engine
@@ -25,19 +25,19 @@ class Report:
     def __init__(self, path: str | PathLike[str], info: StreamInfo, config: Config) -> None:
         self._path = Path(path)
         self._config = config
-        self._digest, self._story = Digest(info), Story(info)
+        self._digest, self._timeline = Digest(info), Timeline(info)
 
     def publish(self, step: Step) -> None:
         self._digest.add(step)
-        self._story.add(step)
+        self._timeline.add(step)
 
     def note(self, note: Note) -> None:
         """Take an entry of the run's log."""
-        self._story.note(note)
+        self._timeline.note(note)
 
     def date_from(self, started: str) -> None:
         """Say that a file is analysed, and when it was recorded, in ISO 8601; empty if that is unknown."""
-        self._story.recorded = started
+        self._timeline.recorded = started
 
     def close(self) -> None:
         """There is nothing to release; `write` may still follow."""
@@ -47,8 +47,8 @@ class Report:
         from rtemg.view.report.page import render
 
         self._digest.settle()
-        self._story.finish()
-        page, pictures = render(self._digest, self._story, self._config, summary, engine)
+        self._timeline.finish()
+        page, pictures = render(self._digest, self._timeline, self._config, summary, engine)
         # A file name that is not valid Unicode must not cost the report.
         self._path.write_text(page, encoding="utf-8", errors="replace")
         folder = self._path.parent / "figures"

@@ -15,8 +15,8 @@ from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from rtemg.files.recruitment import Curve
-from rtemg.results import Flag, Floats, Layout, Trend
+from rtemg.core.results import Flag, Floats, Layout, Trend
+from rtemg.findings.recruitment import Curve
 from rtemg.view import style
 from rtemg.view.bins import Envelope, Means
 from rtemg.view.report.digest import PLOTTED, Digest

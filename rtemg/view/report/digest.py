@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rtemg.config import MAX_RESPONSE_MS
-from rtemg.results import Bools, Flag, Floats, Pulse
-from rtemg.stream import Step, StreamInfo, other_values
+from rtemg.core.config import MAX_RESPONSE_MS
+from rtemg.core.results import Bools, Flag, Floats, Pulse
+from rtemg.core.stream import Step, StreamInfo, other_values
 from rtemg.view.bins import Envelope, Means
 from rtemg.view.report.voluntary import Voluntary
 

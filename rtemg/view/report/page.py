@@ -6,15 +6,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from rtemg import __version__
-from rtemg.config import Config
-from rtemg.results import Flag, Layout, Stats, Trend
+from rtemg.core.config import Config
+from rtemg.core.results import Flag, Layout, Stats, Trend
+from rtemg.core.version import __version__
+from rtemg.core.windows import window_text
 from rtemg.view import style
 from rtemg.view.report import charts, run_sections, voluntary
 from rtemg.view.report.digest import Digest
 from rtemg.view.report.markup import Pictures, document, folded, number, table, tag, tiles
-from rtemg.view.report.story import Story
-from rtemg.windows import window_text
+from rtemg.view.report.timeline import Timeline
 
 if TYPE_CHECKING:
     from rtemg.engine import Engine
@@ -48,7 +48,7 @@ _FLAGS = {
 
 
 def render(
-    digest: Digest, story: Story, config: Config, summary: Mapping[str, Any], engine: "Engine"
+    digest: Digest, timeline: Timeline, config: Config, summary: Mapping[str, Any], engine: "Engine"
 ) -> tuple[str, dict[str, bytes]]:
     """The report as HTML, and its pictures by name."""
     trends, pictures = engine.trends, Pictures()
@@ -57,16 +57,16 @@ def render(
         tag("p", digest.info.name, "quiet"),
         _headline(digest),
         *(tag("p", warning, "warning") for warning in _warnings(digest, summary)),
-        *run_sections.the_run(digest, story, summary, pictures),
+        *run_sections.the_run(digest, timeline, summary, pictures),
         *(_waves(digest, summary) if digest.measured.any() else ()),
         *(() if digest.pulses else _voluntary(digest)),
-        *run_sections.recruitment(digest, story, pictures),
+        *run_sections.recruitment(digest, timeline, pictures),
         *run_sections.pairs(summary),
         *(_fatigue(digest, trends, pictures) if digest.valid.any() else ()),
         *_signals(digest, engine, pictures),
         *(_voluntary(digest) if digest.pulses and not digest.measured.any() else ()),
-        *run_sections.bursts(digest, story),
-        *run_sections.events(digest, story),
+        *run_sections.bursts(digest, timeline),
+        *run_sections.events(digest, timeline),
         *_quality(digest, engine.stats),
         tag("h2", "Settings"),
         table(_flatten(dataclasses.asdict(config))),

@@ -4,23 +4,25 @@ import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from rtemg.files.others import other_names
+from rtemg.findings.other_channels import other_names
 from rtemg.view import style
 from rtemg.view.report import charts
 from rtemg.view.report.digest import Digest
 from rtemg.view.report.markup import Pictures, number, table, tag
-from rtemg.view.report.story import KEPT_ROWS, Story
+from rtemg.view.report.timeline import KEPT_ROWS, Timeline
 
 # Each takes a moment to draw. The table has every channel.
 MAX_CURVES = 8
 
 
-def the_run(digest: Digest, story: Story, summary: Mapping[str, Any], pictures: Pictures) -> Iterator[str]:
+def the_run(
+    digest: Digest, timeline: Timeline, summary: Mapping[str, Any], pictures: Pictures
+) -> Iterator[str]:
     info, source, stimulator = digest.info, summary.get("source", {}), summary.get("stimulator") or {}
-    live = story.recorded is None
+    live = timeline.recorded is None
     facts = {
-        "Recorded": (story.now if live else story.recorded or "").replace("T", " "),
-        "Analysed": "" if live else story.now.replace("T", " "),
+        "Recorded": (timeline.now if live else timeline.recorded or "").replace("T", " "),
+        "Analysed": "" if live else timeline.now.replace("T", " "),
         "Source": ", ".join(filter(None, (info.name, source.get("format")))),
         "Stimuli marked by": source.get("trigger"),
         "Reference waves": summary.get("reference"),
@@ -67,9 +69,9 @@ def _output(output: Mapping[str, Any]) -> list[object]:
     ]
 
 
-def recruitment(digest: Digest, story: Story, pictures: Pictures) -> Iterator[str]:
+def recruitment(digest: Digest, timeline: Timeline, pictures: Pictures) -> Iterator[str]:
     info, order = digest.info, digest.ranked()
-    if not (curves := sorted(story.recruitment.curves(), key=lambda found: order.index(found[0]))):
+    if not (curves := sorted(timeline.recruitment.curves(), key=lambda found: order.index(found[0]))):
         return
     yield tag("h2", "Recruitment")
     yield tag(
@@ -119,8 +121,8 @@ def pairs(summary: Mapping[str, Any]) -> Iterator[str]:
         yield table(rows, ["Channel", "Interval", "Pairs", "Second M over first", "Second H over first"])
 
 
-def bursts(digest: Digest, story: Story) -> Iterator[str]:
-    if not story.bursts.count:
+def bursts(digest: Digest, timeline: Timeline) -> Iterator[str]:
+    if not timeline.bursts.count:
         return
     names, dose_unit = other_names(digest.info), digest.info.dose_unit.replace("unknown", "")
     rows = (
@@ -137,7 +139,7 @@ def bursts(digest: Digest, story: Story) -> Iterator[str]:
             number(row["fatigue"], ".3f"),
             *(number(row[f"{name} peak"]) for name in names),
         ]
-        for row in story.bursts.items
+        for row in timeline.bursts.items
     )
     header = [
         "Burst",
@@ -153,17 +155,17 @@ def bursts(digest: Digest, story: Story) -> Iterator[str]:
     ]
     yield tag("h2", "Bursts")
     yield table(rows, [*header, *(f"Peak {name}" for name in names)])
-    yield from _shortened(story.bursts.count, "bursts.csv")
+    yield from _shortened(timeline.bursts.count, "bursts.csv")
 
 
-def events(digest: Digest, story: Story) -> Iterator[str]:
+def events(digest: Digest, timeline: Timeline) -> Iterator[str]:
     def when(sample: object) -> str:
         return number(sample / digest.info.sample_rate_hz if isinstance(sample, int) else None, ".2f", "s")
 
-    if story.events.count:
+    if timeline.events.count:
         yield tag("h2", "Events")
-        yield table((when(note.values.get("sample")), note.text) for note in story.events.items)
-        yield from _shortened(story.events.count, "the run's events.jsonl")
+        yield table((when(note.values.get("sample")), note.text) for note in timeline.events.items)
+        yield from _shortened(timeline.events.count, "the run's events.jsonl")
 
 
 def _shortened(count: int, where: str) -> Iterator[str]:

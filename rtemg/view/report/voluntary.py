@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rtemg.results import Floats
+from rtemg.core.results import Floats
 from rtemg.view.bins import Means
 
 # Long enough for a steady spectrum, short enough for the signal to count as stationary.

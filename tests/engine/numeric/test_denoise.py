@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from rtemg.config import DENOISE_WAVELETS
+from rtemg.core.config import DENOISE_WAVELETS
 from rtemg.engine.numeric.denoise import denoise, levels_for
 from tests.methods.signals import m_wave
 

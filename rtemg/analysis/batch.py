@@ -1,0 +1,165 @@
+"""Several files with the same settings, on all cores, into a folder each and one table."""
+
+import multiprocessing
+import os
+import signal
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import ProcessPoolExecutor, as_completed
+from concurrent.futures.process import BrokenProcessPool
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from rtemg.analysis.folder import analyze_to_folder
+from rtemg.channels.options import ReadOptions
+from rtemg.core.config import Config
+from rtemg.core.errors import InputError, RunError
+from rtemg.files import Recording
+from rtemg.files.reading import open_contents, select, what_else
+from rtemg.store.rig import Rig
+from rtemg.store.writing import Table
+
+SUMMARY_FILE = "summary.csv"
+_CHANNEL_KEYS = (
+    "unit", "pulses", "measured_pulses", "valid_pulses", "mean_amplitude_mv", "mean_latency_ms",
+    "mean_h_amplitude_mv", "fatigue", "threshold", "dose_unit", "m_max_mv", "plateau", "h_max_mv",
+    "h_m_ratio",
+)  # fmt: skip
+_SLOPES = {"amplitude_slope_pct_s": "amplitude_mv", "mdf_slope_pct_s": "mdf_hz"}
+_COLUMNS = (
+    "file",
+    "channel",
+    "duration_s",
+    *_CHANNEL_KEYS,
+    *_SLOPES,
+    "results",
+    "warnings",
+    "error",
+    "amplitude_loss",
+)
+# A BrainVision recording is read from its header.
+_PARTS = (".eeg", ".vmrk")
+
+
+@dataclass(frozen=True)
+class Job:
+    """What to do with each file.
+
+    Attributes:
+        source, engine: Flags under the names of the rig's sections, which they override.
+        reading: The other keywords of `rtemg.read`.
+        options: The keywords of `analyze_to_folder`.
+    """
+
+    rig: Rig
+    source: Mapping[str, Any]
+    engine: Mapping[str, Any]
+    reading: Mapping[str, Any] = field(default_factory=dict)
+    options: Mapping[str, Any] = field(default_factory=dict)
+
+    def open(self, file: Path) -> tuple[Recording, Config]:
+        rig, contents = self.rig, open_contents(file)
+        if contents.replay:  # The rig's channels, trigger and unit were applied when this was recorded.
+            rig = Rig(engine=rig.engine_settings())
+        rig = rig.overridden(source=self.source, engine=self.engine)
+        named = {name: rig.source.get(name) for name in ("channels", "trigger", "unit", "other")}
+        options = ReadOptions(sample_rate_hz=rig.engine.get("sample_rate_hz"), **named, **self.reading)
+        recording = select(file, contents, options)
+        return recording, recording.config(**rig.engine_settings())
+
+
+class Outcome(NamedTuple):
+    """`summary` is empty if there is an `error`."""
+
+    file: Path
+    folder: Path
+    summary: Mapping[str, Any]
+    error: str = ""
+
+
+def find_files(paths: Sequence[Path], out: Path) -> list[Path]:
+    """The files, and in each folder those that could be recordings and those of the runs one level down."""
+    found = []
+    for path in paths:
+        if not path.is_dir():
+            found.append(path)
+            continue
+        inside = [
+            file for file in (*path.iterdir(), *path.glob("*/recording.xdf")) if _may_be_a_recording(file)
+        ]
+        inside = [file for file in inside if file.parent == path or file.parent.resolve() != out.resolve()]
+        if not inside:
+            raise InputError(f"the folder {path} holds no recordings")
+        found += sorted(inside)
+    return list(dict.fromkeys(found))
+
+
+def _may_be_a_recording(file: Path) -> bool:
+    hidden = file.name.startswith((".", "~$")) or file.stem.upper() in ("README", "LICENSE")
+    if hidden or not file.is_file() or (file.suffix.lower() in _PARTS and file.with_suffix(".vhdr").exists()):
+        return False
+    try:
+        return not what_else(file)
+    except OSError:  # Its analysis will name the cause.
+        return True
+
+
+def result_folders(files: Sequence[Path], out: Path) -> dict[Path, Path]:
+    """A folder for each, by the shortest of its names that no other file has, in any letter case."""
+    spellings = [
+        (f.stem, f"{f.parent.name}-{f.stem}", f.name.replace(".", "-")) for f in map(Path.absolute, files)
+    ]
+    uses = Counter(name.casefold() for names in spellings for name in set(names))
+    uses[SUMMARY_FILE] += 2
+    return {
+        file: out / next((name for name in names if uses[name.casefold()] == 1), f"{names[0]}-{number}")
+        for number, (file, names) in enumerate(zip(files, spellings, strict=True), 1)
+    }
+
+
+def analyze_all(job: Job, folders: Mapping[Path, Path], go_on: Callable[[], bool]) -> Iterator[Outcome]:
+    """Each file's outcome as it is ready. Once `go_on` says no, the files that have not started fail."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    if (workers := min(cores, len(folders), 61)) == 1:  # Windows can wait for no more than 61.
+        for file, folder in folders.items():
+            yield _analyze(job, file, folder) if go_on() else Outcome(file, folder, {}, "interrupted")
+        return
+    context = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(workers, context, signal.signal, (signal.SIGINT, signal.SIG_IGN)) as pool:
+        futures = {pool.submit(_analyze, job, file, folder): file for file, folder in folders.items()}
+        for future in as_completed(list(futures)):
+            file = futures.pop(future)
+            try:
+                yield future.result()
+            except BrokenProcessPool:
+                yield Outcome(file, folders[file], {}, "a process of the batch crashed; try this file alone")
+            if not go_on():
+                break
+        for future, file in [(future, file) for future, file in futures.items() if future.cancel()]:
+            del futures[future]
+            yield Outcome(file, folders[file], {}, "interrupted")
+        yield from (future.result() for future in futures)
+
+
+def _analyze(job: Job, file: Path, folder: Path) -> Outcome:
+    try:
+        recording, config = job.open(file)
+        return Outcome(file, folder, analyze_to_folder(recording, folder, config, **job.options))
+    except (InputError, RunError, OSError) as error:
+        return Outcome(file, folder, {}, str(error).removeprefix(str(file)).lstrip(": "))
+    except Exception as error:  # One file must not cost the others their table.
+        return Outcome(file, folder, {}, f"rtemg failed with {error!r}")
+
+
+def write_table(path: Path, outcomes: Sequence[Outcome]) -> None:
+    """A row for each file and channel, and one for each file that failed."""
+    table = Table(path, _COLUMNS)
+    for file, folder, summary, error in outcomes:
+        rows: list[dict[str, Any]] = [{"error": error}] if error else []
+        for label, channel in summary.get("channels", {}).items():
+            slopes = {name: channel["trends"][figure]["slope_pct_s"] for name, figure in _SLOPES.items()}
+            about = {"channel": label, "duration_s": summary["duration_s"], "results": folder.name}
+            rows.append(channel | slopes | about | {"warnings": " ".join(summary["warnings"])})
+        table.write([[str(file), *(row.get(name) for name in _COLUMNS[1:])] for row in rows])
+    table.close()

@@ -1,0 +1,124 @@
+"""One pass of a recording through an engine."""
+
+import dataclasses
+import itertools
+from collections import deque
+from collections.abc import Iterator, Sequence
+
+from rtemg.core.config import Config
+from rtemg.core.results import Bools
+from rtemg.core.stream import Chunk, Step
+from rtemg.core.windows import GivenWindows, Windows
+from rtemg.files import Recording
+from rtemg.findings.other_channels import OtherChannels
+from rtemg.store.reference import Reference, unmatched
+
+
+class Run:
+    """Steps the engine through a recording, with another remover or filters before it if asked."""
+
+    def __init__(
+        self,
+        recording: Recording,
+        config: Config,
+        method: str,
+        pre: str | Sequence[str],
+        windows: Windows | None,
+    ) -> None:
+        self._windows = GivenWindows(recording.info, config, windows, recording.settings)
+        self.config, self._recording, self._method = config, recording, method
+        self._pre = [name.strip() for name in pre.split(",") if name.strip()] if isinstance(pre, str) else pre
+        self._blanked: Bools | None = None
+        self._chunks = recording.chunks() if method == "engine" and not self._pre else self._prepare()
+        # A file that has nothing to give is refused before any result is written.
+        self._chunks = itertools.chain(list(itertools.islice(self._chunks, 1)), self._chunks)
+        self._others = OtherChannels(recording.info)
+        self._reference: str | None = None
+        from rtemg.engine import Engine  # numba is slow to load, so a bad file is refused first
+
+        self.engine = Engine(config)
+
+    def start_from(self, reference: Reference | None) -> None:
+        """Give the engine these waves, or else those that a recorded run started with."""
+        recording, stored = self._recording, self._recording._contents.reference
+        if reference is not None:
+            reference_mv, self._reference = reference.waves_mv(recording.info), str(reference.folder)
+        elif stored is not None and max(recording._choice.emg) < stored.shape[1]:
+            reference_mv, self._reference = stored[:, recording._choice.emg] * recording._to_mv, "as recorded"
+        else:
+            return
+        self.engine.use_reference(reference_mv)
+        recording.notes += [
+            text for text in unmatched(recording.info, reference_mv) if text not in recording.notes
+        ]
+
+    def steps(self) -> Iterator[Step]:
+        return (self._finished(self.engine.step(self._windows.added_to(chunk))) for chunk in self._chunks)
+
+    def last_step(self) -> Step:
+        return self._finished(self.engine.last_step())
+
+    def about(self, complete: bool) -> dict[str, object]:
+        """What the summary cannot learn from the engine."""
+        recording = self._recording
+        stopped = [] if complete else ["The analysis stopped before the end of the file."]
+        return {
+            "source": {"format": recording.format, "trigger": recording.trigger_name},
+            "method": self._method,
+            "pre": list(self._pre),
+            "complete": complete,
+            "start_s": recording.start / recording.info.sample_rate_hz,
+            "reference": self._reference,
+            "warnings": [*stopped, *recording.notes],
+        }
+
+    def _prepare(self) -> Iterator[Chunk]:
+        from rtemg.methods import pipeline
+
+        pipeline.check(self._method, self._pre)
+        recording = self._recording
+        done = pipeline.apply(
+            recording.emg_mv,
+            recording.info.sample_rate_hz,
+            self._method,
+            self._pre,
+            trigger=recording.trigger,
+            stimuli=recording.stimuli,
+        )
+        self._blanked = done.blanked
+        stimuli, at = deque(sorted(done.stimuli)), 0
+        chunks = []
+        for chunk in recording.chunks():  # They carry the dose and the other channels.
+            part = slice(at, at := at + len(chunk.emg_mv))
+            due = []
+            while stimuli and (stimuli[0].sample < at or at == len(done.emg_mv)):
+                due.append(stimuli.popleft())
+            trigger = None if done.trigger is None else done.trigger[part]
+            chunks.append(chunk._replace(emg_mv=done.emg_mv[part], trigger=trigger, stimuli=tuple(due)))
+        return iter(chunks)
+
+    def _finished(self, step: Step) -> Step:
+        """With the other channels at each pulse, and with times that count from the file's start."""
+        step, start = self._others.tagged(self._marked(step)), self._recording.start
+        if not start:
+            return step
+        pulses = tuple(
+            dataclasses.replace(
+                pulse,
+                sample=pulse.sample + start,
+                time_s=pulse.time_s + start / self.config.sample_rate_hz,
+                reported_sample=pulse.reported_sample + start,
+            )
+            for pulse in step.output.pulses
+        )
+        return Step(
+            step.start + start, step.chunk, step.clean_start + start, step.output._replace(pulses=pulses)
+        )
+
+    def _marked(self, step: Step) -> Step:
+        """Add what the other remover cut out to what the engine did."""
+        if self._blanked is None:
+            return step
+        output = step.output
+        earlier = self._blanked[step.clean_start : step.clean_start + len(output.blanked)]
+        return step._replace(output=output._replace(blanked=output.blanked | earlier))

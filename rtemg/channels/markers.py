@@ -1,0 +1,53 @@
+"""Stimuli from a trigger signal or from the times of events."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from rtemg.channels import naming
+from rtemg.channels.contents import Signal
+from rtemg.channels.roles import Verdict
+from rtemg.channels.waveforms import Waveform
+from rtemg.core.results import Bools, Floats
+from rtemg.core.stream import Stimulus
+
+
+def level_reader(signal: Signal, verdict: Verdict, rate_hz: float) -> Callable[[Floats], Bools]:
+    """Turns the values of a trigger, block by block, into bools that are true during a mark."""
+    if verdict.waveform in (Waveform.SPARSE, Waveform.EMPTY):
+        return lambda values: np.nan_to_num(values) != 0
+    from rtemg.channels.trigger import TriggerDetector  # a stimulator's port needs this package, but no numba
+
+    detector = TriggerDetector(rate_hz)
+    if not (verdict.held and (verdict.waveform is Waveform.STEPS or naming.is_code(signal.label))):
+        return detector.process
+    rest: list[float] = []
+
+    def coded(values: Floats) -> Bools:
+        """A small code counts as much as a large one."""
+        if not rest and np.isfinite(values).any():
+            rest.append(
+                float(np.nanmedian(values if signal.head is None else np.append(signal.head, values)))
+            )
+        return np.isfinite(values) & (values != rest[:1]) if rest else np.zeros(len(values), np.bool_)
+
+    return coded
+
+
+class Events:
+    """Hands out each event once, with the sample nearest to it."""
+
+    def __init__(self, times_s: Floats) -> None:
+        self._times_s = np.sort(times_s[np.isfinite(times_s)])
+        self._waiting = np.ones(len(self._times_s), bool)
+
+    def among(self, times_s: Floats, start: int, half_step_s: float) -> tuple[Stimulus, ...]:
+        if not len(self._times_s) or np.isnan(times_s[0]):
+            return ()
+        # The margin catches events that rounding or jitter puts between two blocks.
+        margin_s = 2 * half_step_s + 1e-3
+        low, high = np.searchsorted(self._times_s, (times_s[0] - margin_s, times_s[-1] + half_step_s))
+        found = self._times_s[low:high][self._waiting[low:high]]
+        self._waiting[low:high] = False
+        rows = np.searchsorted(np.maximum.accumulate(times_s), found - half_step_s)
+        return tuple(Stimulus(start + row) for row in np.unique(np.minimum(rows, len(times_s) - 1)).tolist())

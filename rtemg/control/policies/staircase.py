@@ -1,0 +1,139 @@
+"""The policy that finds a muscle's motor threshold, its largest M wave and the curve between them."""
+
+import math
+import statistics
+from dataclasses import dataclass, field
+from typing import Any
+
+from rtemg.control.policies.base import Demand, Situation, same_run
+from rtemg.control.settings import require_positive, require_time, require_whole
+from rtemg.core.errors import InputError
+from rtemg.core.results import Flag
+
+# A pulse this soon after a command may still have the dose before it.
+COMMAND_LAG_S = 0.05
+# A stair must hold this many periods, so that at least one pulse is surely its own.
+LEAST_PERIODS = 2
+# The threshold is where the wave first stays above this share of the largest.
+THRESHOLD_SHARE = 0.05
+# A plateau: over this many stairs and this rise in current, the wave grows by less than this share.
+PLATEAU_STAIRS, PLATEAU_RISE, PLATEAU_GROWTH = 3, 1.2, 0.05
+# Nearer the threshold than this factor, a level stretch is one motor unit waiting for the next.
+ABOVE_THRESHOLD = 1.5
+
+
+@dataclass
+class Staircase:
+    """Climbs in equal steps to the set current, and ends there or where the M wave stops growing.
+
+    Use a new instance for each run.
+
+    Attributes:
+        stairs: How many there are up to the set current, if the device's steps allow.
+        stair_s, between_s: How long each is given once it is reached, and the pause after it.
+        result: Once it has ended: `threshold_ma`, `m_max_mv` and `plateau_ma`, each None if it was not
+            found, `ended` with the reason, and `curve`, with the current and the wave of each stair.
+    """
+
+    stairs: int = 20
+    stair_s: float = 0.3
+    between_s: float = 0.7
+    result: dict[str, Any] | None = field(default=None, init=False, repr=False)
+    _asked_s: float = field(default=-math.inf, init=False, repr=False)
+    _reached_s: float = field(default=math.inf, init=False, repr=False)
+    _stair: int = field(default=1, init=False, repr=False)
+    _stair_ma: float = field(default=0.0, init=False, repr=False)
+    _waves_mv: list[float] = field(default_factory=list, init=False, repr=False)  # NaN for one that clips
+    _unsure: int = field(default=0, init=False, repr=False)  # pulses of this stair
+    _curve: list[tuple[float, float]] = field(default_factory=list, init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        require_whole("stairs", self.stairs, 2)
+        require_positive("stair_s", self.stair_s)
+        require_time("between_s", self.between_s)
+
+    def check_rate(self, rate_hz: float) -> None:
+        if self.stair_s < (least_s := LEAST_PERIODS / rate_hz):
+            raise InputError(f"stair_s is {self.stair_s:g}; at {rate_hz:g} Hz give at least {least_s:.2g}")
+
+    def __call__(self, now: Situation) -> Demand:
+        self._asked_s = same_run(now, self._asked_s)
+        self._measure(now)
+        if now.time_s >= self._reached_s + self.stair_s + self.between_s:
+            self._climb(now)
+        if self.result or now.time_s >= self._reached_s + self.stair_s:
+            return Demand(0.0, reason="between two stairs")
+        current_ma = self._current_ma(now)
+        if now.output.current_ma < current_ma - now.step.current_ma / 2:  # not there yet, or paused by hand
+            self._reached_s = math.inf
+        else:
+            self._reached_s = min(self._reached_s, now.time_s)
+        return Demand(current_ma, reason=f"a stair of {current_ma:g} mA")
+
+    def _current_ma(self, now: Situation) -> float:
+        step_ma, top_ma = now.step.current_ma, now.set_dose.current_ma
+        self._stair_ma = self._stair_ma or max(
+            top_ma / self.stairs, step_ma
+        )  # a step by hand moves only the top
+        return min(round(round(self._stair * self._stair_ma / step_ma) * step_ma, 9), top_ma)
+
+    def _measure(self, now: Situation) -> None:
+        pulse = now.pulse
+        if pulse is None or pulse.time_s < self._reached_s + COMMAND_LAG_S:
+            return
+        flags = int(pulse.flags[now.channel])
+        if pulse.measured[now.channel]:
+            self._waves_mv.append(float(pulse.amplitude_mv[now.channel]))
+        elif flags & Flag.UNSURE and not flags & Flag.CLIPPED:
+            self._unsure += 1
+        elif flags & (Flag.CLIPPED | Flag.NO_WAVE):
+            self._waves_mv.append(math.nan if flags & Flag.CLIPPED else 0.0)
+
+    def _climb(self, now: Situation) -> None:
+        current_ma, waves_mv, unsure = self._current_ma(now), self._waves_mv, self._unsure
+        self._stair, self._reached_s, self._waves_mv, self._unsure = self._stair + 1, math.inf, [], 0
+        if unsure > len(waves_mv):
+            self._end(f"the wave is unsure at {current_ma:g} mA; look at it, and give the M window")
+            return
+        if 2 * sum(map(math.isnan, waves_mv)) > len(waves_mv):
+            self._end(f"the wave clips at {current_ma:g} mA; lower the amplifier's gain")
+            return
+        sound_mv = [wave_mv for wave_mv in waves_mv if not math.isnan(wave_mv)]
+        self._curve.append((current_ma, statistics.median(sound_mv or [0.0])))
+        if plateau_ma := self._plateau_ma():
+            self._end(f"the wave has stopped growing from {plateau_ma:g} mA on", plateau_ma)
+        elif current_ma >= now.set_dose.current_ma:
+            self._end("the set current is reached, short of a plateau")
+
+    def _threshold_ma(self) -> float | None:
+        least_mv, found_ma = THRESHOLD_SHARE * max((wave for _, wave in self._curve), default=0), None
+        for current_ma, wave_mv in self._curve:
+            found_ma = (found_ma or current_ma) if wave_mv > least_mv else None
+        return found_ma
+
+    def _plateau_ma(self) -> float | None:
+        curve, threshold_ma = self._curve, self._threshold_ma()
+        starts = [
+            at
+            for at, (current_ma, _) in enumerate(curve[: 1 - PLATEAU_STAIRS])
+            if current_ma * PLATEAU_RISE <= curve[-1][0]
+        ]
+        if not starts or threshold_ma is None or curve[starts[-1]][0] < ABOVE_THRESHOLD * threshold_ma:
+            return None
+        waves_mv = [wave_mv for _, wave_mv in curve[starts[-1] :]]
+        return curve[starts[-1]][0] if max(waves_mv) <= (1 + PLATEAU_GROWTH) * min(waves_mv) else None
+
+    def _end(self, why: str, plateau_ma: float | None = None) -> None:
+        self.result = {
+            "threshold_ma": self._threshold_ma(),
+            "m_max_mv": max(wave_mv for _, wave_mv in self._curve) if plateau_ma else None,
+            "plateau_ma": plateau_ma,
+            "ended": why,
+            "curve": list(self._curve),
+        }
+
+
+def in_words(result: dict[str, Any]) -> str:
+    threshold_ma, m_max_mv = result["threshold_ma"], result["m_max_mv"]
+    found = f"the motor threshold is {threshold_ma:g} mA" if threshold_ma else "no M wave was found"
+    return found + (f" and M-max {m_max_mv:.3g} mV" if m_max_mv else "") + f"; {result['ended']}"

@@ -1,0 +1,1 @@
+"""XDF, the format of LabRecorder and of our own recordings."""

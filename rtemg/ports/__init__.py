@@ -1,0 +1,1 @@
+"""Serial ports and what is plugged in, for sources and stimulators alike."""

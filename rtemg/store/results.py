@@ -1,0 +1,78 @@
+"""The results of a run: its tables, summary.json and reference.json."""
+
+import contextlib
+import json
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from rtemg.core.config import Config
+from rtemg.core.errors import InputError
+from rtemg.core.stream import Step, StreamInfo
+from rtemg.findings.bursts import Bursts, burst_columns
+from rtemg.findings.recruitment import RECRUITMENT_COLUMNS
+from rtemg.findings.summary import Tally
+from rtemg.store.reference import REFERENCE_FILE, reference_text
+from rtemg.store.tables import COLUMN_TYPES, pulse_columns, pulse_rows
+from rtemg.store.writing import Table, refuse_existing, text_cell, writing
+
+if TYPE_CHECKING:
+    from rtemg.engine import Engine
+
+RESULT_FILES = ("pulses.csv", "summary.json", "report.html", "bursts.csv", "recruitment.csv", REFERENCE_FILE)
+_FORMATS = {int: "%d", bool: "%d", str: "%s", float: "%.7g"}
+
+
+class ResultWriter:
+    """A sink that writes pulses and bursts as they come, and the other results at the end. It may block."""
+
+    def __init__(
+        self, out_dir: str | os.PathLike[str], info: StreamInfo, config: Config, overwrite: bool = False
+    ) -> None:
+        self._folder = Path(out_dir)
+        self._path = self._folder / "pulses.csv"
+        self._labels, columns = [text_cell(label) for label in info.labels], pulse_columns(info)
+        self._info, self._tally, self._bursts = info, Tally(info, config), Bursts(info)
+        self._burst_table = Table(self._folder / "bursts.csv", burst_columns(info))
+        formats = (
+            "%.6f" if name == "time_s" else _FORMATS[COLUMN_TYPES.get(name, float)] for name in columns
+        )
+        self._row = ",".join(formats) + "\n"
+        try:
+            refuse_existing(self._folder, RESULT_FILES, overwrite)
+            self._folder.mkdir(parents=True, exist_ok=True)
+            for name in RESULT_FILES[1:]:  # An earlier summary must never pass for that of the new pulses.
+                (self._folder / name).unlink(missing_ok=True)
+            self._file = self._path.open("w", encoding="utf-8", newline="")
+        except OSError as error:
+            raise InputError(f"cannot write to {self._folder}: {error.strerror or error}") from error
+        self._file.write(",".join(map(text_cell, columns)) + "\n")
+
+    def publish(self, step: Step) -> None:
+        self._burst_table.write(row.values() for row in self._bursts.add(step))
+        if not step.output.pulses:
+            return
+        with writing(self._path):
+            for pulse in step.output.pulses:
+                self._tally.add(pulse)
+                self._file.writelines(
+                    [self._row % row for row in pulse_rows(pulse, self._labels, self._info)]
+                )
+            self._file.flush()
+
+    def close(self) -> None:
+        with writing(self._path), contextlib.closing(self._file), contextlib.closing(self._burst_table):
+            self._burst_table.write(row.values() for row in self._bursts.finish())
+
+    def finish(self, engine: "Engine", extra: Mapping[str, object]) -> dict[str, Any]:
+        """Close the tables, write the other results, and return what summary.json holds."""
+        self.close()
+        summary, path = self._tally.summary(engine, extra), self._folder / "summary.json"
+        with writing(path):
+            path.write_text(json.dumps(summary, indent=2, allow_nan=False) + "\n", encoding="utf-8")
+        with contextlib.closing(Table(self._folder / "recruitment.csv", RECRUITMENT_COLUMNS)) as table:
+            table.write(self._tally.recruitment.rows())
+        with writing(path := self._folder / REFERENCE_FILE):
+            path.write_text(reference_text(self._info, engine.reference_mv), encoding="utf-8")
+        return summary

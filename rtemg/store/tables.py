@@ -1,0 +1,49 @@
+"""The columns and rows of pulses.csv."""
+
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+from rtemg.core.results import FIGURES, LATE_FIGURES, Flag, Pulse
+from rtemg.core.stream import StreamInfo
+from rtemg.findings.other_channels import other_names
+
+if TYPE_CHECKING:
+    pass
+
+# Stored columns never move, so the figures that were added after these stand further back.
+FIRST_FIGURES = FIGURES.index("overlap") + 1
+_COLUMNS = (
+    "pulse", "time_s", "channel", "valid", "flags", *FIGURES[:FIRST_FIGURES],
+    "unit", "sample", "seen", "current_ma", "width_us", "measured", "train",
+    *FIGURES[FIRST_FIGURES:LATE_FIGURES],
+)  # fmt: skip
+# The columns that are not listed hold floats.
+COLUMN_TYPES = {
+    "pulse": int, "channel": str, "valid": bool, "flags": str, "unit": str, "sample": int, "seen": bool,
+    "measured": bool, "train": int,
+}  # fmt: skip
+
+_REASONS = tuple(str(Flag(bits)) for bits in range(2 ** len(Flag)))
+
+
+def pulse_columns(info: StreamInfo) -> list[str]:
+    """The prefix keeps the name of another channel apart from ours."""
+    return [*_COLUMNS, *(f"other:{name}" for name in other_names(info)), *FIGURES[LATE_FIGURES:]]
+
+
+def pulse_rows(pulse: Pulse, labels: Sequence[str], info: StreamInfo) -> list[tuple[Any, ...]]:
+    """One row for each channel, in the order of `pulse_columns`."""
+    other = pulse.other or (math.nan,) * len(info.other_labels)
+    stimulus = (pulse.sample, pulse.seen, pulse.current_ma, pulse.width_us)
+    return [
+        (
+            pulse.index, pulse.time_s, label, not bits, _REASONS[bits], *figures[:FIRST_FIGURES],
+            unit, *stimulus, measured, pulse.train, *figures[FIRST_FIGURES:LATE_FIGURES],
+            *other, *figures[LATE_FIGURES:],
+        )
+        for label, unit, bits, measured, figures in zip(
+            labels, info.units, pulse.flags.tolist(), pulse.measured.tolist(), pulse._figures.T.tolist(),
+            strict=True,
+        )
+    ]  # fmt: skip
