@@ -13,10 +13,10 @@ from rtemg.control.policies.staircase import Staircase
 from rtemg.control.safety.alerts import Alerts
 from rtemg.control.safety.baseline import Baseline
 from rtemg.control.safety.manual import ACTIONS, Action
-from rtemg.control.safety.supervisor import IN_LOOP, LATCHED, REPORTED_S, State
+from rtemg.control.safety.supervisor import IN_LOOP, LATCHED, REPORTED_S, State, Transition
 from rtemg.core.errors import InputError, RunError
 from rtemg.core.results import Flag, Floats, Pulse
-from rtemg.core.stream import ChannelDose, Chunk, Note, Step, StreamInfo, changes_of, with_changes, with_dose
+from rtemg.core.stream import ChannelDose, Chunk, Note, Step, StreamInfo
 
 # Without pulses a policy is still asked this often, so that it can start and end a rest.
 POLICY_TICK_S = 0.02
@@ -55,11 +55,13 @@ class Loop:
         self.outputs: list[DrivenOutput] = []
         for plan in plans:
             try:
-                self.outputs.append(DrivenOutput(plan, info, driver.capabilities, clock, self._note_of))
+                output = DrivenOutput(
+                    plan, info, driver.capabilities, clock, self._state_changed, self._note_of
+                )
             except InputError as error:
-                raise InputError(
-                    f"output {plan.stimulation.channel}: " * (len(plans) > 1) + str(error)
-                ) from None
+                which = f"output {plan.stimulation.channel}: " if len(plans) > 1 else ""
+                raise InputError(f"{which}{error}") from None
+            self.outputs.append(output)
         driver.check_outputs(
             {out.number - 1: (out.supervisor.most, out.supervisor.period_ms) for out in self.outputs}
         )
@@ -73,7 +75,7 @@ class Loop:
         self._doses = self._told = dict.fromkeys(self._givers, _NO_DOSE)
         self._flowed_s = dict.fromkeys(self._givers, -math.inf)
         for output in self.outputs:
-            output.announce()
+            self._log(output, output.announcement())
         self._take_turns()
 
     @property
@@ -131,7 +133,7 @@ class Loop:
         self._told = doses
         changed = {channel: dose for channel, dose in doses.items() if dose != told[channel]}
         own = (ChannelDose(*dose, channel) for channel, dose in changed.items() if channel is not None)
-        return with_changes(with_dose(chunk, changed.get(None)), (*changes_of(chunk), *own))
+        return chunk._replace(dose=changed.get(None, chunk.dose), changes=(*chunk.changes, *own))
 
     def labelled(self, step: Step) -> Step:
         """The step with the output and the muscle of each pulse."""
@@ -178,17 +180,27 @@ class Loop:
             note._replace(values={**note.values, "sample": self.samples, "monotonic_s": self._clock()})
         )
 
-    def _note_of(self, output: DrivenOutput, note: Note) -> None:
-        text, named = note.text, len(self.outputs) > 1 and "policy" not in note.values
-        is_fault = note.values.get("state") == State.FAULT
-        if named and not (is_fault and self._fault):
-            whole_sentence = text.endswith(".")
-            text = f"{'Output' if whole_sentence else 'output'} {output.number} ({output.muscle}): {text}"
-        if note.values.get("state") == State.STOPPED:
-            self._last_stop = note.text
-        self.note(Note(note.kind, text, {**note.values, "output": output.number, "muscle": output.muscle}))
+    def _state_changed(self, output: DrivenOutput, change: Transition) -> None:
+        """A fault on one output stops all. The others give the first one's reason as their own."""
+        is_fault = change.state is State.FAULT
+        text = change.reason if is_fault and self._fault else self._named(output, change.reason)
+        if change.state is State.STOPPED:
+            self._last_stop = change.reason
+        self._log(
+            output, Note("state", text, {"state": change.state.value, "previous": change.previous.value})
+        )
         if is_fault and not self._fault:
             self.fault(text)
+
+    def _note_of(self, output: DrivenOutput, note: Note) -> None:
+        self._log(output, note._replace(text=self._named(output, note.text)))
+
+    def _log(self, output: DrivenOutput, note: Note) -> None:
+        self.note(note._replace(values={**note.values, "output": output.number, "muscle": output.muscle}))
+
+    def _named(self, output: DrivenOutput, text: str) -> str:
+        word = "Output" if text.endswith(".") else "output"  # a sentence, or a clause
+        return f"{word} {output.number} ({output.muscle}): {text}" if len(self.outputs) > 1 else text
 
     def _foremost(self) -> DrivenOutput:
         return min(self.outputs, key=lambda output: _PRECEDENCE.index(output.supervisor.state))

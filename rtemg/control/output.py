@@ -14,7 +14,7 @@ from rtemg.control.policies.rest import Rest
 from rtemg.control.policies.staircase import COMMAND_LAG_S, Staircase
 from rtemg.control.safety.manual import Action, ManualControl
 from rtemg.control.safety.quality import SignalQuality
-from rtemg.control.safety.supervisor import VISIBLE_SHARE, State, Supervisor
+from rtemg.control.safety.supervisor import VISIBLE_SHARE, State, Supervisor, Transition
 from rtemg.control.settings import Capabilities, Dose
 from rtemg.core.results import Flag, Pulse
 from rtemg.core.stream import Note, StreamInfo
@@ -85,6 +85,7 @@ class DrivenOutput:
         info: StreamInfo,
         device: Capabilities,
         clock: Callable[[], float],
+        on_change: Callable[["DrivenOutput", Transition], None],
         on_note: Callable[["DrivenOutput", Note], None],
     ) -> None:
         self.plan, self.policy, self.channel = plan, plan.policy, plan.channel
@@ -95,6 +96,7 @@ class DrivenOutput:
             plan.limits,
             device,
             clock=clock,
+            on_change=lambda change: on_change(self, change),
             on_note=self._tell,
             needs_pulses=getattr(plan.policy, "needs_pulses", True),
         )
@@ -110,7 +112,7 @@ class DrivenOutput:
         self._fatigue = self._fatigue_s = math.nan
         self._why = ""
 
-    def announce(self) -> None:
+    def announcement(self) -> Note:
         train, (current_ma, width_us) = self.plan.stimulation, self.supervisor.set_dose
         bursts = f", {train.on_s:g} s on and {train.off_s:g} s off" if train.on_s else ""
         policy = describe(self.policy)
@@ -119,7 +121,7 @@ class DrivenOutput:
             f"{1000 / self.supervisor.period_ms:.3g} Hz{bursts}, by the policy {policy.partition('(')[0]}."
         )
         values = {"emg_channel": self.channel, "policy": policy, "set_current_ma": current_ma}
-        self._tell(Note("state", text, values))
+        return Note("state", text, values)
 
     def gave(self, pulse: Pulse) -> bool:
         """Whether current flowed from it at that time."""
@@ -175,28 +177,17 @@ class DrivenOutput:
         if isinstance(policy, Hold | Rest) and policy.trouble:
             supervisor.alerts.warn(*policy.trouble)
         if isinstance(policy, Staircase) and policy.result and not self.finished:
-            self._tell(
-                Note(
-                    "state",
-                    f"The staircase found that {staircase.in_words(policy.result)}.",
-                    {"staircase": policy.result},
-                )
-            )
+            text = f"The staircase found that {staircase.in_words(policy.result)}."
+            self._tell(Note("state", text, {"staircase": policy.result}))
             self._finish("the staircase has ended")
 
     def adjust(self, action: Action) -> bool:
         if self._manual.act(action):
             return False
         set_ma = self.supervisor.set_dose.current_ma
-        text = {"pause": "Paused by hand.", "resume": "Resumed by hand."}.get(action)
+        what = {"pause": "Paused", "resume": "Resumed"}.get(action, f"Set {action} to {set_ma:g} mA")
         self._why = "a step by hand"
-        self._tell(
-            Note(
-                "state",
-                text or f"Set {action} to {set_ma:g} mA by hand.",
-                {"hand": action, "set_current_ma": set_ma},
-            )
-        )
+        self._tell(Note("state", f"{what} by hand.", {"hand": action, "set_current_ma": set_ma}))
         return True
 
     def update(self, time_s: float) -> Dose:
@@ -232,14 +223,12 @@ class DrivenOutput:
     def status(self, time_s: float) -> OutputStatus:
         supervisor, valid = self.supervisor, self._valid
         return OutputStatus(
-            *(
-                self.number,
-                self.muscle,
-                self.channel,
-                supervisor.state,
-                supervisor.reason,
-                self._manual.paused,
-            ),
+            self.number,
+            self.muscle,
+            self.channel,
+            supervisor.state,
+            supervisor.reason,
+            self._manual.paused,
             dose=self.sent,
             set_dose=supervisor.set_dose,
             bursts=self._bursts(),

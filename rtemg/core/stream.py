@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 
@@ -47,26 +47,6 @@ class StreamInfo:
     dose_unit: str = "mA"
 
 
-class Chunk(NamedTuple):
-    """Samples that follow on from the previous chunk. Lost samples are rows of NaN, so time stays right.
-
-    Attributes:
-        emg_mv: (n, channels); n may be 0.
-        trigger: (n,) bools, or None without a trigger channel.
-        stimuli: Sync events and markers that arrived just before these samples.
-        new_reference: Take the reference wave again, from the first of these samples on.
-        received_s: When the last sample reached this process, as by `time.monotonic()`; NaN from a file.
-        stamp_s: When the last sample was taken, on the local LSL clock; NaN if the source does not say.
-    """
-
-    emg_mv: Floats
-    trigger: Bools | None = None
-    stimuli: tuple[Stimulus, ...] = ()
-    new_reference: bool = False
-    received_s: float = math.nan
-    stamp_s: float = math.nan
-
-
 class ChannelDose(NamedTuple):
     """The dose of the output that evokes one channel's wave, as for `Engine.set_dose`."""
 
@@ -86,66 +66,68 @@ class ChannelWindows(NamedTuple):
 Change = ChannelDose | ChannelWindows
 
 
-class _LadenChunk(Chunk):
-    """A chunk with what has been added since its fields were released. It unpacks as any other."""
+class _ChunkFields(NamedTuple):
+    emg_mv: Floats
+    trigger: Bools | None
+    stimuli: tuple[Stimulus, ...]
+    new_reference: bool
+    received_s: float
+    stamp_s: float
 
-    dose: tuple[float, float] | None = None
+
+class Chunk(_ChunkFields):
+    """Samples that follow on from the previous chunk. Lost samples are rows of NaN, so time stays right.
+
+    Attributes:
+        emg_mv: (n, channels); n may be 0.
+        trigger: (n,) bools, or None without a trigger channel.
+        stimuli: Sync events and markers that arrived just before these samples.
+        new_reference: Take the reference wave again, from the first of these samples on.
+        received_s: When the last sample reached this process, as by `time.monotonic()`; NaN from a file.
+        stamp_s: When the last sample was taken, on the local LSL clock; NaN if the source does not say.
+        other: (n, `StreamInfo.other_labels`), or None, as in a gap.
+        dose: The arguments of `Engine.set_dose`, if the dose changes at the first sample.
+        changes: To single channels, at the first sample.
+
+    It unpacks as the first six, as released. The last three are given and read by name.
+    """
+
     other: Floats | None = None
+    dose: tuple[float, float] | None = None
     changes: tuple[Change, ...] = ()
 
-    def _replace(self, /, **fields: Any) -> Chunk:  # type: ignore[override]
-        return _laden(Chunk(*self)._replace(**fields), self.dose, self.other, self.changes)
+    def __new__(
+        cls,
+        emg_mv: Floats,
+        trigger: Bools | None = None,
+        stimuli: tuple[Stimulus, ...] = (),
+        new_reference: bool = False,
+        received_s: float = math.nan,
+        stamp_s: float = math.nan,
+        *,
+        other: Floats | None = None,
+        dose: tuple[float, float] | None = None,
+        changes: Iterable[Change] = (),
+    ) -> Self:
+        chunk = tuple.__new__(cls, (emg_mv, trigger, stimuli, new_reference, received_s, stamp_s))
+        chunk.other, chunk.dose, chunk.changes = other, dose, tuple(changes)
+        return chunk
 
-
-def _laden(
-    chunk: Chunk, dose: tuple[float, float] | None, other: Floats | None, changes: tuple[Change, ...]
-) -> Chunk:
-    laden = _LadenChunk(*chunk)
-    laden.dose, laden.other, laden.changes = dose, other, changes
-    return laden
-
-
-def with_dose(chunk: Chunk, dose: tuple[float, float] | None) -> Chunk:
-    """`chunk`, carrying the arguments of `Engine.set_dose` if the dose changes at its first sample."""
-    return chunk if dose is None else _laden(chunk, dose, other_of(chunk), changes_of(chunk))
-
-
-def dose_of(chunk: Chunk) -> tuple[float, float] | None:
-    return chunk.dose if isinstance(chunk, _LadenChunk) else None
-
-
-def with_changes(chunk: Chunk, changes: Iterable[Change]) -> Chunk:
-    """`chunk`, carrying these changes to single channels at its first sample, in place of any that it had."""
-    changes = tuple(changes)
-    return _laden(chunk, dose_of(chunk), other_of(chunk), changes) if changes or changes_of(chunk) else chunk
-
-
-def changes_of(chunk: Chunk) -> tuple[Change, ...]:
-    return chunk.changes if isinstance(chunk, _LadenChunk) else ()
-
-
-def with_other(chunk: Chunk, other: Floats | None) -> Chunk:
-    """`chunk`, carrying the (n, `StreamInfo.other_labels`) values that go with its samples."""
-    return chunk if other is None else _laden(chunk, dose_of(chunk), other, changes_of(chunk))
-
-
-def other_of(chunk: Chunk) -> Floats | None:
-    return chunk.other if isinstance(chunk, _LadenChunk) else None
+    def _replace(self, /, **fields: Any) -> Self:
+        return type(self)(**self._asdict() | vars(self) | fields)
 
 
 def other_values(chunk: Chunk, info: StreamInfo) -> Floats:
     """(n, other channels), with NaN for a chunk that has none, such as a gap."""
-    other = other_of(chunk)
-    return np.full((len(chunk.emg_mv), len(info.other_labels)), np.nan) if other is None else other
+    shape = len(chunk.emg_mv), len(info.other_labels)
+    return np.full(shape, np.nan) if chunk.other is None else chunk.other
 
 
 def part_of(chunk: Chunk, start: int, stop: int) -> Chunk:
     """These rows of `chunk`, without its stimuli. What happens at its first sample stays with that."""
-    rows, other = slice(start, stop), other_of(chunk)
-    trigger = None if chunk.trigger is None else chunk.trigger[rows]
-    part = Chunk(chunk.emg_mv[rows], trigger, (), chunk.new_reference and not start, *chunk[4:])
-    part = with_other(part, None if other is None else other[rows])
-    return part if start else with_changes(with_dose(part, dose_of(chunk)), changes_of(chunk))
+    trigger, other = (None if rows is None else rows[start:stop] for rows in (chunk.trigger, chunk.other))
+    part = chunk._replace(emg_mv=chunk.emg_mv[start:stop], trigger=trigger, other=other, stimuli=())
+    return part._replace(new_reference=False, dose=None, changes=()) if start else part
 
 
 class Step(NamedTuple):
@@ -163,7 +145,7 @@ class Step(NamedTuple):
 
 
 class Note(NamedTuple):
-    """Something that happened during a run, for the log and the recording.
+    """An entry of a run's log, to be stored and shown. Nothing in a run acts on one.
 
     Attributes:
         kind: "command", "state", "link" or "warning".
@@ -174,6 +156,16 @@ class Note(NamedTuple):
     kind: str
     text: str
     values: Mapping[str, object]
+
+    @property
+    def state(self) -> str:
+        """The state that stimulation has entered; empty in any other note."""
+        return str(self.values.get("state", ""))
+
+    @property
+    def sample(self) -> int | None:
+        """How far the run had come."""
+        return sample if isinstance(sample := self.values.get("sample"), int) else None
 
 
 class Health(NamedTuple):

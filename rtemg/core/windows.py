@@ -7,7 +7,7 @@ from typing import Any
 
 from rtemg.core.config import Config, Window, checked_windows
 from rtemg.core.errors import InputError
-from rtemg.core.stream import Change, ChannelWindows, Chunk, StreamInfo, changes_of, with_changes
+from rtemg.core.stream import Change, ChannelWindows, Chunk, StreamInfo
 
 WINDOW_NAMES = ("m_window_ms", "h_window_ms")
 # Advice names no more channels than this.
@@ -45,12 +45,10 @@ class GivenWindows:
     def added_to(self, chunk: Chunk) -> Chunk:
         if not self._started:
             return self._first(chunk)
-        return (
-            with_changes(chunk, map(self._overridden, changes)) if (changes := changes_of(chunk)) else chunk
-        )
+        return chunk._replace(changes=map(self._overridden, chunk.changes)) if chunk.changes else chunk
 
     def _first(self, chunk: Chunk) -> Chunk:
-        self._started, changes = True, changes_of(chunk)
+        self._started, changes = True, chunk.changes
         recorded = {change.channel: change for change in changes[::-1] if isinstance(change, ChannelWindows)}
         added = []
         for index, given in enumerate(self._given):
@@ -59,7 +57,7 @@ class GivenWindows:
                 self._given[index] = {name: window for name, window in given.items() if window != start[name]}
             elif given:
                 added.append(ChannelWindows(index, **self._usual | given))
-        return with_changes(chunk, (*added, *map(self._overridden, changes)))
+        return chunk._replace(changes=(*added, *map(self._overridden, changes)))
 
     def _overridden(self, change: Change) -> Change:
         return (

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from rtemg.core.config import Config, Window, checked_channel, checked_windows
 from rtemg.core.errors import InputError
 from rtemg.core.results import Floats, Layout, Output, Stats, Trend
-from rtemg.core.stream import ChannelDose, Chunk, Step, Stimulus, changes_of, dose_of
+from rtemg.core.stream import ChannelDose, Chunk, Step, Stimulus
 from rtemg.engine import advice
 from rtemg.engine.detect.train import NEVER
 from rtemg.engine.fatigue import trends
@@ -72,9 +72,9 @@ class Engine:
         """`process` for a chunk from a source, with the sample counts that its consumers need."""
         if chunk.new_reference:
             self.take_reference()
-        if dose := dose_of(chunk):
-            self.set_dose(*dose)
-        for change in changes_of(chunk):
+        if chunk.dose:
+            self.set_dose(*chunk.dose)
+        for change in chunk.changes:
             if isinstance(change, ChannelDose):
                 self.set_dose(*change)
             else:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable, Iterator
 
 from rtemg.core.errors import InputError
-from rtemg.core.stream import Change, Chunk, Stimulus, changes_of, dose_of, part_of, with_changes, with_dose
+from rtemg.core.stream import Change, Chunk, Stimulus, part_of
 
 
 def excerpt(chunks: Iterable[Chunk], start: int, stop: float, rate_hz: float) -> Iterator[Chunk]:
@@ -13,14 +13,14 @@ def excerpt(chunks: Iterable[Chunk], start: int, stop: float, rate_hz: float) ->
     waiting: list[Stimulus] = []
     changes: dict[tuple[type, int], Change] = {}
     for chunk in chunks:
-        length, dose = len(chunk.emg_mv), dose_of(chunk) or dose
-        changes |= {(type(change), change.channel): change for change in changes_of(chunk)}
+        length, dose = len(chunk.emg_mv), chunk.dose or dose
+        changes |= {(type(change), change.channel): change for change in chunk.changes}
         waiting += [
             one._replace(sample=one.sample - start) for one in chunk.stimuli if start <= one.sample < stop
         ]
         if at + length > start:
             part = part_of(chunk, max(start - at, 0), math.ceil(min(stop - at, length)))
-            yield with_changes(with_dose(part._replace(stimuli=tuple(waiting)), dose), changes.values())
+            yield part._replace(stimuli=tuple(waiting), dose=dose, changes=changes.values())
             waiting, dose, changes = [], None, {}
         if (at := at + length) >= stop:
             return

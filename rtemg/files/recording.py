@@ -22,11 +22,7 @@ from rtemg.core.stream import (
     Chunk,
     Stimulus,
     StreamInfo,
-    changes_of,
-    other_of,
     other_values,
-    with_changes,
-    with_other,
 )
 from rtemg.core.text import printable
 from rtemg.files.excerpt import excerpt
@@ -177,26 +173,25 @@ class Recording:
     def _whole(self) -> Chunk:
         chunks = [Chunk(np.empty((0, len(self.info.labels)))), *self.chunks()]
         levels = [np.zeros(len(c.emg_mv), bool) if c.trigger is None else c.trigger for c in chunks]
-        whole = Chunk(
+        return Chunk(
             np.concatenate([chunk.emg_mv for chunk in chunks]),
             np.concatenate(levels) if any(chunk.trigger is not None for chunk in chunks) else None,
             tuple(stimulus for chunk in chunks for stimulus in chunk.stimuli),
+            other=np.concatenate([other_values(chunk, self.info) for chunk in chunks]),
         )
-        return with_other(whole, np.concatenate([other_values(chunk, self.info) for chunk in chunks]))
 
     def _replayed(self, chunks: Iterator[Chunk]) -> Iterator[Chunk]:
         """Our own recordings have the other channels after the EMG, and either may be chosen as either."""
         places = {stored: place for place, stored in enumerate(self._choice.emg)}
         for chunk in chunks:
-            other = other_of(chunk)
-            values = chunk.emg_mv if other is None else np.hstack((chunk.emg_mv, other))
+            values = chunk.emg_mv if chunk.other is None else np.hstack((chunk.emg_mv, chunk.other))
             if not len(values):
                 values = np.empty((0, len(self._contents.signals)))
-            chunk = chunk._replace(emg_mv=values.take(self._choice.emg, axis=1) * self._to_mv)
-            kept = (change for change in changes_of(chunk) if change.channel in places)
-            chunk = with_changes(chunk, (change._replace(channel=places[change.channel]) for change in kept))
-            if other is not None:
-                chunk = with_other(chunk, values.take(np.array(self._choice.other, np.intp), axis=1))
+            chunk = chunk._replace(
+                emg_mv=values.take(self._choice.emg, axis=1) * self._to_mv,
+                other=None if chunk.other is None else values.take(np.array(self._choice.other, np.intp), 1),
+                changes=(c._replace(channel=places[c.channel]) for c in chunk.changes if c.channel in places),
+            )
             yield chunk if self.trigger_name else chunk._replace(trigger=None, stimuli=())
 
 

@@ -14,7 +14,7 @@ from rtemg.channels.selection import Choice
 from rtemg.channels.waveforms import Waveform
 from rtemg.core.errors import InputError
 from rtemg.core.results import Floats
-from rtemg.core.stream import Chunk, part_of, with_dose, with_other
+from rtemg.core.stream import Chunk, part_of
 from rtemg.files.sweeps import joining
 
 # No amplifier gives this much in any unit. Such a value is damage or a code for "missing".
@@ -72,8 +72,8 @@ class Sampler:
                 else:
                     times_s = self._first.start_s + np.arange(start, start + len(rows)) / rate_hz
                 levels = levels_of and levels_of(rows[:, self._at[self._line or 0]])
-                chunk = Chunk(self._emg_mv(rows), levels, events.among(times_s, start, 0.5 / rate_hz))
-                chunk = with_other(chunk, self._other(rows, times_s))
+                stimuli = events.among(times_s, start, 0.5 / rate_hz)
+                chunk = Chunk(self._emg_mv(rows), levels, stimuli, other=self._other(rows, times_s))
                 yield from doses.cut(chunk, rows[:, -2:]) if dosed else [chunk]
                 start += len(rows)
 
@@ -89,8 +89,7 @@ class Sampler:
                 contents.sweeps.doses, naming.milliamperes_per(contents.sweeps.dose_unit) or 1
             )
         cut = [
-            with_other(Chunk(self._emg_mv(part)), self._other(part, np.full(len(part), np.nan)))
-            for part in parts
+            Chunk(self._emg_mv(part), other=self._other(part, np.full(len(part), np.nan))) for part in parts
         ]
         onset = contents.sweeps.onset
         if self._line is not None and (away := self._swings(parts)).any():
@@ -242,5 +241,5 @@ class _Doses:
                     self._told[which] = value
                     changes[row] = (self._told[0], self._told[1])
         for start, stop in pairwise(sorted({0, *changes, len(doses)})):
-            part = with_dose(part_of(chunk, start, stop), changes.get(start))
-            yield part if start else part._replace(stimuli=chunk.stimuli)
+            stimuli = () if start else chunk.stimuli
+            yield part_of(chunk, start, stop)._replace(stimuli=stimuli, dose=changes.get(start))

@@ -25,8 +25,6 @@ from rtemg.core.stream import (
     Sink,
     Step,
     StreamInfo,
-    changes_of,
-    with_changes,
 )
 from rtemg.core.windows import GivenWindows, Windows, channel_windows, window_text
 from rtemg.findings.other_channels import OtherChannels
@@ -235,7 +233,11 @@ class Session:
         from rtemg.engine import Engine
 
         source = self._source
-        source.on_note, source.cancelled = self._note, lambda: bool(self._ending)
+        source.on_note, source.on_outage, source.cancelled = (
+            self._note,
+            self._fault,
+            lambda: bool(self._ending),
+        )
         info = source.open()
         engine = Engine(Config(info.sample_rate_hz, len(info.labels), **self._settings))
         self._others, self._windows = (
@@ -324,7 +326,7 @@ class Session:
             label = self._source.info.labels[change.channel]
             text = f"On {label}, the M window is now {m_text}, and the reflex window is {h_text}."
             self._note(Note("state", text, change._asdict()))
-            chunk = with_changes(chunk, (*changes_of(chunk), change))
+            chunk = chunk._replace(changes=(*chunk.changes, change))
         return chunk
 
     def _count(self, step: Step) -> None:
@@ -379,8 +381,6 @@ class Session:
             self._failure = self._failure or str(error)
 
     def _note(self, note: Note) -> None:
-        if note.values.get("connected") is False or note.values.get("restarted"):
-            self._fault(note.text)
         note = note._replace(values={"sample": self.samples, **note.values})
         self._log.add(note)
         if self._monitor is not None:

@@ -66,6 +66,7 @@ class Source(ABC):
         live: Samples keep coming whether or not they are read. If not, the run waits for slow consumers.
         filling_gap: The chunk last read stands for lost samples.
         on_note: Told about losses, outages and warnings.
+        on_outage: Told why, as soon as the device has gone away or has started again.
         cancelled: Asked while `open` waits; if it is true, `open` raises `RunError`.
     """
 
@@ -79,6 +80,7 @@ class Source(ABC):
         self.link = Link()
         self.ended = self.filling_gap = False
         self.on_note: Callable[[Note], None] = lambda note: None
+        self.on_outage: Callable[[str], None] = lambda reason: None
         self.cancelled: Callable[[], bool] = lambda: False
         self._wait_s, self._reconnect_s = wait_s, reconnect_s
         self._ready: deque[Chunk | _Loss] = deque()
@@ -200,7 +202,11 @@ class Source(ABC):
             self.link.connected = False
             self.link.outages += 1
             self._first_s, self._rate_from = math.nan, None
-            self._note("link", f"{self.info.name} is lost: {reason}. Waiting for it.", connected=False)
+            self._outage(f"{self.info.name} is lost: {reason}. Waiting for it.", connected=False)
+
+    def _outage(self, text: str, **values: object) -> None:
+        self.on_outage(text)
+        self._note("link", text, **values)
 
     def _measure_rate(self, now_s: float) -> None:
         if self._rate_from is None:

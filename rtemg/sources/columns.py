@@ -14,7 +14,7 @@ from rtemg.channels.selection import choose
 from rtemg.core.config import MAX_CHANNELS, Config
 from rtemg.core.errors import InputError
 from rtemg.core.results import Floats
-from rtemg.core.stream import Chunk, StreamInfo, with_other
+from rtemg.core.stream import Chunk, StreamInfo
 from rtemg.files.sampling import MAX_VALUE
 
 # How much of a device's signal is looked at, where names do not say which columns are EMG.
@@ -94,4 +94,4 @@ class Columns:
         emg_mv = values if self._emg is None else values.take(self._emg, axis=1)
         if self._to_mv is not None:
             emg_mv *= self._to_mv
-        return with_other(Chunk(emg_mv, trigger), other)
+        return Chunk(emg_mv, trigger, other=other)

@@ -287,7 +287,7 @@ class SerialSource(Source):
             elif isinstance(event, ev.Gap):
                 self._on_gap(event.samples, received_s)
             elif isinstance(event, ev.Reset):
-                self._note("link", f"{self.port} has started again.", restarted=True)
+                self._outage(f"{self.port} has started again.", restarted=True)
                 self._restart("the device started again")
             elif isinstance(event, ev.Description):
                 self._on_description(event)

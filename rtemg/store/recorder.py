@@ -24,8 +24,6 @@ from rtemg.core.stream import (
     Note,
     Step,
     StreamInfo,
-    changes_of,
-    dose_of,
     other_values,
 )
 from rtemg.core.text import plain
@@ -203,12 +201,12 @@ class _Encoder:
             if isinstance(item, Note):
                 self._event(item.kind, self.samples, text=item.text, values=plain(item.values))
                 continue
-            chunk, changes = item.chunk, changes_of(item.chunk)
-            if chunk.stimuli or chunk.new_reference or dose_of(chunk) or changes:
+            chunk, changes = item.chunk, item.chunk.changes
+            if chunk.stimuli or chunk.new_reference or chunk.dose or changes:
                 told: dict[str, object] = {
                     "stimuli": chunk.stimuli,
                     "new_reference": bool(chunk.new_reference),
-                    "dose": dose_of(chunk),
+                    "dose": chunk.dose,
                 }
                 for key, kind in (("channel_doses", ChannelDose), ("windows", ChannelWindows)):
                     if found := [change for change in changes if isinstance(change, kind)]:

@@ -82,7 +82,7 @@ class Status:
             return
         if note.values.get("ended"):
             self.close()
-        text, state = style.note_text(note), note.values.get("state")
+        text, state = style.note_text(note), note.state
         with suppress(OSError, ValueError):  # a terminal that has gone must not end the run
             if live := self._live:
                 colour = "bold red" if state == "fault" else "yellow" if note.kind == "warning" else None

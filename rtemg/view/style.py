@@ -25,8 +25,8 @@ def number_text(value: float, spec: str, unit: str = "") -> str:
 
 
 def note_text(note: Note) -> str:
-    if state := note.values.get("state"):
-        return f"Stimulation {state}: {note.text}"
+    if note.state:
+        return f"Stimulation {note.state}: {note.text}"
     return f"Warning: {note.text}" if note.kind == "warning" else note.text
 
 

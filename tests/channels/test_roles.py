@@ -6,7 +6,6 @@ import scipy.signal
 
 import hil_sim
 from rtemg.channels import waveforms
-from rtemg.core.stream import dose_of
 from rtemg.files import read
 from tests.files.samples import RATE_HZ, evoked, marks, table
 
@@ -125,8 +124,8 @@ def test_a_current_column_gives_each_stimulus_its_dose(tmp_path, form):
     path = table(tmp_path / "a.csv", {"time": TIME_S, "TA": EMG_MV, "Current (mA)": current})
     told, dose = [], np.nan
     for chunk in read(path).chunks():
-        dose = (dose_of(chunk) or [dose])[0]
+        dose = (chunk.dose or [dose])[0]
         told += [dose] * len(chunk.emg_mv)
     for early_or_late in (-1, 0, 1):
         np.testing.assert_allclose(np.take(told, np.add(ONSETS, early_or_late)), held[ONSETS], rtol=0.02)
-    assert not any(map(dose_of, read(path, dose="none").chunks()))
+    assert not any(chunk.dose for chunk in read(path, dose="none").chunks())

@@ -8,7 +8,7 @@ import pytest
 import hil_sim
 import rtemg
 from rtemg.control import Limits, Stimulation
-from rtemg.core.stream import ChannelDose, Chunk, StreamInfo, with_changes
+from rtemg.core.stream import ChannelDose, Chunk, StreamInfo
 from rtemg.store.recorder import Recorder
 from rtemg.testing import run_loop
 from tests.control.rigs import FRESH, scenario
@@ -41,9 +41,7 @@ def test_a_replay_gives_each_channel_its_dose_of_the_live_run(tmp_path):
         120: [ChannelDose(math.nan, math.nan, 0)],
     }
     engine, recorder = rtemg.Engine(config), Recorder(tmp_path / "a.xdf", info, config, pytest.fail)
-    steps = [
-        engine.step(with_changes(Chunk(simulator.step(100).emg_mv), told.get(n, ()))) for n in range(150)
-    ]
+    steps = [engine.step(Chunk(simulator.step(100).emg_mv, changes=told.get(n, ()))) for n in range(150)]
     steps.append(engine.last_step())
     for step in steps:
         recorder.publish(step)

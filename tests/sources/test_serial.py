@@ -13,7 +13,6 @@ from firmware_bridge import native
 from hil_sim import Faults, Playback, SerialDevice
 from hil_sim.link import Link
 from rtemg.core.errors import InputError, RunError
-from rtemg.core.stream import other_of
 from rtemg.ports import serial
 from rtemg.sources import SerialSource
 from tests.files.samples import evoked
@@ -84,7 +83,7 @@ def test_nameless_text_columns_are_judged_by_their_values():
     ):
         got = take(source, len(values))
     assert (source.info.labels, source.info.other_labels) == (("ch2",), ("ch3",))
-    assert np.concatenate([other_of(chunk) for chunk in got.chunks])[:, 0] == pytest.approx(
+    assert np.concatenate([chunk.other for chunk in got.chunks])[:, 0] == pytest.approx(
         values[:, 2], abs=1e-4
     )
     assert np.flatnonzero(np.concatenate([chunk.trigger for chunk in got.chunks])).tolist() == list(onsets)

@@ -7,7 +7,7 @@ import pytest
 
 import hil_sim
 import rtemg
-from rtemg.core.stream import Chunk, StreamInfo, with_dose
+from rtemg.core.stream import Chunk, StreamInfo
 from rtemg.store.recorder import Recorder
 
 INFO = StreamInfo("test", 5000, ("emg",), ("mV",))
@@ -24,7 +24,7 @@ def test_a_replay_gives_each_pulse_the_dose_of_the_live_run(tmp_path, replay):
     engine, live = rtemg.Engine(config), []
     recorder = Recorder(tmp_path / "a.xdf", INFO, config, pytest.fail)
     for index in range(100):
-        step = engine.step(with_dose(Chunk(simulator.step(100).emg_mv), DOSES.get(index)))
+        step = engine.step(Chunk(simulator.step(100).emg_mv, dose=DOSES.get(index)))
         recorder.publish(step)
         live += step.output.pulses
     live += engine.flush().pulses

@@ -19,7 +19,7 @@ from hil_sim.stimulators import Emulator
 from rtemg import Flag, InputError, SerialSource, Session, Stimulator
 from rtemg.control import Limits, State, Stimulation
 from rtemg.core.results import Output
-from rtemg.core.stream import Chunk, Health, Note, Step, StreamInfo, with_other
+from rtemg.core.stream import Chunk, Health, Note, Step, StreamInfo
 from rtemg.view.monitor import Monitor, check_monitor, link, messages, priority
 from rtemg.view.monitor.history import History
 from tests.view.runs import made_output, made_pulse, process, pulses_of, quiet_step, tiring_muscle
@@ -172,7 +172,7 @@ def test_the_chosen_other_channel_is_drawn_under_the_emg_and_over_the_run(open_b
     for start, values in ((0, [10.0, 90]), (5_000, None), (10_000, [30.0, 45])):
         step = level_step(start, 1, 5_000)
         other = None if values is None else np.tile(values, (5_000, 1))
-        bench.monitor.publish(step._replace(chunk=with_other(step.chunk, other)))
+        bench.monitor.publish(step._replace(chunk=step.chunk._replace(other=other)))
     until(lambda: bench.do("window.history.samples") == 15_000)
     for index, title, first, last in ((1, "knee (deg)", 90, 45), (0, "torque, Nm", 10, 30)):
         bench.do(f"window.other_box.setCurrentIndex({index})")

@@ -3,6 +3,7 @@
 import enum
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 from rtemg.control.safety.alerts import Alerts
 from rtemg.control.safety.evidence import Evidence
@@ -31,6 +32,12 @@ class Event(enum.Enum):
     PAUSE = enum.auto()
     STOP = enum.auto()
     FAULT = enum.auto()
+
+
+class Transition(NamedTuple):
+    previous: State
+    state: State
+    reason: str
 
 
 _ENDINGS = {Event.STOP: State.STOPPED, Event.FAULT: State.FAULT}
@@ -69,7 +76,8 @@ class Supervisor:
 
     Args:
         clock: Monotonic seconds.
-        on_note: Told of every change of state, and of warnings.
+        on_change: Told of every change of state.
+        on_note: Told of warnings.
         needs_pulses: Pulses that do not show in the EMG are a fault, not just a warning.
 
     Attributes:
@@ -87,6 +95,7 @@ class Supervisor:
         device: Capabilities,
         *,
         clock: Callable[[], float],
+        on_change: Callable[[Transition], None],
         on_note: Callable[[Note], None],
         needs_pulses: bool = True,
     ) -> None:
@@ -96,7 +105,7 @@ class Supervisor:
         self.doubt, self.faint = "", False
         self.alerts, self.bursts = Alerts(clock, on_note), Timetable(stimulation)
         self._limits, self._device, self._needs_pulses = limits, device, needs_pulses
-        self._clock, self._on_note = clock, on_note
+        self._clock, self._on_change = clock, on_change
         self._ramp, self._evidence = Ramp(stimulation, limits, device), Evidence(self.period_ms / 1000)
         self._age = Freshness()
         self._stop_reason: str | None = None
@@ -321,4 +330,4 @@ class Supervisor:
             self.wanted, self._granted_ma, self._evidence.valid_until_s = self.output, 0.0, -math.inf
             if not self._ramp.quick:
                 self._ramp.forget()
-        self._on_note(Note("state", reason, {"state": state.value, "previous": previous.value}))
+        self._on_change(Transition(previous, state, reason))

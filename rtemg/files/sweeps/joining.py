@@ -8,7 +8,7 @@ import numpy as np
 from rtemg.channels.contents import BLOCK_SAMPLES, note_once
 from rtemg.core.errors import InputError
 from rtemg.core.results import Floats
-from rtemg.core.stream import Chunk, Stimulus, other_of, part_of, with_other
+from rtemg.core.stream import Chunk, Stimulus, part_of
 
 # The rest before each sweep: longer than any response, so that none reaches the next sweep.
 REST_S = 0.25
@@ -54,7 +54,7 @@ def joined(
     for sweep, offset_mv, dose in zip(sweeps, np.median(quiet, axis=1), doses.tolist(), strict=True):
         emg_mv = sweep.emg_mv - offset_mv
         yield resting(np.nan_to_num(emg_mv[0]))
-        whole = with_other(Chunk(emg_mv), other_of(sweep))
+        whole = Chunk(emg_mv, other=sweep.other)
         for at in range(0, len(emg_mv), BLOCK_SAMPLES):
             stimuli = (Stimulus(start + rest + onset, *dose),) if at <= onset < at + BLOCK_SAMPLES else ()
             yield part_of(whole, at, at + BLOCK_SAMPLES)._replace(stimuli=stimuli)

@@ -33,13 +33,13 @@ class Banner(QFrame):
         alerts = self._history.alerts
         self.setVisible(bool(alerts))
         self.button.setText(f"Next ({len(alerts) - 1} more)" if len(alerts) > 1 else "Dismiss")
-        note = max(reversed(alerts), key=lambda note: "state" in note.values, default=None)
+        note = max(reversed(alerts), key=lambda note: bool(note.state), default=None)
         if note is not None and note is not self._shown:
             self._shown, text = note, style.note_text(note)
-            if isinstance(sample := note.values.get("sample"), int):
-                text = f"At {sample / self._history.info.sample_rate_hz:.0f} s. {text}"
+            if note.sample is not None:
+                text = f"At {note.sample / self._history.info.sample_rate_hz:.0f} s. {text}"
             self.text.setText(text if len(text) <= MAX_CHARACTERS else text[:MAX_CHARACTERS] + "…")
-            colour = "#ffd7d5" if note.values.get("state") == "fault" else "#fff3cd"
+            colour = "#ffd7d5" if note.state == "fault" else "#fff3cd"
             self.setStyleSheet(f"Banner {{ background: {colour}; }}")
 
     def _dismiss(self) -> None:

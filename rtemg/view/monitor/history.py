@@ -90,8 +90,8 @@ class History:
 
     def _add_alert(self, note: Note) -> None:
         """Of the outputs that end together only the first is kept, as it has the cause."""
-        state, sample = note.values.get("state"), note.values.get("sample")
-        if state and isinstance(sample, int):
+        state, sample = note.state, note.sample
+        if state and sample is not None:
             if state == self._ended[0] and sample - self._ended[1] < TOGETHER_S * self.info.sample_rate_hz:
                 return
             self._ended = state, sample

@@ -125,7 +125,7 @@ class Monitor:
 
     def note(self, note: Note) -> None:
         """Show a warning, or why stimulation has ended. Other notes are passed over."""
-        if note.kind == "warning" or note.values.get("state") in ("stopped", "fault"):
+        if note.kind == "warning" or note.state in ("stopped", "fault"):
             self._notes.append(note)
 
     def close(self) -> None:

@@ -159,12 +159,12 @@ def bursts(digest: Digest, timeline: Timeline) -> Iterator[str]:
 
 
 def events(digest: Digest, timeline: Timeline) -> Iterator[str]:
-    def when(sample: object) -> str:
-        return number(sample / digest.info.sample_rate_hz if isinstance(sample, int) else None, ".2f", "s")
+    def when(sample: int | None) -> str:
+        return number(None if sample is None else sample / digest.info.sample_rate_hz, ".2f", "s")
 
     if timeline.events.count:
         yield tag("h2", "Events")
-        yield table((when(note.values.get("sample")), note.text) for note in timeline.events.items)
+        yield table((when(note.sample), note.text) for note in timeline.events.items)
         yield from _shortened(timeline.events.count, "the run's events.jsonl")
 
 

@@ -19,12 +19,13 @@ class Bench:
     """A supervisor on a clock that the test moves."""
 
     def __init__(self, stimulation=None, limits=None, device=P24, *, arm=True, needs_pulses=True):
-        self.now_s, self.notes = 100.0, []
+        self.now_s, self.notes, self.changes = 100.0, [], []
         self.supervisor = Supervisor(
             stimulation or Stimulation(20),
             limits or Limits(40),
             device.capabilities,
             clock=lambda: self.now_s,
+            on_change=self.changes.append,
             on_note=self.notes.append,
             needs_pulses=needs_pulses,
         )
@@ -59,7 +60,7 @@ def test_the_ramp_needs_no_figures_but_ends_at_the_set_dose():
     bench = Bench()
     assert 7 <= bench.run(0.5, (40, 500), valid=False).current_ma <= 10
     assert bench.run(3, (40, 500), valid=False) == (20, 300)
-    states = [note.values["state"] for note in bench.notes if note.kind == "state"]
+    states = [change.state for change in bench.changes]
     assert states == ["waiting", "resting", "ramping", "running"]
     assert bench.run(3, (40, 500)) == (40, 500)
 

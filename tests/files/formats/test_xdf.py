@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from rtemg import Config
-from rtemg.core.stream import Chunk, StreamInfo, with_other
+from rtemg.core.stream import Chunk, StreamInfo
 from rtemg.files import read
 from rtemg.files.formats.xdf import codec
 from rtemg.store import recorder
@@ -58,7 +58,7 @@ def test_sound_is_not_taken_for_emg_and_a_force_stream_is_kept(tmp_path):
 def own(path):
     info = StreamInfo("bench", RATE_HZ, ("ta", "sol"), ("mV", "mV"), ("torque",), ("Nm",))
     writer = Recorder(path, info, Config(RATE_HZ, 2), pytest.fail)
-    chunks = (with_other(Chunk(part), part[:, :1] * 3) for part in np.split(EMG_MV, 10))
+    chunks = (Chunk(part, other=part[:, :1] * 3) for part in np.split(EMG_MV, 10))
     for step in samples.steps(chunks):
         writer.publish(step)
     writer.close()

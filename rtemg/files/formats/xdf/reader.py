@@ -17,7 +17,7 @@ from rtemg.channels import naming, timebase
 from rtemg.channels.contents import HEAD_SAMPLES, Contents, Signal, as_floats, check_signal_count
 from rtemg.core.errors import InputError
 from rtemg.core.results import Floats
-from rtemg.core.stream import Chunk, other_of
+from rtemg.core.stream import Chunk
 from rtemg.files.formats.xdf import codec
 from rtemg.files.formats.xdf.codec import Span, Tag
 from rtemg.files.formats.xdf.damage import sound_spans
@@ -273,8 +273,9 @@ def _own(path: Path, streams: dict[int, _Stream], spans: Sequence[Span], notes: 
 
     def load(indices: Sequence[int]) -> Iterator[Floats]:
         for chunk in (chunk for chunk in replay() if len(chunk.emg_mv)):
-            other = other_of(chunk)
-            yield (chunk.emg_mv if other is None else np.hstack((chunk.emg_mv, other)))[:, indices]
+            yield (chunk.emg_mv if chunk.other is None else np.hstack((chunk.emg_mv, chunk.other)))[
+                :, indices
+            ]
 
     synced = (Stream.TRIGGER in streams and streams[Stream.TRIGGER].samples) or any(
         piece.stream == Stream.EVENTS and b'"stimuli": [{' in piece.content for piece in _samples(path, spans)

@@ -20,9 +20,6 @@ from rtemg.core.stream import (
     Chunk,
     Note,
     Stimulus,
-    with_changes,
-    with_dose,
-    with_other,
 )
 from rtemg.files.formats.xdf import codec
 from rtemg.files.formats.xdf.streams import Stream
@@ -102,10 +99,9 @@ class Replay:
                     Stimulus(int(told["sample"]), _number(told["current_ma"]), _number(told["width_us"]))
                     for told in event["stimuli"]
                 )
+                dose = (told := event.get("dose")) and (_number(told[0]), _number(told[1]))
                 news = self._nothing._replace(stimuli=stimuli, new_reference=bool(event["new_reference"]))
-                dose = event.get("dose")
-                news = with_dose(news, dose and (_number(dose[0]), _number(dose[1])))
-                self._handed.append((int(event["sample"]), with_changes(news, _changes(event))))
+                self._handed.append((int(event["sample"]), news._replace(dose=dose, changes=_changes(event))))
 
     def _cut(self, rows: Floats) -> Iterator[Chunk]:
         while len(rows):
@@ -115,8 +111,8 @@ class Replay:
             if self._handed:
                 count = min(count, max(self._handed[0][0] - self._position, 0))
             count, trigger = self._take_levels(count)
-            chunk = news._replace(emg_mv=rows[:count, : self._channels], trigger=trigger)
-            yield with_other(chunk, rows[:count, self._channels :] if self._others else None)
+            other = rows[:count, self._channels :] if self._others else None
+            yield news._replace(emg_mv=rows[:count, : self._channels], trigger=trigger, other=other)
             rows, self._position = rows[count:], self._position + count
 
     def _take_levels(self, most: int) -> tuple[int, NDArray[Any] | None]:
