@@ -6,17 +6,17 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from rtemg.control.alerts import Alerts
 from rtemg.control.drivers.base import Driver, Trains
-from rtemg.control.hand import ACTIONS, Action
-from rtemg.control.listening import Listening
 from rtemg.control.output import DrivenOutput, OutputStatus
 from rtemg.control.plan import Plan
-from rtemg.control.staircase import Staircase
-from rtemg.control.supervisor import IN_LOOP, LATCHED, REPORTED_S, State
-from rtemg.errors import InputError, RunError
-from rtemg.results import Flag, Floats, Pulse
-from rtemg.stream import ChannelDose, Chunk, Note, Step, StreamInfo, changes_of, with_changes, with_dose
+from rtemg.control.policies.staircase import Staircase
+from rtemg.control.safety.alerts import Alerts
+from rtemg.control.safety.baseline import Baseline
+from rtemg.control.safety.manual import ACTIONS, Action
+from rtemg.control.safety.supervisor import IN_LOOP, LATCHED, REPORTED_S, State, Transition
+from rtemg.core.errors import InputError, RunError
+from rtemg.core.results import Flag, Floats, Pulse
+from rtemg.core.stream import ChannelDose, Chunk, Note, Step, StreamInfo
 
 # Without pulses a policy is still asked this often, so that it can start and end a rest.
 POLICY_TICK_S = 0.02
@@ -55,15 +55,17 @@ class Loop:
         self.outputs: list[DrivenOutput] = []
         for plan in plans:
             try:
-                self.outputs.append(DrivenOutput(plan, info, driver.capabilities, clock, self._note_of))
+                output = DrivenOutput(
+                    plan, info, driver.capabilities, clock, self._state_changed, self._note_of
+                )
             except InputError as error:
-                raise InputError(
-                    f"output {plan.stimulation.channel}: " * (len(plans) > 1) + str(error)
-                ) from None
+                which = f"output {plan.stimulation.channel}: " if len(plans) > 1 else ""
+                raise InputError(f"{which}{error}") from None
+            self.outputs.append(output)
         driver.check_outputs(
             {out.number - 1: (out.supervisor.most, out.supervisor.period_ms) for out in self.outputs}
         )
-        self._listening = Listening(info, [plan.channel for plan in plans])
+        self._baseline = Baseline(info, [plan.channel for plan in plans])
         self._alerts = Alerts(clock, self.note)
         self._fault = self._last_stop = ""
         # The outputs behind each dose that the engine is told: by EMG channel, and None for all channels.
@@ -73,7 +75,7 @@ class Loop:
         self._doses = self._told = dict.fromkeys(self._givers, _NO_DOSE)
         self._flowed_s = dict.fromkeys(self._givers, -math.inf)
         for output in self.outputs:
-            output.announce()
+            self._log(output, output.announcement())
         self._take_turns()
 
     @property
@@ -131,7 +133,7 @@ class Loop:
         self._told = doses
         changed = {channel: dose for channel, dose in doses.items() if dose != told[channel]}
         own = (ChannelDose(*dose, channel) for channel, dose in changed.items() if channel is not None)
-        return with_changes(with_dose(chunk, changed.get(None)), (*changes_of(chunk), *own))
+        return chunk._replace(dose=changed.get(None, chunk.dose), changes=(*chunk.changes, *own))
 
     def labelled(self, step: Step) -> Step:
         """The step with the output and the muscle of each pulse."""
@@ -178,41 +180,51 @@ class Loop:
             note._replace(values={**note.values, "sample": self.samples, "monotonic_s": self._clock()})
         )
 
-    def _note_of(self, output: DrivenOutput, note: Note) -> None:
-        text, named = note.text, len(self.outputs) > 1 and "policy" not in note.values
-        is_fault = note.values.get("state") == State.FAULT
-        if named and not (is_fault and self._fault):
-            whole_sentence = text.endswith(".")
-            text = f"{'Output' if whole_sentence else 'output'} {output.number} ({output.muscle}): {text}"
-        if note.values.get("state") == State.STOPPED:
-            self._last_stop = note.text
-        self.note(Note(note.kind, text, {**note.values, "output": output.number, "muscle": output.muscle}))
+    def _state_changed(self, output: DrivenOutput, change: Transition) -> None:
+        """A fault on one output stops all. The others give the first one's reason as their own."""
+        is_fault = change.state is State.FAULT
+        text = change.reason if is_fault and self._fault else self._named(output, change.reason)
+        if change.state is State.STOPPED:
+            self._last_stop = change.reason
+        self._log(
+            output, Note("state", text, {"state": change.state.value, "previous": change.previous.value})
+        )
         if is_fault and not self._fault:
             self.fault(text)
+
+    def _note_of(self, output: DrivenOutput, note: Note) -> None:
+        self._log(output, note._replace(text=self._named(output, note.text)))
+
+    def _log(self, output: DrivenOutput, note: Note) -> None:
+        self.note(note._replace(values={**note.values, "output": output.number, "muscle": output.muscle}))
+
+    def _named(self, output: DrivenOutput, text: str) -> str:
+        word = "Output" if text.endswith(".") else "output"  # a sentence, or a clause
+        return f"{word} {output.number} ({output.muscle}): {text}" if len(self.outputs) > 1 else text
 
     def _foremost(self) -> DrivenOutput:
         return min(self.outputs, key=lambda output: _PRECEDENCE.index(output.supervisor.state))
 
     def _may_start(self, step: Step, taken_s: float) -> bool:
         """All outputs start together, so that their bursts keep their phases."""
-        if not self._listening.done:
+        if not self._baseline.done:
             self._listen(step.chunk.emg_mv)
         age_s = self._clock() - taken_s
         old = age_s >= START_SHARE * min(output.plan.limits.stale_s for output in self.outputs)
-        if self.time_s >= START_S and (old or not self._listening.done):
+        if self.time_s >= START_S and (old or not self._baseline.done):
             why = (
                 f"the EMG is {age_s:.2f} s old when it arrives; see stale_s"
                 if old
                 else "a watched channel has only gaps"
             )
             self._alerts.warn("not_started", f"stimulation has not started, as {why}")
-        return self._listening.done and not old
+        return self._baseline.done and not old
 
     def _listen(self, emg_mv: Floats) -> None:
-        self._listening.hear(emg_mv)
-        if self._listening.done:
+        self._baseline.hear(emg_mv)
+        if self._baseline.done:
             for output in self.outputs:
-                for cause, text in self._listening.findings(output.channel):
+                for cause, text in self._baseline.findings(output.channel):
                     output.supervisor.alerts.warn(cause, text)
 
     def _share_out(self, pulse: Pulse) -> list[DrivenOutput]:

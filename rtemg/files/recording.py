@@ -11,25 +11,22 @@ from typing import Any
 
 import numpy as np
 
-from rtemg.config import MAX_CHANNELS, Config
-from rtemg.errors import InputError
-from rtemg.files import naming
-from rtemg.files.choosing import Choice, printable
-from rtemg.files.contents import Contents, note_once
-from rtemg.files.excerpt import excerpt
-from rtemg.files.sampling import Sampler
-from rtemg.files.wishes import Wishes
-from rtemg.results import Bools, Floats
-from rtemg.stream import (
+from rtemg.channels import naming
+from rtemg.channels.contents import Contents, note_once
+from rtemg.channels.options import ReadOptions
+from rtemg.channels.selection import Choice
+from rtemg.core.config import MAX_CHANNELS, Config
+from rtemg.core.errors import InputError
+from rtemg.core.results import Bools, Floats
+from rtemg.core.stream import (
     Chunk,
     Stimulus,
     StreamInfo,
-    changes_of,
-    other_of,
     other_values,
-    with_changes,
-    with_other,
 )
+from rtemg.core.text import printable
+from rtemg.files.excerpt import excerpt
+from rtemg.files.sampling import Sampler
 
 
 @contextlib.contextmanager
@@ -67,9 +64,11 @@ class Recording:
         start: The samples of the file before those that are read.
     """
 
-    def __init__(self, path: Path, contents: Contents, choice: Choice, unit: str | Wishes | None) -> None:
-        wishes = unit if isinstance(unit, Wishes) else Wishes(unit=unit)
-        unit = wishes.unit
+    def __init__(
+        self, path: Path, contents: Contents, choice: Choice, unit: str | ReadOptions | None
+    ) -> None:
+        options = unit if isinstance(unit, ReadOptions) else ReadOptions(unit=unit)
+        unit = options.unit
         self.path, self._contents, self._choice = path, contents, choice
         signals = [contents.signals[index] for index in choice.emg]
         # In our own recordings, what is marked as mV has been converted already.
@@ -86,8 +85,8 @@ class Recording:
             other_units=tuple(contents.signals[index].unit for index in choice.other),
             dose_unit=_dose_unit(contents, choice),
         )
-        self.start = round((wishes.start_s or 0) * choice.rate_hz)
-        self._stop = math.inf if wishes.stop_s is None else wishes.stop_s * choice.rate_hz
+        self.start = round((options.start_s or 0) * choice.rate_hz)
+        self._stop = math.inf if options.stop_s is None else options.stop_s * choice.rate_hz
         self.format, self.notes, self.expected_samples = contents.format, contents.notes, signals[0].samples
         self.expected_samples = max(0, int(min(self.expected_samples, self._stop)) - self.start)
         trigger = choice.trigger
@@ -174,26 +173,25 @@ class Recording:
     def _whole(self) -> Chunk:
         chunks = [Chunk(np.empty((0, len(self.info.labels)))), *self.chunks()]
         levels = [np.zeros(len(c.emg_mv), bool) if c.trigger is None else c.trigger for c in chunks]
-        whole = Chunk(
+        return Chunk(
             np.concatenate([chunk.emg_mv for chunk in chunks]),
             np.concatenate(levels) if any(chunk.trigger is not None for chunk in chunks) else None,
             tuple(stimulus for chunk in chunks for stimulus in chunk.stimuli),
+            other=np.concatenate([other_values(chunk, self.info) for chunk in chunks]),
         )
-        return with_other(whole, np.concatenate([other_values(chunk, self.info) for chunk in chunks]))
 
     def _replayed(self, chunks: Iterator[Chunk]) -> Iterator[Chunk]:
         """Our own recordings have the other channels after the EMG, and either may be chosen as either."""
         places = {stored: place for place, stored in enumerate(self._choice.emg)}
         for chunk in chunks:
-            other = other_of(chunk)
-            values = chunk.emg_mv if other is None else np.hstack((chunk.emg_mv, other))
+            values = chunk.emg_mv if chunk.other is None else np.hstack((chunk.emg_mv, chunk.other))
             if not len(values):
                 values = np.empty((0, len(self._contents.signals)))
-            chunk = chunk._replace(emg_mv=values.take(self._choice.emg, axis=1) * self._to_mv)
-            kept = (change for change in changes_of(chunk) if change.channel in places)
-            chunk = with_changes(chunk, (change._replace(channel=places[change.channel]) for change in kept))
-            if other is not None:
-                chunk = with_other(chunk, values.take(np.array(self._choice.other, np.intp), axis=1))
+            chunk = chunk._replace(
+                emg_mv=values.take(self._choice.emg, axis=1) * self._to_mv,
+                other=None if chunk.other is None else values.take(np.array(self._choice.other, np.intp), 1),
+                changes=(c._replace(channel=places[c.channel]) for c in chunk.changes if c.channel in places),
+            )
             yield chunk if self.trigger_name else chunk._replace(trigger=None, stimuli=())
 
 

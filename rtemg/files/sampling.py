@@ -6,15 +6,16 @@ from itertools import pairwise
 
 import numpy as np
 
-from rtemg.errors import InputError
-from rtemg.files import naming, sweeps, timebase
-from rtemg.files.choosing import Choice
-from rtemg.files.contents import BLOCK_SAMPLES, Contents
-from rtemg.files.looks import Look
-from rtemg.files.marks import Events, level_reader
-from rtemg.files.roles import Role
-from rtemg.results import Floats
-from rtemg.stream import Chunk, part_of, with_dose, with_other
+from rtemg.channels import naming, timebase
+from rtemg.channels.contents import BLOCK_SAMPLES, Contents
+from rtemg.channels.markers import Events, level_reader
+from rtemg.channels.roles import Role
+from rtemg.channels.selection import Choice
+from rtemg.channels.waveforms import Waveform
+from rtemg.core.errors import InputError
+from rtemg.core.results import Floats
+from rtemg.core.stream import Chunk, part_of
+from rtemg.files.sweeps import joining
 
 # No amplifier gives this much in any unit. Such a value is damage or a code for "missing".
 MAX_VALUE = 1e15
@@ -71,8 +72,8 @@ class Sampler:
                 else:
                     times_s = self._first.start_s + np.arange(start, start + len(rows)) / rate_hz
                 levels = levels_of and levels_of(rows[:, self._at[self._line or 0]])
-                chunk = Chunk(self._emg_mv(rows), levels, events.among(times_s, start, 0.5 / rate_hz))
-                chunk = with_other(chunk, self._other(rows, times_s))
+                stimuli = events.among(times_s, start, 0.5 / rate_hz)
+                chunk = Chunk(self._emg_mv(rows), levels, stimuli, other=self._other(rows, times_s))
                 yield from doses.cut(chunk, rows[:, -2:]) if dosed else [chunk]
                 start += len(rows)
 
@@ -88,13 +89,12 @@ class Sampler:
                 contents.sweeps.doses, naming.milliamperes_per(contents.sweeps.dose_unit) or 1
             )
         cut = [
-            with_other(Chunk(self._emg_mv(part)), self._other(part, np.full(len(part), np.nan)))
-            for part in parts
+            Chunk(self._emg_mv(part), other=self._other(part, np.full(len(part), np.nan))) for part in parts
         ]
         onset = contents.sweeps.onset
         if self._line is not None and (away := self._swings(parts)).any():
             onset = int(np.argmax(away > away.max() / 2))
-        return sweeps.joined(cut, onset, doses, choice.rate_hz, contents.notes)
+        return joining.joined(cut, onset, doses, choice.rate_hz, contents.notes)
 
     def _swings(self, parts: Sequence[Floats]) -> Floats:
         """How far the trigger is from rest, on average, at each row of a sweep."""
@@ -147,7 +147,9 @@ class Sampler:
                 known = np.nan_to_num(dose)
                 active = known > known.max() / 20
                 brief = active.sum() < 2 * reach * np.count_nonzero(np.diff(active))
-                if brief or choice.verdicts[index].look is Look.SPARSE:  # It shows each pulse, not a setting.
+                if (
+                    brief or choice.verdicts[index].waveform is Waveform.SPARSE
+                ):  # It shows each pulse, not a setting.
                     peaks = maximum_filter1d(known, 2 * reach + 1)
                     dose[:] = np.where(peaks > known.max() / 200, peaks, np.nan)
                 else:
@@ -239,5 +241,5 @@ class _Doses:
                     self._told[which] = value
                     changes[row] = (self._told[0], self._told[1])
         for start, stop in pairwise(sorted({0, *changes, len(doses)})):
-            part = with_dose(part_of(chunk, start, stop), changes.get(start))
-            yield part if start else part._replace(stimuli=chunk.stimuli)
+            stimuli = () if start else chunk.stimuli
+            yield part_of(chunk, start, stop)._replace(stimuli=stimuli, dose=changes.get(start))

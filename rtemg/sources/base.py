@@ -9,13 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rtemg._clock import monotonic
-from rtemg.errors import InputError, RunError
-from rtemg.sources.layout import Layout
-from rtemg.stream import Chunk, Note, StreamInfo
+from rtemg.core.clock import monotonic
+from rtemg.core.errors import InputError, RunError
+from rtemg.core.stream import Chunk, Note, StreamInfo
+from rtemg.sources.columns import Columns
 
-# A read returns within this time, so that its caller can notice a request to stop.
-POLL_S = 0.05
 # A source silent for this long counts as lost. (Stimulation stops sooner, on the supervisor's own timer.)
 NO_DATA_S = 0.5
 # How long to wait for a source to appear, and for one that was lost to return.
@@ -68,6 +66,7 @@ class Source(ABC):
         live: Samples keep coming whether or not they are read. If not, the run waits for slow consumers.
         filling_gap: The chunk last read stands for lost samples.
         on_note: Told about losses, outages and warnings.
+        on_outage: Told why, as soon as the device has gone away or has started again.
         cancelled: Asked while `open` waits; if it is true, `open` raises `RunError`.
     """
 
@@ -81,6 +80,7 @@ class Source(ABC):
         self.link = Link()
         self.ended = self.filling_gap = False
         self.on_note: Callable[[Note], None] = lambda note: None
+        self.on_outage: Callable[[str], None] = lambda reason: None
         self.cancelled: Callable[[], bool] = lambda: False
         self._wait_s, self._reconnect_s = wait_s, reconnect_s
         self._ready: deque[Chunk | _Loss] = deque()
@@ -142,11 +142,11 @@ class Source(ABC):
             raise RunError("stopped before the first sample")
         return monotonic() < deadline_s
 
-    def _adopt(self, layout: Layout) -> Layout:
-        self.info, self._has_trigger = layout.info, layout.has_trigger
-        for text in layout.notes:
+    def _adopt(self, columns: Columns) -> Columns:
+        self.info, self._has_trigger = columns.info, columns.has_trigger
+        for text in columns.notes:
             self._note("warning", text)
-        return layout
+        return columns
 
     def _deliver(self, chunk: Chunk) -> None:
         self._ready.append(chunk)
@@ -202,7 +202,11 @@ class Source(ABC):
             self.link.connected = False
             self.link.outages += 1
             self._first_s, self._rate_from = math.nan, None
-            self._note("link", f"{self.info.name} is lost: {reason}. Waiting for it.", connected=False)
+            self._outage(f"{self.info.name} is lost: {reason}. Waiting for it.", connected=False)
+
+    def _outage(self, text: str, **values: object) -> None:
+        self.on_outage(text)
+        self._note("link", text, **values)
 
     def _measure_rate(self, now_s: float) -> None:
         if self._rate_from is None:

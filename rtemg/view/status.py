@@ -9,8 +9,8 @@ from contextlib import suppress
 from typing import TYPE_CHECKING, Any, Protocol
 
 from rtemg.control import OutputStatus
-from rtemg.results import Pulse
-from rtemg.stream import Health, Note, Step, StreamInfo
+from rtemg.core.results import Pulse
+from rtemg.core.stream import Health, Note, Step, StreamInfo
 from rtemg.view import style
 from rtemg.view.muscles import Muscles, Reading, age_text, dose_text, output_text
 
@@ -82,7 +82,7 @@ class Status:
             return
         if note.values.get("ended"):
             self.close()
-        text, state = style.note_text(note), note.values.get("state")
+        text, state = style.note_text(note), note.state
         with suppress(OSError, ValueError):  # a terminal that has gone must not end the run
             if live := self._live:
                 colour = "bold red" if state == "fault" else "yellow" if note.kind == "warning" else None

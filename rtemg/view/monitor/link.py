@@ -14,12 +14,12 @@ from typing import IO, cast
 
 import numpy as np
 
-from rtemg._extras import install_hint
 from rtemg.control import OutputStatus
-from rtemg.control.hand import ACTIONS, Action
-from rtemg.errors import InputError
-from rtemg.results import Floats
-from rtemg.stream import Health, Note, Step, StreamInfo
+from rtemg.control.safety.manual import ACTIONS, Action
+from rtemg.core.errors import InputError
+from rtemg.core.extras import install_hint
+from rtemg.core.results import Floats
+from rtemg.core.stream import Health, Note, Step, StreamInfo
 from rtemg.view.monitor import messages
 
 # About two seconds of live chunks. Beyond that the oldest are dropped, and the window shows a hole.
@@ -125,7 +125,7 @@ class Monitor:
 
     def note(self, note: Note) -> None:
         """Show a warning, or why stimulation has ended. Other notes are passed over."""
-        if note.kind == "warning" or note.values.get("state") in ("stopped", "fault"):
+        if note.kind == "warning" or note.state in ("stopped", "fault"):
             self._notes.append(note)
 
     def close(self) -> None:
