@@ -61,15 +61,18 @@ def test_an_unsure_wave_does_not_pass_for_a_wave_on_the_wrong_channel(flag, doub
     assert bool(watch.doubt) == doubted
 
 
-def test_a_staircase_ends_at_a_stair_whose_waves_are_unsure():
-    policy, top, asked_ma = Staircase(stairs=4), Dose(40, 300), [0.0]
-    for time_s in np.arange(0, 6, 1 / 30):
+@pytest.mark.parametrize(
+    ("unsure_ma", "curve_ma", "last_ma"), [((20, 30, 40), [10], 40), ((10, 20, 40, 50, 60), [30], 60)]
+)
+def test_a_staircase_leaves_out_unsure_stairs_and_ends_at_the_third_in_a_row(unsure_ma, curve_ma, last_ma):
+    policy, top, asked_ma = Staircase(stairs=8), Dose(80, 300), [0.0]
+    for time_s in np.arange(0, 12, 1 / 30):
         now_ma = asked_ma[-1]
-        pulse = made_pulse(time_s, [Flag.UNSURE * (now_ma >= 20)]) if now_ma else None
+        pulse = made_pulse(time_s, [Flag.UNSURE * (now_ma in unsure_ma)]) if now_ma else None
         now = Situation(time_s, pulse, 0, top, top, Dose(1, 1), Dose(now_ma, 300), True)
         asked_ma.append(policy(now).current_ma)
-    assert (max(asked_ma), policy.result["curve"]) == (20, [(10, 3)])
-    assert "unsure at 20 mA" in policy.result["ended"]
+    assert (max(asked_ma), policy.result["curve"]) == (last_ma, [(ma, 3) for ma in curve_ma])
+    assert f"unsure at {last_ma} mA" in policy.result["ended"]
 
 
 def test_both_commands_warn_of_a_stored_reference_that_does_not_fit(tmp_path, capsys):

@@ -20,6 +20,8 @@ THRESHOLD_SHARE = 0.05
 PLATEAU_STAIRS, PLATEAU_RISE, PLATEAU_GROWTH = 3, 1.2, 0.05
 # Nearer the threshold than this factor, a level stretch is one motor unit waiting for the next.
 ABOVE_THRESHOLD = 1.5
+# A wave that barely clears the noise is often unsure, so it takes this many such stairs in a row to end.
+UNSURE_STAIRS = 3
 
 
 @dataclass
@@ -45,6 +47,7 @@ class Staircase:
     _stair_ma: float = field(default=0.0, init=False, repr=False)
     _waves_mv: list[float] = field(default_factory=list, init=False, repr=False)  # NaN for one that clips
     _unsure: int = field(default=0, init=False, repr=False)  # pulses of this stair
+    _unsure_stairs: int = field(default=0, init=False, repr=False)
     _curve: list[tuple[float, float]] = field(default_factory=list, init=False, repr=False)
 
     def __post_init__(self) -> None:
@@ -92,8 +95,10 @@ class Staircase:
     def _climb(self, now: Situation) -> None:
         current_ma, waves_mv, unsure = self._current_ma(now), self._waves_mv, self._unsure
         self._stair, self._reached_s, self._waves_mv, self._unsure = self._stair + 1, math.inf, [], 0
-        if unsure > len(waves_mv):
-            self._end(f"the wave is unsure at {current_ma:g} mA; look at it, and give the M window")
+        self._unsure_stairs = self._unsure_stairs + 1 if unsure > len(waves_mv) else 0
+        if self._unsure_stairs:
+            if self._unsure_stairs == UNSURE_STAIRS or current_ma >= now.set_dose.current_ma:
+                self._end(f"the wave is unsure at {current_ma:g} mA; look at it, and give the M window")
             return
         if 2 * sum(map(math.isnan, waves_mv)) > len(waves_mv):
             self._end(f"the wave clips at {current_ma:g} mA; lower the amplifier's gain")
