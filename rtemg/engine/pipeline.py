@@ -105,8 +105,8 @@ class Pipeline:
     def _response_end(self, now: int) -> tuple[int, int]:
         """Where the oldest open response ends, and when to look at it again if it cannot be closed now.
 
-        It ends with its wave, or just before its train's next stimulus, which another output may give. No other train waits for it longer
-        than until its own next stimulus.
+        It ends with its wave, or just before its train's next stimulus, which another output may give. No
+        other train waits for it longer than until its own next stimulus.
         """
         stimuli = self.stimuli
         onset, *later = stimuli.open

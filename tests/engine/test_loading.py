@@ -15,14 +15,9 @@ import rtemg
 from rtemg.engine.numeric import jit
 
 
-class Checked(dict):
-    # Has every direct call check its types, so that a new set of them shows as another signature.
-
-    def get(self, kernel):
-        return kernel
-
-
-jit._ENTRIES = Checked()
+# Has every direct call check its types, so that a new set of them shows as another signature.
+jit._ENTRIES.clear()
+jit._Entries.__missing__ = lambda self, kernel: kernel
 
 
 def loaded():

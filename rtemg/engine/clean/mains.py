@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from rtemg.core.results import Floats
 from rtemg.engine.numeric.grid import Grid
-from rtemg.engine.numeric.jit import Records, allocating_kernel, direct, kernel, part, records
+from rtemg.engine.numeric.jit import Records, allocating_kernel, direct, fields, kernel, part, records
 
 Phasors = NDArray[np.complex128]
 
@@ -67,13 +67,13 @@ class Mains:
         self._variances: Floats = np.full(self._phasors.shape, np.inf)
         self.applied: Floats = np.zeros((2 * HARMONICS, channels))
         self.clock = records(1, line=np.int64, origin=np.int64, phase=float, step=float)
-        self.clock["line"] = -1
+        self.clock["line"], self._clock = -1, fields(self.clock)
         self.block_end, self._without, self._blind_until = self._block, 0, 0
 
     @property
     def frequency_hz(self) -> float:
-        clock = self.clock[0]
-        return float(clock["step"] * self._grid.per_ms * 500 / math.pi) if clock["line"] >= 0 else math.nan
+        clock = self._clock
+        return float(clock.step * self._grid.per_ms * 500 / math.pi) if clock.line >= 0 else math.nan
 
     def forget(self, start: int, stop: int) -> None:
         """Learn nothing from these samples, in which a train went unmasked: its harmonics look like hum."""
@@ -107,7 +107,7 @@ class Mains:
         direct(_choose)(
             self.block_end, self._block, self._lines, self._phasors, self._variances, self.clock, self.applied
         )
-        self._without = self._without if self.applied.any() else self.block_end
+        self._without = self._without if self._clock.line >= 0 else self.block_end
         self.block_end += self._block
 
 

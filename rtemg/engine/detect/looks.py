@@ -90,7 +90,7 @@ def _sizes(ring: Floats, noise: Floats, grid: Grid, sample: int, found: Floats) 
 def unlikeness(found: Floats, usual: Floats) -> tuple[float, float]:
     """The share of `sizes` that no multiple of `usual` explains, and that multiple; 0, NaN if either is 0.
 
-    It compares square roots, or the few channels that clip would decide, and their sizes are the least steady.
+    It compares square roots. Otherwise the channels that clip would decide, and they are the least steady.
     """
     both = own = other = left = most = 0.0
     for c in range(len(usual)):

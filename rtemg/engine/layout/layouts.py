@@ -5,7 +5,7 @@ import numpy as np
 from rtemg.core.results import Bools, Floats, Layout
 from rtemg.engine.layout import design, mean
 from rtemg.engine.layout.design import TERMS, TIME_CONSTANTS_MS
-from rtemg.engine.layout.proposal import FREE, Proposal, Zones, propose
+from rtemg.engine.layout.proposal import FREE, LATE_MS, Proposal, Zones, propose
 from rtemg.engine.numeric.frame import Response
 from rtemg.engine.numeric.jit import Counts, direct, records
 from rtemg.engine.numeric.linear import LEARNING
@@ -23,7 +23,7 @@ class Layouts:
             `is_sure`: the M window is beyond doubt, or there surely is none.
             `is_empty`: there is surely nothing but the artifact.
             `m_from`, `m_to`, `h_from`, `h_to`: the windows, which may be the user's (`m_given`, `h_given`).
-            `found_from`: where the search for the wave's onset begins.
+            `found_from`, `earliest`: where the search for the onset begins, and how far back it may go.
             `low`, `high`: where the mean wave has its extremes.
         zones, tail_fits, head_ends: Those of each channel's `Proposal`.
         waves: (channels, room) the mean behind each layout, less its tail; NaN where masked or unknown.
@@ -41,9 +41,8 @@ class Layouts:
         whole, truth = np.int64, np.bool_
         self.channels = records(
             count, has_wave=truth, has_reflex=truth, is_cut_off=truth, is_sure=truth, is_empty=truth,
-            is_overruled=truth,
-            m_given=truth, h_given=truth, tail_from=whole, found_from=whole, m_from=whole, m_to=whole,
-            h_from=whole, h_to=whole, low=whole, high=whole,
+            is_overruled=truth, m_given=truth, h_given=truth, tail_from=whole, found_from=whole,
+            earliest=whole, m_from=whole, m_to=whole, h_from=whole, h_to=whole, low=whole, high=whole,
         )  # fmt: skip
         self.zones: Zones = np.zeros((count, room), np.uint8)
         self.tail_fits, self.waves = (
@@ -83,19 +82,20 @@ class Layouts:
         if is_sure and found.has_wave:
             self._sure_mv[c] = max(wave[high] - wave[low], (1 - LEARNING / 2) * self._sure_mv[c])
         is_empty = is_sure and not (found.has_wave or found.has_reflex or found.is_overruled)
+        found_from = min(found.m_window[0], m_from) if found.has_wave else m_from
+        earliest = found_from - round(LATE_MS / 2 * self._per_ms) if found.has_wave else 0
         self.channels[c] = (
             found.has_wave or bool(m_given),
             bool(h_given) or (found.has_reflex and h_from >= m_to),
             found.is_cut_off and not (m_given and np.isfinite(signal[m_to - 1])),
             is_sure or bool(m_given),
             is_empty, found.is_overruled, bool(m_given), bool(h_given), found.tail_from,
-            min(found.m_window[0], m_from) if found.has_wave else m_from,
-            m_from, m_to, h_from, h_to, low, high,
+            found_from, max(earliest, self._onset), m_from, m_to, h_from, h_to, low, high,
         )  # fmt: skip
         self.was_empty |= is_empty
 
     def _is_sure(self, c: int, found: Proposal, size_mv: float) -> bool:
-        """In a train, half the certainty will do for a wave like the recent sure ones, or a clear larger one."""
+        """In a train, half the certainty will do for a wave like recent sure ones, or clear and larger."""
         if not found.has_wave:
             return found.certainty >= design.SURE and found.presence <= 1 - design.CLEAR
         is_known = found.presence >= design.CLEAR or size_mv < self._sure_mv[c] * LIKE

@@ -109,7 +109,8 @@ def doubt_strangers(response: Response, waves: Records, layouts: Records, refere
         largest = larger(largest, figures[f.AMPLITUDE, c])
     for c in range(len(waves) if response.interval < SWEEP_MS * response.per_ms else 0):
         known, amplitude = references[c], figures[f.AMPLITUDE, c]
-        is_remnant = response.flags[c] & f.POOR_FIT and amplitude < SHARED * known.amplitude and not known.given
+        is_small = amplitude < SHARED * known.amplitude and not known.given
+        is_remnant = is_small and response.flags[c] & f.POOR_FIT != 0
         if layouts[c].m_given or not (is_remnant or (known.is_stranger and not known.ready)):
             continue
         response.flags[c] |= f.UNSURE

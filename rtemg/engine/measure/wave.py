@@ -19,7 +19,8 @@ NOISE_FACTOR = 8.0
 EDGE_SHARE, EDGE_NOISE = 0.05, 3.0
 # It is cut off if this share of the mean wave's peak to peak is hidden.
 CUT_SHARE = 0.15
-# Or if it reaches twice that share within this long of the response's end. A fast train has a period under FAST_MS.
+# Or if it reaches twice that share within this long of the response's end. A fast train has a period under
+# FAST_MS.
 ENDING_MS, FAST_MS = 1.5, 20.0
 # No part of an M wave is faster than a sine wave of this frequency.
 FASTEST_HZ = 1000.0
@@ -90,7 +91,7 @@ def _m_wave(response: Response, c: int, rig: Rig, noise: float, wave: Records) -
     if not amplitude > max(NOISE_FACTOR * noise, rig.interference[c]):
         return flags | f.NO_WAVE
     wave.peak = high if signal[high] > -signal[low] else low
-    onset = _onset(response, c, response.onset, layout.found_from, min(low, high), wave.peak, noise)
+    onset = _onset(response, c, layout.earliest, layout.found_from, min(low, high), wave.peak, noise)
     wave.first = first
     while wave.first > response.onset and not (masked[wave.first - 1] or layout.m_given):
         wave.first -= 1

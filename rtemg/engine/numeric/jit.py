@@ -90,21 +90,22 @@ def _or_else(load: Callable[..., object], nothing: Callable[[], object]) -> Call
     return tolerant
 
 
-_ENTRIES: dict[object, Callable[..., object]] = {}
+class _Entries(dict[Any, Any]):
+    """Each kernel's machine code for the types of its first call."""
+
+    def __missing__(self, function: Any) -> Callable[..., object]:
+        def enter(*arguments: object) -> object:
+            entry = self[function] = function.compile(tuple(map(numba.typeof, arguments)))
+            return entry(*arguments)
+
+        return enter
 
 
-def direct(function: Function) -> Function:
-    """A kernel without numba's check of the argument types, which takes longer than most stages do.
-
-    It is only for arguments that the engine has made itself, whose types never change. A test holds the
-    engine to that. Called by its own name, a kernel always checks.
-    """
-    return _ENTRIES.get(function) or functools.partial(_enter, function)  # type: ignore[return-value]
-
-
-def _enter(function: Any, *arguments: object) -> object:
-    entry = _ENTRIES[function] = function.compile(tuple(map(numba.typeof, arguments)))
-    return entry(*arguments)
+_ENTRIES = _Entries()
+# `direct(kernel)` skips numba's check of the argument types, which takes longer than most stages do. It is
+# only for arguments that the engine has made itself, whose types never change. A test holds the engine to
+# that. Called by its own name, a kernel always checks.
+direct: Callable[[Function], Function] = _ENTRIES.__getitem__
 
 
 def part(function: Function) -> Function:
