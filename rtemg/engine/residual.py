@@ -8,7 +8,7 @@ from rtemg.core.results import Floats
 from rtemg.engine.fatigue.reference import GOOD_FIT, Reference
 from rtemg.engine.numeric import figures as f
 from rtemg.engine.numeric.frame import Response
-from rtemg.engine.numeric.grid import BIN_MS
+from rtemg.engine.numeric.grid import FINE_MS
 from rtemg.engine.numeric.jit import Counts, Records, kernel, part
 
 # A wave fills a period that is shorter than this, if it takes this share of it.
@@ -54,7 +54,7 @@ def measure_background(response: Response, residual: Floats) -> None:
     sums, stop = response.scratch, response.start + response.first
     for c in range(residual.shape[1]):
         sums[0, c] = sums[1, c] = sums[2, c] = 0.0
-    stride = max(int(BIN_MS * response.per_ms), 1)  # Nearer samples of EMG say the same.
+    stride = max(int(2 * FINE_MS * response.per_ms), 1)  # Nearer samples of EMG say the same.
     for i in range(stop - round(BACKGROUND_MS * response.per_ms), stop, stride):
         row = residual[np.uint64(i & (len(residual) - 1))]
         for c in range(len(row)):

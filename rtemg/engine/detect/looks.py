@@ -88,22 +88,17 @@ def _sizes(ring: Floats, noise: Floats, grid: Grid, sample: int, found: Floats) 
 
 @kernel
 def unlikeness(found: Floats, usual: Floats) -> tuple[float, float]:
-    """The share of `sizes` that no multiple of `usual` explains, and that multiple; 0, NaN if either is 0.
-
-    It compares square roots. Otherwise the channels that clip would decide, and they are the least steady.
-    """
+    """The share of `sizes` that no multiple of `usual` explains, and that multiple; 0, NaN if either is 0."""
     both = own = other = left = most = 0.0
     for c in range(len(usual)):
-        both, own = both + math.sqrt(found[0, c] * usual[c]), own + found[0, c]
+        both, own = both + found[0, c] * usual[c], own + found[0, c] ** 2
         most = larger(most, usual[c])
-        other += usual[c] if found[0, c] > 0.0 else 0.0
+        other += usual[c] ** 2 if found[0, c] > 0.0 else 0.0
     if own == 0.0 or most == 0.0:
         return 0.0, np.nan
-    size = (both / other) ** 2 if other > 0.0 else 0.0
+    size = both / other if other > 0.0 else 0.0
     for c in range(len(usual)):
-        doubt = found[1, c] * (2 - (found[0, c] > 0.0))
-        nearest = min(max(size * usual[c], found[0, c] - doubt), found[0, c] + doubt)
-        left += (math.sqrt(nearest) - math.sqrt(size * usual[c])) ** 2
+        left += max(abs(found[0, c] - size * usual[c]) - found[1, c] * (2 - (found[0, c] > 0.0)), 0.0) ** 2
     return math.sqrt(left / own), size
 
 

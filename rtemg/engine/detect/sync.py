@@ -171,7 +171,9 @@ class Sync:
             self._known_offset = self._offset if self._streak >= COAST_PERIODS else self._known_offset
             # Whole samples scatter a little by themselves.
             exact = self._scatter <= max(JITTER_MS * per_ms, 0.75)
-            exact &= -EXACT_MS * per_ms <= self._offset <= self._near
+            # A band-limited artifact is found a little after it began.
+            is_sharp = onset.train and any(map(stimuli.proof.is_sharp, onset.train.spikes))
+            exact &= -EXACT_MS * per_ms <= self._offset <= (EXACT_MS * per_ms if is_sharp else self._near)
         if (
             exact
             and abs(distance) <= self._near

@@ -7,7 +7,7 @@ import numpy as np
 
 from rtemg.core.results import Bools, Floats
 from rtemg.core.stream import Stimulus
-from rtemg.engine.detect.looks import Look, learn_sizes
+from rtemg.engine.detect.looks import Look, learn_sizes, unlikeness
 from rtemg.engine.detect.spikes import Spike
 from rtemg.engine.numeric.grid import Grid
 from rtemg.engine.numeric.jit import direct
@@ -43,6 +43,7 @@ class Train:
     spikes: The latest that it was found by, newest first.
     look: Its matched filter. If it is `blunt`, no spike shows it and only this finds it.
     sizes: Of its artifact on each channel; `strangers` is above 0 if one of the last two had others.
+    scatter: How unlike those its own stimuli are, on average.
     channels: Where its artifact shows at all, which may be `everywhere`.
     is_firm: Several stimuli have kept this period.
     at_mains_rate: It keeps the rate of the mains, or twice that.
@@ -56,7 +57,7 @@ class Train:
         self.count = self.steady = self.strangers = self._interval = self._misses = self._strays = 0
         self.last, self.period, self.due = -NEVER, 0.0, NEVER
         self._cycles_per_sample, self._slowest = 0.6 / grid.per_ms, grid.samples(SLOWEST_TRAIN_MS)
-        self.everywhere = True
+        self.everywhere, self.scatter, self._compared = True, 0.0, 0
         self.spikes: deque[Spike] = deque(maxlen=REMEMBERED)
         self.look: Look | None = None
         self.sizes: Floats = np.zeros(channels)
@@ -95,6 +96,10 @@ class Train:
     def learn_sizes(self, found: Floats) -> None:
         """Take in the `looks.sizes` of one of its stimuli."""
         self.strangers = max(self.strangers - 1, 0)
+        unlike, size = direct(unlikeness)(found, self.sizes)
+        if size == size:
+            self._compared += 1
+            self.scatter += max(LEARNING, 1 / self._compared) * (unlike - self.scatter)
         self.everywhere = direct(learn_sizes)(found, self.sizes, self._shows, self.channels)
 
     def drifts_past(self, other: "Train") -> bool:

@@ -166,6 +166,7 @@ class Trains:
             if train.is_apart_from(other) and np.median(found[0, train.channels]):
                 found = np.where(train.channels | ~other.channels, found, [[0.0], [np.inf]])
         unlike, size = direct(looks.unlikeness)(found, train.sizes)
+        unlike /= 1 + train.scatter / UNLIKE  # A clipped artifact's sizes change from pulse to pulse.
         if beats := train.beats(sample, train.beat):
             return unlike / 2 - (0.1 if beats == 1 and unlike < 1.5 * UNLIKE else 0.01)
         if train.due < NEVER and train.beats(sample, train.slot):

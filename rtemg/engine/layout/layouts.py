@@ -23,7 +23,7 @@ class Layouts:
             `is_sure`: the M window is beyond doubt, or there surely is none.
             `is_empty`: there is surely nothing but the artifact.
             `m_from`, `m_to`, `h_from`, `h_to`: the windows, which may be the user's (`m_given`, `h_given`).
-            `found_from`, `earliest`: where the search for the onset begins, and how far back it may go.
+            `found_from`, `earliest`: where the search for the onset begins, and its bound under a mask.
             `low`, `high`: where the mean wave has its extremes.
         zones, tail_fits, head_ends: Those of each channel's `Proposal`.
         waves: (channels, room) the mean behind each layout, less its tail; NaN where masked or unknown.

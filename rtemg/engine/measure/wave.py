@@ -91,7 +91,8 @@ def _m_wave(response: Response, c: int, rig: Rig, noise: float, wave: Records) -
     if not amplitude > max(NOISE_FACTOR * noise, rig.interference[c]):
         return flags | f.NO_WAVE
     wave.peak = high if signal[high] > -signal[low] else low
-    onset = _onset(response, c, layout.earliest, layout.found_from, min(low, high), wave.peak, noise)
+    onset = _onset(response, c, response.onset, layout.found_from, min(low, high), wave.peak, noise)
+    onset = max(onset, layout.earliest) if masked[int(onset)] else onset
     wave.first = first
     while wave.first > response.onset and not (masked[wave.first - 1] or layout.m_given):
         wave.first -= 1
