@@ -18,6 +18,8 @@ BLOCK_SAMPLES = 8192
 HEAD_SAMPLES = 32_768
 # Signals in one file. No more than `config.MAX_CHANNELS` of them can be analysed at once.
 MAX_SIGNALS = 2048
+# No amplifier gives this much in any unit. Such a value is damage or a code for "missing".
+MAX_VALUE = 1e15
 
 Loader = Callable[[Sequence[int]], Iterator[Floats]]
 

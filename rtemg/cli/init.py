@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from rtemg.core.errors import InputError
-from rtemg.store import rig
+from rtemg.store.rig_keys import template
 
 
 def init(
@@ -20,7 +20,7 @@ def init(
         path /= "rig.toml"
     try:
         with path.open("w" if overwrite else "x", encoding="utf-8") as file:
-            file.write(rig.template())
+            file.write(template())
     except FileExistsError:
         raise InputError(f"{path} already exists; give another name, or --overwrite") from None
     except OSError as error:

@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -19,13 +19,14 @@ from rtemg.core.config import MAX_CHANNELS, Config
 from rtemg.core.errors import InputError
 from rtemg.core.results import Bools, Floats
 from rtemg.core.stream import (
+    Change,
     Chunk,
     Stimulus,
     StreamInfo,
     other_values,
+    part_of,
 )
 from rtemg.core.text import printable
-from rtemg.files.excerpt import excerpt
 from rtemg.files.sampling import Sampler
 
 
@@ -138,7 +139,7 @@ class Recording:
                 else Sampler(self._contents, self._choice, self._to_mv).chunks()
             )
         if self.start or self._stop < math.inf:
-            source = excerpt(source, self.start, self._stop, self.info.sample_rate_hz)
+            source = _excerpt(source, self.start, self._stop, self.info.sample_rate_hz)
         while True:
             with reading(self.path):
                 chunk = next(source, None)
@@ -201,3 +202,24 @@ def _dose_unit(contents: Contents, choice: Choice) -> str:
     else:
         unit = "mA" if choice.current is None else contents.signals[choice.current].unit
     return "mA" if naming.milliamperes_per(unit) else printable(unit) or "unknown"
+
+
+def _excerpt(chunks: Iterable[Chunk], start: int, stop: float, rate_hz: float) -> Iterator[Chunk]:
+    """The samples from `start` to before `stop`, counted anew from 0, with the doses and windows then."""
+    at, dose = 0, None
+    waiting: list[Stimulus] = []
+    changes: dict[tuple[type, int], Change] = {}
+    for chunk in chunks:
+        length, dose = len(chunk.emg_mv), chunk.dose or dose
+        changes |= {(type(change), change.channel): change for change in chunk.changes}
+        waiting += [
+            one._replace(sample=one.sample - start) for one in chunk.stimuli if start <= one.sample < stop
+        ]
+        if at + length > start:
+            part = part_of(chunk, max(start - at, 0), math.ceil(min(stop - at, length)))
+            yield part._replace(stimuli=tuple(waiting), dose=dose, changes=changes.values())
+            waiting, dose, changes = [], None, {}
+        if (at := at + length) >= stop:
+            return
+    if at <= start:
+        raise InputError(f"it lasts {at / rate_hz:g} s, so nothing follows --start {start / rate_hz:g}")

@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 
 from rtemg.channels import naming, timebase
-from rtemg.channels.contents import BLOCK_SAMPLES, Contents
+from rtemg.channels.contents import BLOCK_SAMPLES, MAX_VALUE, Contents
 from rtemg.channels.markers import Events, level_reader
 from rtemg.channels.roles import Role
 from rtemg.channels.selection import Choice
@@ -17,8 +17,6 @@ from rtemg.core.results import Floats
 from rtemg.core.stream import Chunk, part_of
 from rtemg.files.sweeps import joining
 
-# No amplifier gives this much in any unit. Such a value is damage or a code for "missing".
-MAX_VALUE = 1e15
 # A dose is read this far from each row: the onset in the EMG need not lie on the row that a program wrote.
 _DOSE_REACH_S = 0.002
 # A measured current is never steady. It counts as changed when it has moved by this share of its largest.

@@ -8,7 +8,7 @@ from typing import Any
 from rtemg.core.config import MAX_CHANNELS, MAX_SAMPLE_RATE_HZ, Config
 from rtemg.core.errors import InputError
 from rtemg.core.stream import Note
-from rtemg.session.interrupts import keeping_interrupts
+from rtemg.session.process import keeping_interrupts
 
 # Loading takes far less. Longer means that only some kernels were cached, as after an interrupted start.
 LOADING_S = 4.0

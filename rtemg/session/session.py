@@ -4,41 +4,37 @@ import dataclasses
 import math
 import os
 import threading
-from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from rtemg.control import CallbackFeedback, Controller, OutputStatus, State
+from rtemg.control import CallbackFeedback, OutputStatus, State
 from rtemg.control.safety.manual import Action
-from rtemg.control.safety.supervisor import LATCHED
 from rtemg.core.clock import monotonic
 from rtemg.core.config import Config, Window
 from rtemg.core.errors import InputError, RunError
 from rtemg.core.results import Pulse
 from rtemg.core.stream import (
-    ChannelWindows,
-    Chunk,
     Health,
     Note,
     Sink,
     Step,
     StreamInfo,
 )
-from rtemg.core.windows import GivenWindows, Windows, channel_windows, window_text
+from rtemg.core.windows import GivenWindows, Windows, channel_windows
 from rtemg.findings.other_channels import OtherChannels
 from rtemg.session.advice import Advice
+from rtemg.session.feedback import Feedback, PulseQueue
 from rtemg.session.folder import RUN_FILES, RunFolder, Tallied
 from rtemg.session.intake import Intake
-from rtemg.session.interpreter import responsive
-from rtemg.session.interrupts import stopping_on_signals
 from rtemg.session.latency import Meter
 from rtemg.session.notes import Log
-from rtemg.session.outputs import Outputs
 from rtemg.session.preparation import checked_settings, load_kernels, require_source
-from rtemg.session.pulses import PulseQueue
+from rtemg.session.process import responsive, stopping_on_signals
+from rtemg.session.requests import Requests
 from rtemg.session.stimulator import Stimulator
+from rtemg.session.stopping import Stopping
 from rtemg.sources import Source
 from rtemg.store.reference import Reference, unmatched
 from rtemg.store.writing import refuse_existing
@@ -49,7 +45,6 @@ if TYPE_CHECKING:
 
 # How often `health` and the monitor's figures are renewed.
 HEALTH_S = 0.2
-MONITOR_CLOSED = "the monitor was closed"
 
 
 class Session:
@@ -105,13 +100,10 @@ class Session:
         self._stimulator, self._gui, self._overwrite = stimulator, gui, overwrite
         self._settings = checked_settings(settings)
         self._reference = None if reference is None else Reference(reference)
-        self._own_windows, self._new_windows = windows, deque[ChannelWindows]()
-        self._controller: Controller | None = None
+        self._own_windows, self._requests, self._stopping = windows, Requests(self._note), Stopping()
         self._monitor: Monitor | None = None
-        self._feedback = Outputs(patient=lambda: not (source.live or self._cut_short))
-        self._log = Log()
-        self._ending = self._failure = ""
-        self._started = self._new_reference = self._unwatched = self._cut_short = False
+        self._feedback = Feedback(patient=lambda: not (source.live or self._stopping.cut_short))
+        self._log, self._started = Log(), False
 
     def run(self) -> dict[str, Any]:
         """Run to the end, and return the summary. Ctrl-C and SIGTERM end it as `stop` does.
@@ -133,12 +125,12 @@ class Session:
                 with responsive():
                     self._loop(engine, keeper, meter)
             except BaseException as error:
-                self._fail(_in_words(error))
+                self._stopping.fail(_in_words(error))
                 raise
             finally:
                 self._finish(engine, keeper, meter)
-        if self._failure:
-            raise RunError(self._failure)
+        if self._stopping.failure:
+            raise RunError(self._stopping.failure)
         return self.summary
 
     def __iter__(self) -> Iterator[Pulse]:
@@ -168,13 +160,12 @@ class Session:
 
     def stop(self, reason: str = "the program asked for it") -> None:
         """Stop stimulation, then end the run. Any thread may call this; it does not wait."""
-        self._cut_short = True
-        self._end(reason)
+        self._stopping.stop(reason)
 
     @property
     def output_status(self) -> tuple[OutputStatus, ...]:
         """Where each of the stimulator's outputs stands, for any thread. Empty until it is connected."""
-        return () if self._controller is None else self._controller.output_status
+        return controller.output_status if (controller := self._stopping.controller) else ()
 
     def adjust(self, action: Action, output: int | None = None) -> bool:
         """Change a dose by hand, from any thread. It returns whether anything was changed.
@@ -188,13 +179,12 @@ class Session:
         """
         if self._stimulator is None:
             raise InputError("this Session has no stimulator to adjust")
-        if self._controller is None:
-            return False
-        return self._controller.adjust(action, output)
+        controller = self._stopping.controller
+        return controller is not None and controller.adjust(action, output)
 
     def take_reference(self) -> None:
         """Measure fatigue against the next steady waves, from any thread."""
-        self._new_reference = True
+        self._requests.new_reference = True
 
     def set_windows(self, channel: str | int, m_window_ms: Window = None, h_window_ms: Window = None) -> None:
         """Measure a channel within these windows from now on. Any thread may call this; it does not wait.
@@ -208,7 +198,7 @@ class Session:
         """
         if self.info is None:
             raise InputError("the source is not open yet; give Session(windows=...) to start with windows")
-        self._new_windows.append(channel_windows(self.info, channel, m_window_ms, h_window_ms))
+        self._requests.windows.append(channel_windows(self.info, channel, m_window_ms, h_window_ms))
 
     def warn(self, text: str) -> None:
         """Add a warning to the log, the summary and the report, from any thread."""
@@ -217,7 +207,7 @@ class Session:
     def _prepare(self, stack: ExitStack) -> None:
         """All that can be done or refused before a port is opened."""
         if self._on_note is not None:
-            self._log.tell(self._on_note, self._fail)
+            self._log.tell(self._on_note, self._stopping.fail)
             stack.callback(self._log.close)
         if self._out is not None:
             refuse_existing(self._out, RUN_FILES, self._overwrite)
@@ -235,8 +225,8 @@ class Session:
         source = self._source
         source.on_note, source.on_outage, source.cancelled = (
             self._note,
-            self._fault,
-            lambda: bool(self._ending),
+            self._stopping.fault,
+            lambda: bool(self._stopping.reason),
         )
         info = source.open()
         engine = Engine(Config(info.sample_rate_hz, len(info.labels), **self._settings))
@@ -250,7 +240,7 @@ class Session:
                 self.warn(text)
         if self._on_pulse is not None:
             on_pulse = self._on_pulse
-            self._outputs.append(lambda info: CallbackFeedback(info, on_pulse, self._fail))
+            self._outputs.append(lambda info: CallbackFeedback(info, on_pulse, self._stopping.fail))
         for output in self._outputs:
             stack.callback(self._feedback.add(output(info)).close)
         if self._gui:
@@ -259,18 +249,17 @@ class Session:
             self._monitor = Monitor(
                 info,
                 on_adjust=self.adjust,
-                on_stop=self._stop_pressed,
+                on_stop=self._stopping.stop_pressed,
                 on_reference=self.take_reference,
-                on_closed=self._closed,
+                on_closed=self._monitor_closed,
             )
             stack.callback(self._monitor.close)
             for text in self._log.warnings:  # from opening the source
                 self._monitor.note(Note("warning", text, {}))
         if self._stimulator is not None:
-            self._controller = self._stimulator.connect(source, self._note)
-            stack.callback(self._controller.close)
-            if self._unwatched:  # connecting can take seconds
-                self._fault(MONITOR_CLOSED)
+            controller = self._stimulator.connect(source, self._note)
+            stack.callback(controller.close)
+            self._stopping.attach(controller)
         return engine
 
     def _open_files(self, config: Config) -> RunFolder | Tallied:
@@ -279,7 +268,7 @@ class Session:
         keeper = (
             Tallied(info, config)
             if out is None
-            else RunFolder(out, info, config, self._overwrite, self._fail, self._reference)
+            else RunFolder(out, info, config, self._overwrite, self._stopping.fail, self._reference)
         )
         self._log.store_in(keeper.note)
         self.info = info
@@ -287,13 +276,13 @@ class Session:
 
     def _loop(self, engine: "Engine", keeper: Sink, meter: Meter) -> None:
         intake = Intake(self._source, self._duration_s, self._note)
-        advice = Advice(engine, self._source.info.labels, self._note)
-        first: list[Sink] = [sink for sink in (self._feedback, self._controller) if sink is not None]
+        labels, controller, health_s = self._source.info.labels, self._stopping.controller, 0.0
+        advice = Advice(engine, labels, self._note)
+        first: list[Sink] = [sink for sink in (self._feedback, controller) if sink is not None]
         later = [sink for sink in (keeper, self._monitor) if sink is not None]
-        controller, health_s = self._controller, 0.0
-        while not self._ending:
+        while not self._stopping.reason:
             if (chunk := intake.read()) is not None:
-                chunk = self._with_requests(chunk)
+                chunk = self._requests.added_to(self._windows.added_to(chunk), labels)
                 step = engine.step(chunk) if controller is None else controller.step(engine.step, chunk)
                 step = self._others.tagged(step)
                 for sink in first:
@@ -306,28 +295,12 @@ class Session:
                     self._feedback.let_catch_up()
                 advice.check(self.samples / engine.config.sample_rate_hz)
             if intake.ended:
-                self._end(intake.ended)
+                self._stopping.end(intake.ended)
             if monotonic() >= health_s:
                 health_s = monotonic() + HEALTH_S
                 self._renew_health(engine, meter)
                 if controller is not None and controller.finished:
-                    self._end("the protocol is finished")
-
-    def _with_requests(self, chunk: Chunk) -> Chunk:
-        """What the engine is told travels with a chunk, so that the recording has it at the same sample."""
-        if self._new_reference:
-            self._new_reference = False
-            self._note(Note("state", "A new reference wave is taken.", {"new_reference": True}))
-            chunk = chunk._replace(new_reference=True)
-        chunk = self._windows.added_to(chunk)
-        while self._new_windows:
-            change = self._new_windows.popleft()
-            m_text, h_text = (window_text(window, "found") for window in change[1:])
-            label = self._source.info.labels[change.channel]
-            text = f"On {label}, the M window is now {m_text}, and the reflex window is {h_text}."
-            self._note(Note("state", text, change._asdict()))
-            chunk = chunk._replace(changes=(*chunk.changes, change))
-        return chunk
+                    self._stopping.end("the protocol is finished")
 
     def _count(self, step: Step) -> None:
         self.samples = step.start + len(step.chunk.emg_mv)
@@ -335,7 +308,7 @@ class Session:
             self.last_pulse = step.output.pulses[-1]
 
     def _renew_health(self, engine: "Engine", meter: Meter) -> None:
-        health, controller = meter.health(), self._controller
+        health, controller = meter.health(), self._stopping.controller
         if controller is not None:
             health = health._replace(state=str(controller.state), current_ma=controller.current_ma)
         self.health = health
@@ -344,11 +317,11 @@ class Session:
             self._monitor.reference(engine.reference_mv)
 
     def _finish(self, engine: "Engine", keeper: RunFolder | Tallied, meter: Meter) -> None:
-        controller, link = self._controller, self._source.link
+        stopping, controller, link = self._stopping, self._stopping.controller, self._source.link
         if controller is not None:
             controller.close()
             if controller.state is State.FAULT:
-                self._failure = self._failure or f"stimulation was stopped: {controller.reason}"
+                stopping.failure = stopping.failure or f"stimulation was stopped: {controller.reason}"
         try:
             step = self._others.tagged(engine.last_step())
             keeper.publish(step)
@@ -358,27 +331,28 @@ class Session:
             self._feedback.let_catch_up()
             self._feedback.close()
         except Exception as error:  # the results so far are still worth writing
-            self._fail(_in_words(error))
+            stopping.fail(_in_words(error))
         finally:
             self._source.close()
             if dropped := self._feedback.dropped:
                 self.warn(f"{dropped} feedback messages were dropped, as their reader was slow or gone.")
-            self._note(Note("state", f"The run has ended: {self._ending}.", {"ended": True}))
+            self._note(Note("state", f"The run has ended: {stopping.reason}.", {"ended": True}))
             keeper.close()
         extra = {
-            "ended": self._ending,
-            "error": self._failure or None,
+            "ended": stopping.reason,
+            "error": stopping.failure or None,
             "bad_frames": link.bad_frames,
             "link": dataclasses.asdict(link),
             **meter.summary(),
             "dropped_feedback": dropped,
             "stimulator": self._stimulator and controller and self._stimulator.describe(controller),
-            "warnings": [f"The run failed: {self._failure}."] * bool(self._failure) + self._log.warnings,
+            "warnings": [f"The run failed: {stopping.failure}."] * bool(stopping.failure)
+            + self._log.warnings,
         }
         try:
             self.summary = keeper.finish(engine, extra)
         except RunError as error:
-            self._failure = self._failure or str(error)
+            stopping.failure = stopping.failure or str(error)
 
     def _note(self, note: Note) -> None:
         note = note._replace(values={"sample": self.samples, **note.values})
@@ -386,30 +360,8 @@ class Session:
         if self._monitor is not None:
             self._monitor.note(note)
 
-    def _end(self, reason: str) -> None:
-        self._ending = self._ending or reason
-        if self._controller is not None:
-            self._controller.stop(reason)
-
-    def _fault(self, reason: str) -> None:
-        if self._controller is not None and self._controller.state not in (State.DISARMED, *LATCHED):
-            self._controller.fault(reason)
-
-    def _fail(self, message: str) -> None:
-        self._fault(message)
-        self._failure = self._failure or message
-        self.stop(message)
-
-    def _stop_pressed(self) -> None:
-        # A second press must not end the recording of a run whose stimulation the first has stopped.
-        if self._controller is None:
-            self.stop("STOP was pressed")
-        else:
-            self._controller.stop("STOP was pressed")
-
-    def _closed(self) -> None:
-        self._unwatched = True
-        self._fault(MONITOR_CLOSED)
+    def _monitor_closed(self) -> None:
+        self._stopping.monitor_closed()
         self.warn("The monitor was closed; the run goes on.")
 
 

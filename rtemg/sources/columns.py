@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from rtemg.channels import naming
-from rtemg.channels.contents import Contents, Signal
+from rtemg.channels.contents import MAX_VALUE, Contents, Signal
 from rtemg.channels.markers import level_reader
 from rtemg.channels.options import ReadOptions, is_none
 from rtemg.channels.roles import is_in_doubt
@@ -15,7 +15,6 @@ from rtemg.core.config import MAX_CHANNELS, Config
 from rtemg.core.errors import InputError
 from rtemg.core.results import Floats
 from rtemg.core.stream import Chunk, StreamInfo
-from rtemg.files.sampling import MAX_VALUE
 
 # How much of a device's signal is looked at, where names do not say which columns are EMG.
 LOOK_S = 0.5

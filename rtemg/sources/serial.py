@@ -1,26 +1,24 @@
-"""EMG from a serial port, in any of three protocols."""
+"""EMG from a serial port: a device's events turned into chunks, with its gaps and stimuli in their places."""
 
 import contextlib
 import time
 from collections import deque
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 
-from firmware_bridge import ProtocolError, lines, native, spikerbox
+from firmware_bridge import ProtocolError, native
 from firmware_bridge import events as ev
-from rtemg.channels import naming
 from rtemg.channels.contents import Signal
 from rtemg.core.clock import POLL_S, monotonic
 from rtemg.core.errors import InputError, RunError
 from rtemg.core.results import Floats
 from rtemg.core.stream import Stimulus, StreamInfo
 from rtemg.core.text import printable
-from rtemg.files.sampling import MAX_VALUE
-from rtemg.ports.serial import DEFAULT_BAUD, PORT_ERRORS, Port
+from rtemg.ports.serial import DEFAULT_BAUD, PORT_ERRORS
 from rtemg.sources.base import MAX_SKIP_S, RECONNECT_S, WAIT_S, Source
 from rtemg.sources.columns import LOOK_S, Columns, DeviceOptions
+from rtemg.sources.serial_link import Arrival, SerialLink, converter, sample_count
 from rtemg.sources.stamps import GapFinder, Run
 
 # How long a SpikerBox that is already sending gets to name itself, and text lines to show their rate.
@@ -72,33 +70,30 @@ class SerialSource(Source):
         if baud is not None and baud <= 0:
             raise InputError(f"baud is {baud}; give a positive number, such as {DEFAULT_BAUD[protocol]}")
         self.port, self.protocol, self.baud = port, protocol, baud or DEFAULT_BAUD[protocol]
-        self._taps: list[Callable[[bytes], None]] = []
         self._options = DeviceOptions(channels, trigger, unit, sample_rate_hz, other).checked()
-        self._device_channels = device_channels
-        self._decoder = self._new_decoder()
-        self._port: Port | None = None
+        self._serial = SerialLink(port, protocol, self.baud, device_channels)
         self._finder: GapFinder | None = None
         self._syncs: deque[ev.Sync] = deque(maxlen=MAX_WAITING_SYNCS)
         self._position = 0  # on the decoder's scale, of the next sample to be delivered
         self._restarted = ""  # why time is missing before the next samples
-        self._bytes = self._bytes_since_open = self._messages = self._bad_frames = self._overruns = 0
+        self._messages = 0
 
     def open(self) -> StreamInfo:
-        self._connect()
+        self._serial.open()
         try:
             description, early = self._handshake()
             self._description = description
             rate_hz = (
                 description.sample_rate_hz or self._options.sample_rate_hz or self._assumed_rate_hz(early)
             )
-            signals = self._signals(rate_hz)
+            signals = self._serial.signals(description, rate_hz)
             if self.protocol == "lines" and self._options.need_a_look(signals):
                 self._look(signals, early)
         except ProtocolError as error:
             raise InputError(f"{self.port}: {error}") from None
         except PORT_ERRORS as error:
             raise InputError(f"{self.port} closed before it had sent EMG: {error}") from None
-        self._to_mv, bounded = _converter(description, self.protocol)
+        self._to_mv, bounded = converter(description, self.protocol)
         self._columns = self._adopt(Columns(self.port, signals, self._options, bounded=bounded))
         self._finder = self._new_finder()
         for events, received_s in early:
@@ -106,82 +101,47 @@ class SerialSource(Source):
         return self.info
 
     def close(self) -> None:
-        port, self._port = self._port, None
-        if port is not None:
-            self._overruns = self.link.overruns
-            port.close()
+        self._serial.close()
 
     def write(self, data: bytes, *, expendable: bool = False) -> bool:
         """Send whole frames to the device, from any thread, without waiting. False if they were dropped."""
-        port = self._port
+        port = self._serial.port
         return port is not None and port.write(data, expendable=expendable)
 
     def tap(self, callback: Callable[[bytes], None]) -> None:
         """Show `callback` every byte that arrives, even while nothing calls `read`. It must be quick."""
-        self._taps.append(callback)
+        self._serial.taps.append(callback)
 
     def counter_at(self, sample: int) -> int:
         """The device's own counter at a sample of this stream."""
-        assert isinstance(self._decoder, native.Decoder)
-        return self._decoder.counter_at(sample - self._samples + self._position)
+        assert isinstance(self._serial.decoder, native.Decoder)
+        return self._serial.decoder.counter_at(sample - self._samples + self._position)
 
     def backlog_s(self) -> float:
-        port, received = self._port, self._samples - self.link.lost_samples
-        if port is None or not self._bytes:
+        port, received = self._serial.port, self._samples - self.link.lost_samples
+        if port is None or not self._serial.bytes:
             return 0.0
-        return port.waiting_bytes * received / self._bytes / self.info.sample_rate_hz
-
-    def _new_decoder(self) -> native.Decoder | spikerbox.Decoder | lines.Decoder:
-        if self.protocol == "rtemg":
-            return native.Decoder()
-        try:
-            if self.protocol == "lines":
-                return lines.Decoder(self._device_channels)
-            return spikerbox.Decoder(self._device_channels)
-        except ProtocolError as error:
-            raise InputError(f"device_channels: {error}") from None
+        return port.waiting_bytes * received / self._serial.bytes / self.info.sample_rate_hz
 
     def _new_finder(self) -> GapFinder | None:
         if self.protocol == "rtemg":
             return None
         return GapFinder(self.info.sample_rate_hz, MIN_SILENT_GAP_S, may_be_even=False)
 
-    def _connect(self) -> None:
-        self._port = Port(self.port, self.baud)
-        self._port.taps, self._bytes_since_open = self._taps, 0
-        self._greet()
-
-    def _greet(self) -> None:
-        if self.protocol == "rtemg":
-            self.write(native.encode(ev.Query()))
-        elif self.protocol == "spikerbox":
-            count = spikerbox.set_channels(self._device_channels) if self._device_channels else b""
-            self.write(count + spikerbox.ASK_BOARD + spikerbox.START)
-
-    def _receive(self, port: Port) -> tuple[list[ev.Event], float]:
-        data, received_s = port.read()
-        if not data:
-            return [], received_s
-        events = self._decoder.feed(data)
-        self._bytes += len(data)
-        if not self._bytes_since_open and not any(isinstance(e, ev.Description | ev.Message) for e in events):
-            # Opening the port resets an Uno, which then missed the first greeting. A third would cost
-            # samples: a SpikerBox stops sampling while it handles a command.
-            self._greet()
-        self._bytes_since_open += len(data)
-        self.link.bad_frames = self._bad_frames + self._decoder.bad_frames
-        if self._overruns + port.overruns > self.link.overruns:
+    def _receive(self) -> Arrival:
+        arrival = self._serial.receive()
+        self.link.bad_frames = self._serial.bad_frames
+        if self._serial.overruns > self.link.overruns:
             self._overran()
-        return events, received_s
+        return arrival
 
-    def _handshake(self) -> tuple[ev.Description, list[tuple[list[ev.Event], float]]]:
+    def _handshake(self) -> tuple[ev.Description, list[Arrival]]:
         """The description, and the events that came meanwhile with their times."""
-        assert self._port is not None
-        early: list[tuple[list[ev.Event], float]] = []
+        early: list[Arrival] = []
         deadline_s = monotonic() + self._wait_s
         while self._still_waiting(deadline_s):
-            events, received_s = self._receive(self._port)
-            description = self._decoder.description
+            events, received_s = self._receive()
+            description = self._serial.decoder.description
             if description is None:
                 continue
             if not description.channels:
@@ -190,67 +150,46 @@ class SerialSource(Source):
                 # What came before is the rest of an earlier run, perhaps with other channels.
                 at = max(i for i, event in enumerate(events) if isinstance(event, ev.Reset)) + 1
                 early, events = [], events[at:]
-                self._position = self._decoder.position - _length(events)
+                self._position = self._serial.decoder.position - sample_count(events)
             if not early:
                 deadline_s = received_s + ANSWER_S
             early.append((events, received_s))
             if description.sample_rate_hz or self._options.sample_rate_hz:
                 break
-        if self._decoder.description is None:
-            raise InputError(self._why_no_samples())
-        return self._decoder.description, early
+        if self._serial.decoder.description is None:
+            raise InputError(self._serial.why_no_samples(self._wait_s))
+        return self._serial.decoder.description, early
 
-    def _signals(self, rate_hz: float) -> list[Signal]:
-        description, signals = self._description, []
-        numbered = description.labels == ev.numbered_labels(description.channels)
-        written = (
-            self._decoder.units if isinstance(self._decoder, lines.Decoder) else ("",) * description.channels
-        )
-        for label, scale, unit in zip(description.labels, description.mv_per_count, written, strict=True):
-            unit = (
-                "mV" if scale else unit or (naming.split_unit(label)[1] if self.protocol == "lines" else "")
-            )
-            signals.append(Signal(label, unit, rate_hz, named=not numbered))
-        return signals
-
-    def _look(self, signals: Sequence[Signal], early: list[tuple[list[ev.Event], float]]) -> None:
+    def _look(self, signals: Sequence[Signal], early: list[Arrival]) -> None:
         """Wait for enough rows to tell a clock or a digital line from the EMG. They go into `early`."""
-        assert self._port is not None
         deadline_s, wanted = monotonic() + 2 * LOOK_S, LOOK_S * signals[0].rate_hz
         with contextlib.suppress(*PORT_ERRORS):  # What has come is still delivered.
-            while sum(_length(events) for events, _ in early) < wanted and self._still_waiting(deadline_s):
-                early.append(self._receive(self._port))
+            while sum(sample_count(events) for events, _ in early) < wanted and self._still_waiting(
+                deadline_s
+            ):
+                early.append(self._receive())
         blocks = [event.counts for events, _ in early for event in events if isinstance(event, ev.Samples)]
         head = np.concatenate([block for block in blocks if block.shape[1] == len(signals)])
         for signal, values in zip(signals, head.T, strict=True):
             signal.head = values
 
-    def _why_no_samples(self) -> str:
-        if not self._bytes:
-            return f"{self.port} sent nothing in {self._wait_s:g} s; check that it is the amplifier and is on"
-        others = " or ".join(name for name in DEFAULT_BAUD if name != self.protocol)
-        return (
-            f"{self.port} sent {self._bytes} bytes, but no EMG in the {self.protocol} protocol; "
-            f"try --protocol {others}, or another --baud than {self.baud}"
-        )
-
-    def _assumed_rate_hz(self, early: Sequence[tuple[list[ev.Event], float]]) -> float:
+    def _assumed_rate_hz(self, early: Sequence[Arrival]) -> float:
         if self.protocol == "spikerbox":
             rate_hz = SPIKERBOX_RATE_HZ / self._description.channels
             self._warn_once(
                 "board", f"{self.port} names no known board; {rate_hz:g} Hz is assumed. Give --sample-rate."
             )
             return rate_hz
-        samples, span_s = sum(_length(events) for events, _ in early[1:]), early[-1][1] - early[0][1]
+        samples, span_s = sum(sample_count(events) for events, _ in early[1:]), early[-1][1] - early[0][1]
         seen = f" (about {float(f'{samples / span_s:.2g}'):g} samples a second arrive)" if span_s > 0 else ""
         raise InputError(f"{self.port} does not tell its sample rate; give --sample-rate HZ{seen}")
 
     def _poll(self) -> None:
-        if self._port is None:
+        if self._serial.port is None:
             self._reopen()
             return
         try:
-            events, received_s = self._receive(self._port)
+            events, received_s = self._receive()
         except ProtocolError as error:
             raise RunError(f"{self.port}: {error}") from None
         except PORT_ERRORS:
@@ -265,19 +204,20 @@ class SerialSource(Source):
 
     def _reopen(self) -> None:
         try:
-            self._connect()
+            self._serial.open()
         except InputError:
             time.sleep(POLL_S)
             return
         if self.protocol != "rtemg":  # whose counter tells exactly what was lost
-            self._bad_frames, self._decoder, self._position = self.link.bad_frames, self._new_decoder(), 0
+            self._serial.restart_decoder()
+            self._position = 0
             self._restart("the port was closed")
 
     def _handle(self, events: Sequence[ev.Event], received_s: float) -> None:
         for index, event in enumerate(events):
             if isinstance(event, ev.Samples):
                 if self._restarted:
-                    self._lose_time(received_s, _length(events[index:]), self._restarted)
+                    self._lose_time(received_s, sample_count(events[index:]), self._restarted)
                     self._restarted = ""
                 self._heard(received_s)
                 self._on_samples(self._to_mv(event.counts), received_s)
@@ -359,23 +299,6 @@ class SerialSource(Source):
             self._note("link", f"{self.port} says: {printable(text)}")
         if text == "PWR:0":
             self._warn_once("power", f"The amplifier on {self.port} is switched off.")
-
-
-def _converter(description: ev.Description, protocol: str) -> tuple[Callable[[Any], Floats], bool]:
-    """`description.to_mv`, in one NumPy call where that gives the same, and whether no value can be wild."""
-    scales = np.array([scale or 1.0 for scale in description.mv_per_count])
-    whole = protocol == "rtemg" and description.sample_format != "float32"
-    if not whole or not np.abs(scales).max() * 2**32 < MAX_VALUE:
-        return description.to_mv, False
-    return description.to_mv if any(description.zero_counts) else scales.__rmul__, True
-
-
-def _length(events: Sequence[ev.Event]) -> int:
-    return sum(
-        len(event.counts) if isinstance(event, ev.Samples) else event.samples
-        for event in events
-        if isinstance(event, ev.Samples | ev.Gap)
-    )
 
 
 def _in_words(description: ev.Description) -> str:

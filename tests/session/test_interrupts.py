@@ -6,7 +6,7 @@ import sys
 
 import pytest
 
-from rtemg.session.interrupts import keeping_interrupts
+from rtemg.session.process import keeping_interrupts
 
 
 def test_an_interrupt_that_a_c_callback_swallows_is_raised_afterwards(monkeypatch):

@@ -219,9 +219,9 @@ def test_a_busy_reader_loses_nothing_and_a_full_buffer_is_counted(monkeypatch):
     values = ramp(100_000)
     with device(values) as dev, opened(SerialSource(dev.port)) as source:
         deadline = time.monotonic() + 60
-        while not source._port.overruns and time.monotonic() < deadline:
+        while not source._serial.port.overruns and time.monotonic() < deadline:
             time.sleep(0.01)
-        assert 100_000 <= source._port.waiting_bytes < 150_000
+        assert 100_000 <= source._serial.port.waiting_bytes < 150_000
         assert np.array_equal(take(source, len(values)).emg_mv, values)
     assert source.link.overruns >= 1
     assert "buffer is full" in source.notes[0].text

@@ -5,7 +5,7 @@ import pytest
 
 from rtemg import Config, InputError, control
 from rtemg.cli import main, wiring
-from rtemg.store import rig
+from rtemg.store import rig, rig_keys
 
 TEXT = '# Prüfstand, µV\nversion = 1\n[source]\nlsl = "EMG"\nchannels = ["bíceps"]\n[engine]\nmains_hz = 50\n'
 EXPECTED = rig.Rig(source={"lsl": "EMG", "channels": ["bíceps"]}, engine={"mains_hz": 50})
@@ -25,16 +25,19 @@ def names(*classes):
 
 
 def test_the_file_offers_every_setting():
-    assert set(rig.SECTIONS["engine"]) == names(Config)
-    assert set(rig.SECTIONS["stimulator"]) == names(control.Stimulation, control.Limits) | {"device", "baud"}
-    assert set(rig.SECTIONS["policy"]) == names(*control.POLICIES.values()) | {"name"}
+    assert set(rig_keys.SECTIONS["engine"]) == names(Config)
+    assert set(rig_keys.SECTIONS["stimulator"]) == names(control.Stimulation, control.Limits) | {
+        "device",
+        "baud",
+    }
+    assert set(rig_keys.SECTIONS["policy"]) == names(*control.POLICIES.values()) | {"name"}
 
 
 def test_the_template_sets_nothing_and_every_line_of_it_works_once_uncommented(load):
-    assert load(rig.template()) == rig.Rig()
-    full = load(re.sub(r"^# (\w+ = )", r"\1", rig.template(), flags=re.MULTILINE))
-    assert {name: set(getattr(full, name)) for name in rig.SECTIONS} == {
-        name: set(keys) for name, keys in rig.SECTIONS.items()
+    assert load(rig_keys.template()) == rig.Rig()
+    full = load(re.sub(r"^# (\w+ = )", r"\1", rig_keys.template(), flags=re.MULTILINE))
+    assert {name: set(getattr(full, name)) for name in rig_keys.SECTIONS} == {
+        name: set(keys) for name, keys in rig_keys.SECTIONS.items()
     }
     assert Config(**full.engine).m_window_ms == (2, 20)
     assert wiring.source_of(full.overridden(source={"serial": "COM3"})).port == "COM3"
@@ -154,8 +157,8 @@ def test_init_writes_the_template_and_keeps_an_existing_file(tmp_path, capsys):
             main(["init", str(tmp_path), *more])
         return ended.value.code, (tmp_path / "rig.toml").read_text()
 
-    assert init() == (0, rig.template())
+    assert init() == (0, rig_keys.template())
     (tmp_path / "rig.toml").write_text("mine")
     assert init() == (2, "mine")
     assert "--overwrite" in capsys.readouterr().err
-    assert init("--overwrite") == (0, rig.template())
+    assert init("--overwrite") == (0, rig_keys.template())

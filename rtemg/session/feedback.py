@@ -1,16 +1,54 @@
-"""The pulses of a run, for a loop on another thread."""
+"""The sinks that take a run's feedback, among them the queue behind `for pulse in session`."""
 
 import threading
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
+from rtemg.control import CallbackFeedback
 from rtemg.core.results import Pulse
-from rtemg.core.stream import Step
+from rtemg.core.stream import Sink, Step
 
+# How soon a run that waits for a consumer notices that it has been stopped.
+WAIT_S = 0.05
 # Windows delivers Ctrl-C only between waits.
-WAIT_S = 0.25
+INTERRUPT_S = 0.25
 # Ten seconds of the fastest train, for a loop over the pulses that is slow for a while.
 MAX_WAITING_PULSES = 1000
+
+
+class Feedback:
+    """One sink for them all.
+
+    Args:
+        patient: Whether `let_catch_up` should still wait for consumers that have pulses queued.
+    """
+
+    def __init__(self, patient: Callable[[], bool]) -> None:
+        self._patient = patient
+        self._sinks: list[Sink] = []
+
+    def add(self, sink: Sink) -> Sink:
+        self._sinks.append(sink)
+        return sink
+
+    @property
+    def dropped(self) -> int:
+        return sum(getattr(sink, "dropped", 0) for sink in self._sinks)
+
+    def publish(self, step: Step) -> None:
+        for sink in self._sinks:
+            sink.publish(step)
+
+    def let_catch_up(self) -> None:
+        for sink in self._sinks:
+            while (
+                self._patient() and isinstance(sink, CallbackFeedback | PulseQueue) and not sink.wait(WAIT_S)
+            ):
+                pass
+
+    def close(self) -> None:
+        for sink in self._sinks:
+            sink.close()
 
 
 class PulseQueue:
@@ -44,7 +82,7 @@ class PulseQueue:
     def __iter__(self) -> Iterator[Pulse]:
         while True:
             with self._changed:
-                if not self._changed.wait_for(lambda: self._pulses or self._ended, WAIT_S):
+                if not self._changed.wait_for(lambda: self._pulses or self._ended, INTERRUPT_S):
                     continue
                 if not self._pulses:
                     return

@@ -1,6 +1,7 @@
-"""Turns the ways in which a person or the system ends a program into an orderly stop."""
+"""What a live run changes in its process: the handlers of signals, the GIL and the garbage collector."""
 
 import ctypes
+import gc
 import signal
 import sys
 import threading
@@ -11,6 +12,10 @@ from contextlib import contextmanager
 CONSOLE_ENDINGS = (2, 5, 6)
 # Windows grants 5 s for the first of them.
 CONSOLE_GRACE_S = 4.5
+# Python's own 5 ms is how long a busy thread could keep the engine's thread waiting, each time it wakes.
+SWITCH_INTERVAL_S = 0.0001
+# So few new objects between collections that each is over in about 0.1 ms.
+COLLECT_OBJECTS = 700
 
 
 @contextmanager
@@ -81,3 +86,21 @@ def keeping_interrupts() -> Iterator[None]:
         sys.unraisablehook = hook
     if any(dropped):
         raise KeyboardInterrupt
+
+
+@contextmanager
+def responsive() -> Iterator[None]:
+    """Hand the GIL over quickly, and spare the garbage collector a walk through all of numba's objects."""
+    interval_s, frozen = sys.getswitchinterval(), gc.get_freeze_count()
+    sys.setswitchinterval(min(interval_s, SWITCH_INTERVAL_S))
+    thresholds = gc.get_threshold()
+    gc.freeze()
+    gc.set_threshold(min(thresholds[0], COLLECT_OBJECTS))
+    try:
+        yield
+    finally:
+        if interval_s > 2 * SWITCH_INTERVAL_S:  # else another run has set it, and will restore it
+            sys.setswitchinterval(interval_s)
+        gc.set_threshold(*thresholds)
+        if not frozen:  # else this would also thaw what the program froze itself
+            gc.unfreeze()
