@@ -101,14 +101,12 @@ def analyze(
             recording = select(name, contents, ReadOptions(**options))
     run = Run(recording, recording.config(**settings), method, pre, windows)
     run.start_from(None if reference is None else Reference(reference))
-    outputs, tally = (
-        [step.output for step in (*run.steps(), run.last_step())],
-        Tally(recording.info, run.config),
-    )
+    outputs = [step.output for step in (*run.steps(), run.last_step())]
+    tally = Tally(recording.info, run.config)
     pulses = tuple(pulse for output in outputs for pulse in output.pulses)
     for pulse in pulses:
         tally.add(pulse)
-    curves = list(tally.recruitment.rows())
+    curves = list(tally.recruitment.rows(recording.info))
     return Analysis(
         recording.info,
         pulses,

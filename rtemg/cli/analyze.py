@@ -184,6 +184,8 @@ def _progress(expected: int) -> Iterator[Callable[[int], bool]]:
 
 
 def _print_summary(summary: Mapping[str, Any], out: Path) -> None:
+    from rtemg.view.style import train_text
+
     trigger, rate_hz = summary["source"]["trigger"], summary["source"]["sample_rate_hz"]
     print(
         f"{summary['pulses']} pulses in {summary['duration_s']:.1f} s at {rate_hz:g} Hz"
@@ -192,7 +194,8 @@ def _print_summary(summary: Mapping[str, Any], out: Path) -> None:
     )
     if summary["pulses"]:
         for train in summary["trains"] if len(summary["trains"]) > 1 else ():
-            print(f"Train {train['train']}: {train['pulses']} pulses at {_shown(train['rate_hz'], '.4g')} Hz")
+            name, rate = train_text(train["train"]), _shown(train["rate_hz"], ".4g")
+            print(f"Train {name}: {train['pulses']} pulses at {rate} Hz")
         print_table(_channel_rows(summary["channels"]))
         for label, channel in summary["channels"].items():
             for finding in _findings(channel):
@@ -225,6 +228,8 @@ def _findings(channel: Mapping[str, Any]) -> Iterator[str]:
 
 
 def _channel_rows(channels: Mapping[str, Any]) -> list[tuple[str, ...]]:
+    from rtemg.view.style import train_text
+
     header = (
         "Channel",
         "Train",
@@ -238,7 +243,8 @@ def _channel_rows(channels: Mapping[str, Any]) -> list[tuple[str, ...]]:
     return [header] + [
         (
             label,
-            *(_shown(channel[key], "d") for key in ("train", "pulses", "measured_pulses", "valid_pulses")),
+            "-" if channel["train"] is None else train_text(channel["train"]),
+            *(str(channel[key]) for key in ("pulses", "measured_pulses", "valid_pulses")),
             _shown(channel["fatigue"], ".2f"),
             _shown(channel["amplitude_loss"], "z.2f"),
             ", ".join(f"{flag} {count}" for flag, count in channel["flags"].items() if count),

@@ -78,7 +78,7 @@ class EngineFlags:
     ] = None
     evoked_by: Annotated[
         str | None,
-        _engine("--evoked-by", "T,T", "For each channel, the train that evokes its wave, or auto."),
+        _engine("--evoked-by", "T1,T2", "For each channel, the train that evokes its wave, or auto."),
     ] = None
     h_window: Annotated[
         list[str] | None,

@@ -42,6 +42,7 @@ class Config:
         conduction_pair: Indices of two channels along the fibres, for conduction velocity.
         spacing_mm: Distance between those two channels.
         evoked_by: For each channel, the `Pulse.train` that evokes its wave, or "auto". Found by default.
+            A train's name in the report also serves: "T1" is train 0.
     """
 
     sample_rate_hz: float = 10_000
@@ -108,8 +109,14 @@ class Config:
             raise InputError(
                 f'evoked_by is {trains!r}; give a train or "auto" for each of the {self.channels} channels'
             )
-        checked = (t if t == "auto" else _whole("a train of evoked_by", t, 0, MAX_TRAINS - 1) for t in trains)
-        self._set("evoked_by", tuple(checked))
+        self._set("evoked_by", tuple(train if train == "auto" else _train_index(train) for train in trains))
+
+
+def _train_index(train: object) -> int:
+    names = [f"T{number}" for number in range(1, MAX_TRAINS + 1)]
+    if isinstance(train, str) and train.upper() in names:
+        return names.index(train.upper())
+    return _whole("a train of evoked_by", train, 0, MAX_TRAINS - 1)
 
 
 def checked_windows(sample_rate_hz: float, m_window_ms: object, h_window_ms: object) -> tuple[Window, Window]:

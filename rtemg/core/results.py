@@ -79,7 +79,7 @@ class Pulse:
         current_ma, width_us: As told by the stimulator, else NaN.
         flags: `Flag` bits; 0 where the pulse is valid.
         wave_mv: (samples, channels) of clean signal from the onset on.
-        train: Which stimulator output it came from, counted from 0 in order of appearance.
+        train: The series of stimuli that it belongs to, from 0 in order of appearance. Reports call 0 "T1".
         output, muscle: In a closed loop, the output that gave it, from 1, and its EMG channel's label.
         other: In a session or an analysis, each of `StreamInfo.other_labels` at the stimulus.
     """

@@ -1,4 +1,4 @@
-"""The M wave and the H reflex against the dose."""
+"""Recruitment curves: the M wave and the H reflex against the dose."""
 
 import math
 from collections.abc import Iterator
@@ -46,7 +46,7 @@ class Curve(NamedTuple):
         return bool(shortfall_mv < MAX_SHORTFALL * self.m_mv.max())
 
     def figures(self) -> dict[str, Any]:
-        """What the summary says of it."""
+        """Motor threshold, M-max and H-max, as the summary, the report and the staircase all give them."""
         dose, m_mv = self.dose, self.m_mv
         m_max_mv, rise_mv = float(m_mv.max()), float(np.ptp(m_mv))
         level_mv = m_mv.min() + THRESHOLD_SHARE * rise_mv
@@ -56,15 +56,12 @@ class Curve(NamedTuple):
             part = slice(below[-1], below[-1] + 2)
             threshold = float(np.interp(level_mv, m_mv[part], dose[part]))
         late = dose[-1] - PLATEAU_PART * (dose[-1] - np.nan_to_num(threshold, nan=dose[0]))
+        gain_mv = m_max_mv - max(m_mv[dose <= late].max(), np.interp(late, dose, m_mv))
         best = int(np.nan_to_num(self.h_mv, nan=-1).argmax())
         return {
             "threshold": threshold,
             "m_max_mv": m_max_mv,
-            "plateau": self.rises
-            and bool(
-                m_max_mv - max(m_mv[dose <= late].max(), np.interp(late, dose, m_mv))
-                < PLATEAU_SHARE * m_max_mv
-            ),
+            "plateau": self.rises and bool(gain_mv < PLATEAU_SHARE * m_max_mv),
             "h_max_mv": self.h_mv[best],
             "h_max_dose": dose[best] if np.isfinite(self.h_mv[best]) else math.nan,
             "h_m_ratio": self.h_mv[best] / m_max_mv,
@@ -112,8 +109,7 @@ class _Output:
 class Recruitment:
     """Gathers the curves of all channels. The dose is the current, or else the pulse width."""
 
-    def __init__(self, info: StreamInfo) -> None:
-        self._info = info
+    def __init__(self) -> None:
         self._outputs: dict[tuple[int, int], _Output] = {}
 
     def add(self, pulse: Pulse) -> None:
@@ -129,24 +125,21 @@ class Recruitment:
             if math.isfinite(dose):
                 levels.add(dose, np.array([counted, sizes_mv, sizes_mv**2, counted * dose]))
 
-    def curves(self) -> Iterator[tuple[int, Curve, str]]:
-        """Each channel with a curve, its curve for the output that evokes its waves, and the dose unit."""
-        for channel in range(len(self._info.labels)) if self._outputs else ():
-            output = max(self._outputs.values(), key=lambda output: output.waves_mv[channel])
-            for levels, unit in ((output.by_current, self._info.dose_unit), (output.by_width, "us")):
-                if output.waves_mv[channel] and (curve := levels.curve(channel)):
-                    yield channel, curve, unit
-                    break
+    def curve(self, channel: int, current_unit: str = "mA") -> tuple[Curve, str] | None:
+        """The channel's curve for the output that evokes its waves, and the unit of its dose."""
+        output = max(self._outputs.values(), key=lambda output: output.waves_mv[channel], default=None)
+        if output and output.waves_mv[channel]:
+            for levels, unit in ((output.by_current, current_unit), (output.by_width, "us")):
+                if curve := levels.curve(channel):
+                    return curve, unit
+        return None
 
-    def rows(self) -> Iterator[tuple[Any, ...]]:
+    def curves(self, info: StreamInfo) -> list[tuple[int, Curve, str]]:
+        """Each channel that has a curve, with it and its dose unit."""
+        return [(at, *found) for at in range(len(info.labels)) if (found := self.curve(at, info.dose_unit))]
+
+    def rows(self, info: StreamInfo) -> Iterator[tuple[Any, ...]]:
         """In the order of `RECRUITMENT_COLUMNS`."""
-        for channel, curve, dose_unit in self.curves():
+        for channel, curve, dose_unit in self.curves(info):
             for dose, pulses, *sizes_mv in np.transpose(curve).tolist():
-                yield (
-                    self._info.labels[channel],
-                    dose,
-                    dose_unit,
-                    int(pulses),
-                    *sizes_mv,
-                    self._info.units[channel],
-                )
+                yield info.labels[channel], dose, dose_unit, int(pulses), *sizes_mv, info.units[channel]

@@ -62,7 +62,7 @@ class Tally:
         channels = len(info.labels)
         self._flags: Counter[tuple[int, int]] = Counter()
         self._trains: dict[int, _Train] = defaultdict(lambda: _Train(channels))
-        self.recruitment, self._pairs = Recruitment(info), Pairs()
+        self.recruitment, self._pairs = Recruitment(), Pairs()
         self._fatigue, self._amplitude_loss = np.full((2, channels), np.nan)
         self._sums, self._counts = np.zeros((2, len(_AVERAGED), channels))
 
@@ -110,7 +110,7 @@ class Tally:
             if paired := self._pairs.figures(channel):
                 described["paired"] = paired
         erratic: list[str] = []
-        for channel, curve, dose_unit in self.recruitment.curves():
+        for channel, curve, dose_unit in self.recruitment.curves(info):
             channels[info.labels[channel]] |= {"dose_unit": dose_unit, **curve.figures()}
             erratic += [] if curve.rises else [info.labels[channel]]
         if erratic:

@@ -72,7 +72,7 @@ class ResultWriter:
         with writing(path):
             path.write_text(json.dumps(summary, indent=2, allow_nan=False) + "\n", encoding="utf-8")
         with contextlib.closing(Table(self._folder / "recruitment.csv", RECRUITMENT_COLUMNS)) as table:
-            table.write(self._tally.recruitment.rows())
+            table.write(self._tally.recruitment.rows(self._info))
         with writing(path := self._folder / REFERENCE_FILE):
             path.write_text(reference_text(self._info, engine.reference_mv), encoding="utf-8")
         return summary

@@ -1,5 +1,6 @@
 """Every setting of rig.toml, with its type and meaning, and the template that lists them."""
 
+import re
 from typing import NamedTuple
 
 from rtemg.store.toml import NUMBER, SWITCH, TEXT, WHOLE, Kind, list_of
@@ -10,8 +11,8 @@ WINDOW = Kind("two numbers, such as [2, 20]", list_of(NUMBER.fits, 2))
 PAIR = Kind("two channel indices, such as [0, 1]", list_of(WHOLE.fits, 2))
 LABEL_OR_INDEX = Kind("a label in quotes, or an index", lambda value: TEXT.fits(value) or WHOLE.fits(value))
 TRAINS = Kind(
-    'a train\'s number or "auto" for each channel, such as [0, "auto"]',
-    list_of(lambda value: WHOLE.fits(value) or value == "auto"),
+    'a train\'s name or "auto" for each channel, such as ["T1", "auto"]',
+    list_of(lambda value: WHOLE.fits(value) or bool(re.fullmatch(r"auto|[Tt]\d+", str(value)))),
 )
 MAINS = Kind('50, 60, "auto" or "off"', lambda value: TEXT.fits(value) or NUMBER.fits(value))
 
@@ -51,7 +52,7 @@ SECTIONS: dict[str, dict[str, Key]] = {
         "smoothing_s": Key(NUMBER, "0.5", "Time constant of fatigue"),
         "conduction_pair": Key(PAIR, "[0, 1]", "Two channels along the fibres, for conduction velocity"),
         "spacing_mm": Key(NUMBER, "10", "The distance between them"),
-        "evoked_by": Key(TRAINS, '[0, "auto"]', "For each channel, the train that evokes its wave, from 0"),
+        "evoked_by": Key(TRAINS, '["T1", "auto"]', "For each channel, the train that evokes its wave"),
     },
     "feedback": {
         "json": Key(SWITCH, "false", "A JSON line per pulse on standard output"),

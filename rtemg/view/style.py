@@ -30,6 +30,11 @@ def note_text(note: Note) -> str:
     return f"Warning: {note.text}" if note.kind == "warning" else note.text
 
 
+def train_text(train: int | None) -> str:
+    """People count trains from 1, as they do outputs. The T keeps that apart from the stored index."""
+    return "–" if train is None else f"T{train + 1}"
+
+
 def layout_text(layout: Layout) -> str:
     """Where a layout comes from, in a word."""
     return "unsure" if not layout.sure else "given" if layout.given else "found"

@@ -94,8 +94,9 @@ def test_flags_override_the_rig_file(file, tmp_path):
     assert (settings["channels"], settings["fill"], settings["mains_hz"]) == (1, "zero", 60)
 
 
-def test_trains_are_stated_by_a_flag_and_survive_a_recording(file, tmp_path, truth):
-    assert command("analyze", file, "--out", tmp_path / "out", "--evoked-by", "auto, 1") == 0
+@pytest.mark.parametrize("second", ["1", "T2"])
+def test_trains_are_stated_by_a_flag_and_survive_a_recording(file, tmp_path, truth, second):
+    assert command("analyze", file, "--out", tmp_path / "out", "--evoked-by", f"auto, {second}") == 0
     config = Config(**summary_in(tmp_path / "out")["settings"])
     assert config.evoked_by == ("auto", 1)
     recorder = Recorder(tmp_path / "recording.xdf", read(file).info, config, pytest.fail)

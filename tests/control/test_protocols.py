@@ -9,6 +9,7 @@ import pytest
 import hil_sim
 from rtemg import InputError
 from rtemg.control import Hold, Limits, Rest, Staircase, State, Stimulation
+from rtemg.findings.recruitment import Recruitment
 from rtemg.testing import run_loop
 from tests.control.rigs import FRESH, Disturbed, bursts_of, causes, currents_ma, given, rig, scenario
 
@@ -171,6 +172,25 @@ def test_a_staircase_finds_threshold_and_m_max_and_ends_at_the_plateau(rate_hz, 
     assert policy.result["threshold_ma"] == pytest.approx(6, abs=3)  # 5 % of the units fire at 6.1 mA
     assert max(currents_ma(run)) == policy.result["curve"][-1][0] < 60
     assert run.reason == "the staircase has ended"
+
+
+@pytest.mark.parametrize(("muscles", "stimulation"), [(1, Stimulation(60)), (2, pair())])
+def test_a_staircase_gives_the_threshold_and_m_max_of_the_runs_recruitment_curve(muscles, stimulation):
+    policies = [Staircase(stairs=12) for _ in range(muscles)]
+    run, recruitment = run_loop(rig(muscles), stimulation, LIMITS, policies), Recruitment()
+    for pulse in run.pulses:
+        recruitment.add(pulse)
+    for channel, policy in enumerate(policies):
+        found = recruitment.curve(channel)[0].figures()
+        assert policy.result["threshold_ma"] == pytest.approx(found["threshold"], rel=0.01)
+        assert policy.result["m_max_mv"] == (found["m_max_mv"] if policy.result["plateau_ma"] else None)
+
+
+def test_a_staircase_that_starts_above_the_threshold_says_so():
+    policy, limits = Staircase(stairs=2), Limits(60, max_rise_ma_s=10_000)
+    run = run_loop(rig(1, hil_sim.Muscle(half_ma=15)), Stimulation(60), limits, policy)
+    assert policy.result["threshold_ma"] is None
+    assert any("threshold lies below the first stair" in note.text for note in run.notes)
 
 
 def test_staircases_take_turns_and_give_no_m_max_without_a_plateau():

@@ -10,7 +10,6 @@ import pytest
 
 import rtemg
 from rtemg.core.results import Flag
-from rtemg.core.stream import StreamInfo
 from rtemg.findings.recruitment import MAX_DOSES, Recruitment
 from tests.analysis.test_analysis import command, summary_in
 from tests.files.samples import RATE_HZ, evoked, table
@@ -63,14 +62,14 @@ def test_a_current_column_is_the_dose_of_a_continuous_recording(trigger):
 
 
 def test_a_curve_has_reflexes_below_threshold_no_other_outputs_pulses_and_a_bounded_size():
-    recruitment = Recruitment(StreamInfo("rig", 10_000, ("a",), ("mV",)))
+    recruitment = Recruitment()
     for dose in np.linspace(0, 40, 2000):
         m_mv, h_mv = np.clip(dose - 20, 0, 8), 2 * np.exp(-((dose - 15) ** 2) / 20)
         flags = [Flag.NO_REFERENCE | (0 if m_mv else Flag.NO_WAVE)]
         pulse = made_pulse(dose, flags, amplitude_mv=m_mv or np.nan, h_amplitude_mv=h_mv)
         recruitment.add(dataclasses.replace(pulse, current_ma=dose, output=2))
         recruitment.add(dataclasses.replace(made_pulse(dose, [Flag.NO_WAVE]), current_ma=dose, output=1))
-    ((_, curve, _),) = recruitment.curves()
+    curve, _ = recruitment.curve(0)
     assert (len(curve.dose) <= MAX_DOSES, curve.pulses.sum()) == (True, 2000)
     expected = {
         "threshold": 20.4,
@@ -127,6 +126,7 @@ def test_each_burst_gets_a_row_with_its_waves_and_its_torque(tmp_path):
     np.testing.assert_allclose(pulses["other:Torque (Nm)"], torque[pulses["sample"]], atol=1e-6)
     page = page_in(out)
     assert (page.first("Stimuli"), page.first("Peak Torque (Nm)")) == (40, pytest.approx(0, abs=0.01))
+    assert (page.first("Burst"), bursts.burst[0]) == (1, 0)
     assert page.texts.index("Clean signal of TA") < page.texts.index("Torque (Nm)")
     assert "paired" not in summary_in(out)["channels"]["TA"]
 

@@ -77,7 +77,7 @@ def test_a_legacy_code_page_passes_in_comments_but_not_in_values(load):
         ("[[window]]\nchannel = 0", "needs channel, and m_window_ms or h_window_ms"),
         ("[[window]]\nchannel = 0\nm_window = [2, 9]", "did you mean m_window_ms"),
         ("[[window]]\nchannel = 0\nh_window_ms = 30", "give two numbers"),
-        ('[engine]\nevoked_by = ["biceps"]', 'a train\'s number or "auto" for each channel'),
+        ('[engine]\nevoked_by = ["biceps"]', 'a train\'s name or "auto" for each channel'),
         ("[stimulator]\narm = true", "a file cannot arm"),
         ("[output]\nchannel = 1", "write [[output]], in double brackets"),
         ("[[outputs]]\nchannel = 1", "write [[output]] above each output"),

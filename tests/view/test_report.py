@@ -139,6 +139,8 @@ def test_waves_that_are_only_measured_are_shown_and_other_muscles_are_no_fault(w
     assert "not measurable" not in page.charts[0]
     page = page_with(0)
     assert "100 % valid" in page.text
+    assert f"{len(pulses)} of its {len(pulses)} pulses have no flag" in page.text
+    assert [text for text in page.texts if text in ("T0", "T1", "T2")][:3] == ["T1", "T1", "T2"]
     assert "No wave" not in page.text
 
 

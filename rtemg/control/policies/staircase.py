@@ -5,20 +5,21 @@ import statistics
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from rtemg.control.policies.base import Demand, Situation, same_run
 from rtemg.control.settings import require_positive, require_time, require_whole
 from rtemg.core.errors import InputError
 from rtemg.core.results import Flag
+from rtemg.findings.recruitment import THRESHOLD_SHARE, Curve, Recruitment
 
 # A pulse this soon after a command may still have the dose before it.
 COMMAND_LAG_S = 0.05
 # A stair must hold this many periods, so that at least one pulse is surely its own.
 LEAST_PERIODS = 2
-# The threshold is where the wave first stays above this share of the largest.
-THRESHOLD_SHARE = 0.05
 # A plateau: over this many stairs and this rise in current, the wave grows by less than this share.
 PLATEAU_STAIRS, PLATEAU_RISE, PLATEAU_GROWTH = 3, 1.2, 0.05
-# Nearer the threshold than this factor, a level stretch is one motor unit waiting for the next.
+# Within this factor of the first stair with a wave, a level stretch is only the gap between two motor units.
 ABOVE_THRESHOLD = 1.5
 
 
@@ -32,7 +33,8 @@ class Staircase:
         stairs: How many there are up to the set current, if the device's steps allow.
         stair_s, between_s: How long each is given once it is reached, and the pause after it.
         result: Once it has ended: `threshold_ma`, `m_max_mv` and `plateau_ma`, each None if it was not
-            found, `ended` with the reason, and `curve`, with the current and the wave of each stair.
+            found, `ended` with the reason, and `curve`, with the current and the wave of each stair. The
+            first two are those of the run's recruitment curve.
     """
 
     stairs: int = 20
@@ -45,6 +47,7 @@ class Staircase:
     _stair_ma: float = field(default=0.0, init=False, repr=False)
     _waves_mv: list[float] = field(default_factory=list, init=False, repr=False)  # NaN for one that clips
     _unsure: int = field(default=0, init=False, repr=False)  # pulses of this stair
+    _responses: Recruitment = field(default_factory=Recruitment, init=False, repr=False, compare=False)
     _curve: list[tuple[float, float]] = field(default_factory=list, init=False, repr=False)
 
     def __post_init__(self) -> None:
@@ -72,14 +75,15 @@ class Staircase:
 
     def _current_ma(self, now: Situation) -> float:
         step_ma, top_ma = now.step.current_ma, now.set_dose.current_ma
-        self._stair_ma = self._stair_ma or max(
-            top_ma / self.stairs, step_ma
-        )  # a step by hand moves only the top
+        # Fixed at the start, so that a step by hand moves only the top.
+        self._stair_ma = self._stair_ma or max(top_ma / self.stairs, step_ma)
         return min(round(round(self._stair * self._stair_ma / step_ma) * step_ma, 9), top_ma)
 
     def _measure(self, now: Situation) -> None:
-        pulse = now.pulse
-        if pulse is None or pulse.time_s < self._reached_s + COMMAND_LAG_S:
+        if (pulse := now.pulse) is None:
+            return
+        self._responses.add(pulse)
+        if pulse.time_s < self._reached_s + COMMAND_LAG_S:
             return
         flags = int(pulse.flags[now.channel])
         if pulse.measured[now.channel]:
@@ -93,40 +97,50 @@ class Staircase:
         current_ma, waves_mv, unsure = self._current_ma(now), self._waves_mv, self._unsure
         self._stair, self._reached_s, self._waves_mv, self._unsure = self._stair + 1, math.inf, [], 0
         if unsure > len(waves_mv):
-            self._end(f"the wave is unsure at {current_ma:g} mA; look at it, and give the M window")
+            self._end(now, f"the wave is unsure at {current_ma:g} mA; look at it, and give the M window")
             return
         if 2 * sum(map(math.isnan, waves_mv)) > len(waves_mv):
-            self._end(f"the wave clips at {current_ma:g} mA; lower the amplifier's gain")
+            self._end(now, f"the wave clips at {current_ma:g} mA; lower the amplifier's gain")
             return
         sound_mv = [wave_mv for wave_mv in waves_mv if not math.isnan(wave_mv)]
         self._curve.append((current_ma, statistics.median(sound_mv or [0.0])))
         if plateau_ma := self._plateau_ma():
-            self._end(f"the wave has stopped growing from {plateau_ma:g} mA on", plateau_ma)
+            self._end(now, f"the wave has stopped growing from {plateau_ma:g} mA on", plateau_ma)
         elif current_ma >= now.set_dose.current_ma:
-            self._end("the set current is reached, short of a plateau")
+            self._end(now, "the set current is reached, short of a plateau")
 
-    def _threshold_ma(self) -> float | None:
+    def _first_stair_ma(self) -> float | None:
+        """The lowest from which every stair has a wave."""
         least_mv, found_ma = THRESHOLD_SHARE * max((wave for _, wave in self._curve), default=0), None
         for current_ma, wave_mv in self._curve:
             found_ma = (found_ma or current_ma) if wave_mv > least_mv else None
         return found_ma
 
     def _plateau_ma(self) -> float | None:
-        curve, threshold_ma = self._curve, self._threshold_ma()
+        curve, first_ma = self._curve, self._first_stair_ma()
         starts = [
             at
             for at, (current_ma, _) in enumerate(curve[: 1 - PLATEAU_STAIRS])
             if current_ma * PLATEAU_RISE <= curve[-1][0]
         ]
-        if not starts or threshold_ma is None or curve[starts[-1]][0] < ABOVE_THRESHOLD * threshold_ma:
+        if not starts or first_ma is None or curve[starts[-1]][0] < ABOVE_THRESHOLD * first_ma:
             return None
         waves_mv = [wave_mv for _, wave_mv in curve[starts[-1] :]]
         return curve[starts[-1]][0] if max(waves_mv) <= (1 + PLATEAU_GROWTH) * min(waves_mv) else None
 
-    def _end(self, why: str, plateau_ma: float | None = None) -> None:
+    def _figures(self, channel: int) -> dict[str, Any]:
+        if found := self._responses.curve(channel):
+            return found[0].figures()
+        # The pulses carry no dose, or too few different ones, so the stairs stand in for them.
+        current_ma, m_mv = np.transpose(self._curve)
+        unknown = np.full(len(m_mv), np.nan)
+        return Curve(current_ma, np.ones(len(m_mv)), m_mv, unknown, unknown, unknown).figures()
+
+    def _end(self, now: Situation, why: str, plateau_ma: float | None = None) -> None:
+        found = self._figures(now.channel) if self._first_stair_ma() else {"threshold": math.nan}
         self.result = {
-            "threshold_ma": self._threshold_ma(),
-            "m_max_mv": max(wave_mv for _, wave_mv in self._curve) if plateau_ma else None,
+            "threshold_ma": None if math.isnan(found["threshold"]) else found["threshold"],
+            "m_max_mv": found["m_max_mv"] if plateau_ma else None,
             "plateau_ma": plateau_ma,
             "ended": why,
             "curve": list(self._curve),
@@ -135,5 +149,10 @@ class Staircase:
 
 def in_words(result: dict[str, Any]) -> str:
     threshold_ma, m_max_mv = result["threshold_ma"], result["m_max_mv"]
-    found = f"the motor threshold is {threshold_ma:g} mA" if threshold_ma else "no M wave was found"
+    if threshold_ma:
+        found = f"the motor threshold is {threshold_ma:.3g} mA"
+    elif result["curve"] and result["curve"][0][1]:
+        found = "the motor threshold lies below the first stair"
+    else:
+        found = "no M wave was found"
     return found + (f" and M-max {m_max_mv:.3g} mV" if m_max_mv else "") + f"; {result['ended']}"

@@ -10,6 +10,7 @@ from rtemg.core.results import Bools, Flag, Floats, Pulse
 from rtemg.core.stream import Step, StreamInfo, other_values
 from rtemg.view.bins import Envelope, Means
 from rtemg.view.report.voluntary import Voluntary
+from rtemg.view.style import train_text
 
 # The figures that are drawn against time.
 PLOTTED = ("fatigue", "amplitude_mv", "mdf_hz", "latency_ms", "amplitude_loss")
@@ -115,6 +116,11 @@ class Digest:
         if not self.measured.any():
             self.voluntary.add(clean_mv)
 
+    @property
+    def valid_shares(self) -> Floats:
+        """Each channel's valid pulses over its own."""
+        return np.asarray(self.valid / np.maximum(self.own, 1))
+
     def ranked(self) -> list[int]:
         """The channels, with those that have the most M waves first, and among equals the largest."""
         sizes_mv = []
@@ -135,7 +141,9 @@ class Digest:
             wave_mv = pulse.wave_mv[:: self._wave_stride][: len(row)]
             row[: len(wave_mv)] = wave_mv
 
-        givers = np.array([f"output {p.output}" if p.output else f"train {p.train}" for p in pulses])
+        givers = np.array(
+            [f"output {p.output}" if p.output else f"train {train_text(p.train)}" for p in pulses]
+        )
         currents_ma = np.array([pulse.current_ma for pulse in pulses])
         for giver in set(givers[np.isfinite(currents_ma)].tolist()):
             if giver not in self.doses:

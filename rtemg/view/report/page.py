@@ -56,6 +56,7 @@ def render(
         tag("h1", "rtemg report"),
         tag("p", digest.info.name, "quiet"),
         _headline(digest),
+        *_valid_share(digest),
         *(tag("p", warning, "warning") for warning in _warnings(digest, summary)),
         *run_sections.the_run(digest, timeline, summary, pictures),
         *(_waves(digest, summary) if digest.measured.any() else ()),
@@ -85,8 +86,15 @@ def _channel(digest: Digest, channel: int) -> str:
     return f"{channel + 1}. {digest.info.labels[channel]}"
 
 
-def _best_valid_share(digest: Digest) -> float:
-    return float((digest.valid / np.maximum(digest.own, 1)).max())
+def _valid_share(digest: Digest) -> Iterator[str]:
+    if digest.pulses:
+        best = int(digest.valid_shares.argmax())
+        text = (
+            f"The valid share is that of {digest.info.labels[best]}: {digest.valid[best]:,} of its "
+            f"{digest.own[best]:,} pulses have no flag. A channel's pulses are all the stimuli that were "
+            "found, except those flagged as another muscle's."
+        )
+        yield tag("p", text, "quiet")
 
 
 def _headline(digest: Digest) -> str:
@@ -99,7 +107,7 @@ def _headline(digest: Digest) -> str:
     ]
     if digest.pulses:
         which = "valid on the best channel" if len(info.labels) > 1 else "valid"
-        values.append((which, number(100 * _best_valid_share(digest), ".0f", "%")))
+        values.append((which, number(100 * digest.valid_shares.max(), ".0f", "%")))
     return tiles(values)
 
 
@@ -116,7 +124,7 @@ def _warnings(digest: Digest, summary: Mapping[str, object]) -> Iterator[str]:
         )
     elif not digest.valid.any():
         yield "No measured M wave could be compared with a fresh one, so there is no fatigue figure."
-    elif _best_valid_share(digest) < MIN_VALID_SHARE:
+    elif digest.valid_shares.max() < MIN_VALID_SHARE:
         yield "Most pulses are flagged on every channel, so the trends rest on a part of the run only."
     if digest.missing.any():
         yield "Some samples are missing; Data quality says how many."
@@ -135,7 +143,7 @@ def _waves(digest: Digest, summary: Mapping[str, Any]) -> Iterator[str]:
     rows = (
         [
             _channel(digest, channel),
-            _text(found["train"]),
+            style.train_text(found["train"]),
             f"{found['pulses']:,}",
             f"{found['measured_pulses']:,}",
             number(found["mean_amplitude_mv"], unit=style.unit_text(found["unit"])),
@@ -146,7 +154,8 @@ def _waves(digest: Digest, summary: Mapping[str, Any]) -> Iterator[str]:
     )
     yield table(rows, ["Channel", "Train", "Pulses", "Measured", "Amplitude", "Latency", "H reflex"])
     trains = (
-        [t["train"], f"{t['pulses']:,}", number(t["rate_hz"], ".4g", "Hz")] for t in summary.get("trains", ())
+        [style.train_text(t["train"]), f"{t['pulses']:,}", number(t["rate_hz"], ".4g", "Hz")]
+        for t in summary.get("trains", ())
     )
     yield table(trains, ["Train", "Stimuli", "Rate"])
 

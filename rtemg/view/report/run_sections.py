@@ -71,7 +71,7 @@ def _output(output: Mapping[str, Any]) -> list[object]:
 
 def recruitment(digest: Digest, timeline: Timeline, pictures: Pictures) -> Iterator[str]:
     info, order = digest.info, digest.ranked()
-    if not (curves := sorted(timeline.recruitment.curves(), key=lambda found: order.index(found[0]))):
+    if not (curves := sorted(timeline.recruitment.curves(info), key=lambda found: order.index(found[0]))):
         return
     yield tag("h2", "Recruitment")
     yield tag(
@@ -127,8 +127,8 @@ def bursts(digest: Digest, timeline: Timeline) -> Iterator[str]:
     names, dose_unit = other_names(digest.info), digest.info.dose_unit.replace("unknown", "")
     rows = (
         [
-            row["burst"],
-            row["train"],
+            row["burst"] + 1,
+            style.train_text(row["train"]),
             number(row["start_s"], ".2f"),
             number(row["stop_s"], ".2f"),
             row["pulses"],

@@ -44,7 +44,7 @@ class Timeline:
     def __init__(self, info: StreamInfo) -> None:
         self.now = datetime.now().astimezone().isoformat(timespec="seconds")
         self.recorded: str | None = None
-        self.recruitment, self._finder = Recruitment(info), Bursts(info)
+        self.recruitment, self._finder = Recruitment(), Bursts(info)
         self.bursts, self.events = Ends[Row](), Ends[Note]()
 
     def add(self, step: Step) -> None:
