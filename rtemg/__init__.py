@@ -18,49 +18,25 @@ if TYPE_CHECKING:
     from rtemg.sources import ArraySource, LslSource, ReplaySource, SerialSource
 
 __all__ = [
-    "ArraySource",
-    "Config",
-    "Engine",
-    "Flag",
-    "InputError",
-    "Layout",
-    "LslSource",
-    "Output",
-    "Pulse",
-    "Recording",
-    "ReplaySource",
-    "RunError",
-    "SerialSource",
-    "Session",
-    "Stimulator",
-    "Stimulus",
-    "TriggerDetector",
-    "analyze",
-    "read",
-]
+    "ArraySource", "Config", "Engine", "Flag", "InputError", "Layout", "LslSource", "Output", "Pulse",
+    "Recording", "ReplaySource", "RunError", "SerialSource", "Session", "Stimulator", "Stimulus",
+    "TriggerDetector", "analyze", "read",
+]  # fmt: skip
 
 # Names load on first use, so that `rtemg --help` does not wait for numba.
-_HOMES = {
-    "Config": "core.config",
-    "Engine": "engine",
-    "Flag": "core.results",
-    "InputError": "core.errors",
-    "Layout": "core.results",
-    "Output": "core.results",
-    "Pulse": "core.results",
-    "RunError": "core.errors",
-    "Stimulus": "core.stream",
-    "TriggerDetector": "channels.trigger",
-    "analyze": "analysis",
-    "read": "files",
-    "Recording": "files",
-    "Session": "session",
-    "Stimulator": "session",
-    "ArraySource": "sources",
-    "LslSource": "sources",
-    "ReplaySource": "sources",
-    "SerialSource": "sources",
+_MODULES = {
+    "analysis": ("analyze",),
+    "channels.trigger": ("TriggerDetector",),
+    "core.config": ("Config",),
+    "core.errors": ("InputError", "RunError"),
+    "core.results": ("Flag", "Layout", "Output", "Pulse"),
+    "core.stream": ("Stimulus",),
+    "engine": ("Engine",),
+    "files": ("Recording", "read"),
+    "session": ("Session", "Stimulator"),
+    "sources": ("ArraySource", "LslSource", "ReplaySource", "SerialSource"),
 }
+_HOMES = {name: module for module, names in _MODULES.items() for name in names}
 
 
 def __getattr__(name: str) -> object:

@@ -28,16 +28,9 @@ _CHANNEL_KEYS = (
 )  # fmt: skip
 _SLOPES = {"amplitude_slope_pct_s": "amplitude_mv", "mdf_slope_pct_s": "mdf_hz"}
 _COLUMNS = (
-    "file",
-    "channel",
-    "duration_s",
-    *_CHANNEL_KEYS,
-    *_SLOPES,
-    "results",
-    "warnings",
-    "error",
+    "file", "channel", "duration_s", *_CHANNEL_KEYS, *_SLOPES, "results", "warnings", "error",
     "amplitude_loss",
-)
+)  # fmt: skip
 # A BrainVision recording is read from its header.
 _PARTS = (".eeg", ".vmrk")
 

@@ -4,6 +4,7 @@ import dataclasses
 import itertools
 from collections import deque
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 from rtemg.core.config import Config
 from rtemg.core.results import Bools
@@ -76,15 +77,9 @@ class Run:
         from rtemg.methods import pipeline
 
         pipeline.check(self._method, self._pre)
-        recording = self._recording
-        done = pipeline.apply(
-            recording.emg_mv,
-            recording.info.sample_rate_hz,
-            self._method,
-            self._pre,
-            trigger=recording.trigger,
-            stimuli=recording.stimuli,
-        )
+        recording, rate_hz = self._recording, self._recording.info.sample_rate_hz
+        marks: dict[str, Any] = {"trigger": recording.trigger, "stimuli": recording.stimuli}
+        done = pipeline.apply(recording.emg_mv, rate_hz, self._method, self._pre, **marks)
         self._blanked = done.blanked
         stimuli, at = deque(sorted(done.stimuli)), 0
         chunks = []
@@ -102,18 +97,12 @@ class Run:
         step, start = self._others.tagged(self._marked(step)), self._recording.start
         if not start:
             return step
-        pulses = tuple(
-            dataclasses.replace(
-                pulse,
-                sample=pulse.sample + start,
-                time_s=pulse.time_s + start / self.config.sample_rate_hz,
-                reported_sample=pulse.reported_sample + start,
-            )
-            for pulse in step.output.pulses
-        )
-        return Step(
-            step.start + start, step.chunk, step.clean_start + start, step.output._replace(pulses=pulses)
-        )
+        start_s, pulses = start / self.config.sample_rate_hz, []
+        for pulse in step.output.pulses:
+            moved = dataclasses.replace(pulse, sample=pulse.sample + start, time_s=pulse.time_s + start_s)
+            pulses.append(dataclasses.replace(moved, reported_sample=pulse.reported_sample + start))
+        output = step.output._replace(pulses=tuple(pulses))
+        return Step(step.start + start, step.chunk, step.clean_start + start, output)
 
     def _marked(self, step: Step) -> Step:
         """Add what the other remover cut out to what the engine did."""

@@ -26,9 +26,8 @@ def level_reader(signal: Signal, verdict: Verdict, rate_hz: float) -> Callable[[
     def coded(values: Floats) -> Bools:
         """A small code counts as much as a large one."""
         if not rest and np.isfinite(values).any():
-            rest.append(
-                float(np.nanmedian(values if signal.head is None else np.append(signal.head, values)))
-            )
+            seen = values if signal.head is None else np.append(signal.head, values)
+            rest.append(float(np.nanmedian(seen)))
         return np.isfinite(values) & (values != rest[:1]) if rest else np.zeros(len(values), np.bool_)
 
     return coded

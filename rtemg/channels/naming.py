@@ -15,23 +15,9 @@ _NO_UNIT = {
 # "bic_g" or "ta_m" they name a side or a muscle's head.
 _SUFFIXES = {"ma", "deg", "rad", "nm", "kg", "mm", "cm", "hz", "pct", "bpm", "rpm", "kpa", "mmhg"}
 _OTHER_UNITS = _SUFFIXES | {
-    "a",
-    "g",
-    "n",
-    "m",
-    "w",
-    "%",
-    "°",
-    "°c",
-    "degc",
-    "n.m",
-    "nmm",
-    "n.mm",
-    "cmh2o",
-    "mvc",
-    "%mvc",
-    "ua",
-}
+    "a", "g", "n", "m", "w", "%", "°", "°c", "degc", "n.m", "nmm", "n.mm", "cmh2o", "mvc", "%mvc", "ua",
+}  # fmt: skip
+_MECHANICAL_UNITS = {"n", "nm", "n.m", "kg", "deg", "rad", "°"}
 
 _TIME = re.compile(
     r"\b(times?|timestamps?|stamps?|datetime|zeit|temps|tiempo|tempo|tijd|millis|micros|elapsed)\b"
@@ -150,15 +136,7 @@ def is_other(label: str) -> bool:
 
 def is_mechanical(label: str, unit: str) -> bool:
     """A force, a torque or a movement."""
-    return bool(_MECHANICAL.search(words(label))) or _symbol(unit) in (
-        "n",
-        "nm",
-        "n.m",
-        "kg",
-        "deg",
-        "rad",
-        "°",
-    )
+    return bool(_MECHANICAL.search(words(label))) or _symbol(unit) in _MECHANICAL_UNITS
 
 
 def is_code(label: str) -> bool:

@@ -16,6 +16,7 @@ from rtemg.channels.timebase import Clock
 from rtemg.channels.waveforms import Waveform
 from rtemg.core.config import CLOCK_TOLERANCE, MIN_SAMPLE_RATE_HZ
 from rtemg.core.errors import InputError
+from rtemg.core.stream import StreamInfo
 from rtemg.core.text import listed, printable
 
 # Each gets a column in the tables and a chart in the report.
@@ -40,6 +41,17 @@ class Choice:
     current: int | None
     width: int | None
     verdicts: Sequence[Verdict]
+
+    def info(self, name: str, signals: Sequence[Signal], to_mv: Sequence[float | None]) -> StreamInfo:
+        """`to_mv` has each EMG channel's factor, or None where its unit is unknown."""
+        return StreamInfo(
+            name,
+            self.rate_hz,
+            tuple(signals[index].label for index in self.emg),
+            tuple("mV" if factor else "unknown" for factor in to_mv),
+            tuple(signals[index].label for index in self.other),
+            tuple(signals[index].unit for index in self.other),
+        )
 
 
 def choose(contents: Contents, options: ReadOptions) -> Choice:

@@ -67,11 +67,8 @@ def waveform_of(values: Floats, rate_hz: float) -> Waveform:
 def count_of(values: Floats) -> Count | None:
     """None unless the values are whole numbers that nearly always rise by the same step."""
     values = values[np.isfinite(values)]
-    if (
-        len(values) < MIN_VALUES
-        or not np.array_equal(values, np.round(values))
-        or np.abs(values).max() > 2**53
-    ):
+    whole = np.array_equal(values, np.round(values))
+    if len(values) < MIN_VALUES or not whole or np.abs(values).max() > 2**53:
         return None
     steps = np.diff(values)
     step = float(np.median(steps))

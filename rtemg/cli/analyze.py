@@ -12,25 +12,14 @@ import typer
 
 from rtemg.cli import first_start
 from rtemg.cli import options as o
-from rtemg.cli.info import (
-    FORMATS,
-    Channels,
-    Dose,
-    Other,
-    SampleRate,
-    SweepOnset,
-    Trigger,
-    Unit,
-    dose_in,
-    print_table,
-)
+from rtemg.cli.info import print_table
 from rtemg.core.errors import InputError, RunError
 from rtemg.store import rig
 
 if TYPE_CHECKING:
     from rtemg.analysis.batch import Job
 
-Files = Annotated[list[Path], typer.Argument(metavar="FILE...", help=f"Files or folders. {FORMATS}")]
+Files = Annotated[list[Path], typer.Argument(metavar="FILE...", help=f"Files or folders. {o.FORMATS}")]
 Out = Annotated[
     Path,
     typer.Option(metavar="DIR", help="Gets the results; for several files, a folder each and summary.csv."),
@@ -50,13 +39,13 @@ def analyze(
     *,
     files: Files,
     out: Out,
-    channels: Channels = None,
-    trigger: Trigger = None,
-    sample_rate_hz: SampleRate = None,
-    unit: Unit = None,
-    other: Other = None,
-    dose: Dose = None,
-    sweep_onset_ms: SweepOnset = None,
+    channels: o.Channels = None,
+    trigger: o.Trigger = None,
+    sample_rate_hz: o.SampleRate = None,
+    unit: o.Unit = None,
+    other: o.Other = None,
+    dose: o.Dose = None,
+    sweep_onset_ms: o.SweepOnset = None,
     start_s: Start = None,
     stop_s: Stop = None,
     reference: o.ReferenceFolder = None,
@@ -74,16 +63,12 @@ def analyze(
 
     settings = rig.load(config)
     windows = settings.overridden(engine.windows(), engine=engine.settings()).windows()
+    part = {"start_s": start_s, "stop_s": stop_s}
     job = Job(
         settings,
         source={"channels": channels, "trigger": trigger, "unit": unit, "other": other},
         engine={"sample_rate_hz": sample_rate_hz, **engine.settings()},
-        reading={
-            "dose": dose_in(dose),
-            "sweep_onset_ms": sweep_onset_ms,
-            "start_s": start_s,
-            "stop_s": stop_s,
-        },
+        reading={"dose": o.dose_in(dose), "sweep_onset_ms": sweep_onset_ms, **part},
         options={
             "new_report": Report,
             "method": method,
@@ -231,15 +216,9 @@ def _channel_rows(channels: Mapping[str, Any]) -> list[tuple[str, ...]]:
     from rtemg.view.style import train_text
 
     header = (
-        "Channel",
-        "Train",
-        "Pulses",
-        "Measured",
-        "Valid",
-        "Last fatigue",
-        "Amplitude loss",
+        "Channel", "Train", "Pulses", "Measured", "Valid", "Last fatigue", "Amplitude loss",
         "Not valid because",
-    )
+    )  # fmt: skip
     return [header] + [
         (
             label,

@@ -5,8 +5,7 @@ from typing import Annotated
 
 import typer
 
-from rtemg.cli.info import Channels, File, SampleRate, Trigger, Unit
-from rtemg.cli.options import Overwrite
+from rtemg.cli.options import Channels, File, Overwrite, SampleRate, Trigger, Unit
 
 PICTURE_SUFFIXES = (".png", ".pdf", ".svg")
 
@@ -44,14 +43,8 @@ def compare(
     refuse_existing(picture.parent, [picture.name], overwrite)
     recording = read(file, channels=channels, trigger=trigger, sample_rate_hz=sample_rate_hz, unit=unit)
     rate_hz = recording.config().sample_rate_hz
-    found = comparison.compare(
-        recording.emg_mv,
-        rate_hz,
-        recording.trigger,
-        recording.stimuli,
-        start_s=start_s,
-        duration_s=duration_s,
-    )
+    emg_mv, levels, stimuli = recording.emg_mv, recording.trigger, recording.stimuli
+    found = comparison.compare(emg_mv, rate_hz, levels, stimuli, start_s=start_s, duration_s=duration_s)
     raw, unit = found.traces[0], unit_text(recording.info.units[found.channel])
     title = (
         f"{file.name}, {recording.info.labels[found.channel]}: {len(raw.responses)} stimuli "

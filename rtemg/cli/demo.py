@@ -101,11 +101,9 @@ def demo(
             gui=gui,
             overwrite=overwrite,
         )
+        one = "A simulated muscle is stimulated at 30 Hz, and tires."
         several = f"{muscles} simulated muscles are stimulated in turn, and tire."
-        print(
-            several if muscles > 1 else "A simulated muscle is stimulated at 30 Hz, and tires.",
-            file=sys.stderr,
-        )
+        print(several if muscles > 1 else one, file=sys.stderr)
         with first_start.shortened():
             run_in_terminal(session, status, out, closed_loop)
         truths = json.loads(rig.communicate()[0] or "[[]]")

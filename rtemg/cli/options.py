@@ -12,7 +12,7 @@ import typer
 from rtemg.core.errors import InputError
 
 
-def option(name: str, metavar: str, text: str, panel: str) -> Any:
+def option(name: str, metavar: str, text: str, panel: str | None = None) -> Any:
     return typer.Option(name, metavar=metavar, help=text, rich_help_panel=panel, show_default=False)
 
 
@@ -46,18 +46,34 @@ def _engine(name: str, metavar: str, text: str) -> Any:
     return option(name, metavar, text, "Engine (the defaults need no tuning)")
 
 
+FORMATS = "Text, WAV, NPY, NPZ, MAT, XDF, EDF, BDF, C3D, AcqKnowledge, Spike2 or BrainVision."
+File = Annotated[Path, typer.Argument(metavar="FILE", help=FORMATS)]
+Channels = Annotated[
+    str | None, typer.Option(metavar="A,B", help="The EMG channels. By default, those that look like EMG.")
+]
+Trigger = Annotated[
+    str | None, option("--trigger", "NAME", "The signal or event channel that marks the stimuli, or 'none'.")
+]
+SampleRate = Annotated[float | None, option("--sample-rate", "HZ", "If the file gives none, or a wrong one.")]
+Unit = Annotated[str | None, typer.Option(metavar="V|mV|uV", help="If the file gives none, or a wrong one.")]
+Other = Annotated[
+    str | None,
+    option("--other", "A,B", "Force, angle and the like, kept beside the EMG; or 'none'. Found by default."),
+]
+Dose = Annotated[
+    str | None,
+    option("--dose", "NAME|MA,MA", "The signal with the current, 'none', or each sweep's current."),
+]
+SweepOnset = Annotated[
+    float | None,
+    option("--sweep-onset", "MS", "The columns are sweeps, with the stimulus this far into each."),
+]
 RigFile = Annotated[
-    Path | None,
-    typer.Option(
-        "--config", metavar="rig.toml", help="Settings, as `rtemg init` writes. Flags override them."
-    ),
+    Path | None, option("--config", "rig.toml", "Settings, as `rtemg init` writes. Flags override them.")
 ]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace earlier results in the folder.")]
 ReferenceFolder = Annotated[
-    Path | None,
-    typer.Option(
-        "--reference", metavar="DIR", help="Measure fatigue against the waves of this earlier --out."
-    ),
+    Path | None, option("--reference", "DIR", "Measure fatigue against the waves of this earlier --out.")
 ]
 Gui = Annotated[bool, typer.Option("--gui", help="Open the live monitor.")]
 
@@ -118,6 +134,14 @@ class EngineFlags:
             for channel, window in windows.items()
             if channel
         ]
+
+
+def dose_in(text: str | None) -> str | list[float] | None:
+    """The `dose` of `rtemg.read`."""
+    try:
+        return [float(word) for word in text.split(",")] if text and "," in text else text
+    except ValueError:
+        return text
 
 
 def _windows(flag: str, texts: list[str] | None, example: str) -> dict[str, tuple[float, float] | None]:

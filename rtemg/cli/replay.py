@@ -3,7 +3,7 @@
 import sys
 
 from rtemg.cli import playing
-from rtemg.cli.info import Channels, File, SampleRate, Trigger, Unit
+from rtemg.cli.options import Channels, File, SampleRate, Trigger, Unit
 
 
 def replay(

@@ -74,11 +74,8 @@ def simulate(
     duration_s = FILE_DURATION_S if how.duration_s is None else how.duration_s
     with playing.checked():
         count = save(rig, duration_s, out, trigger=how.sync)
-    print(
-        f"Wrote {out}: {duration_s:g} s, "
-        f"{rig.channels} channel(s) at {rig.sample_rate_hz:g} Hz, {count} pulses.",
-        file=sys.stderr,
-    )
+    signal = f"{rig.channels} channel(s) at {rig.sample_rate_hz:g} Hz"
+    print(f"Wrote {out}: {duration_s:g} s, {signal}, {count} pulses.", file=sys.stderr)
 
 
 def _given(**flags: Any) -> dict[str, Any]:

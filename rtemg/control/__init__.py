@@ -13,26 +13,7 @@ from rtemg.control.safety.supervisor import State
 from rtemg.control.settings import Dose, Limits, Stimulation
 
 __all__ = [
-    "POLICIES",
-    "STIMULATORS",
-    "CallbackFeedback",
-    "Constant",
-    "Controller",
-    "Demand",
-    "Dose",
-    "Driver",
-    "Hold",
-    "JsonFeedback",
-    "Limits",
-    "LslFeedback",
-    "OutputStatus",
-    "Policy",
-    "Rest",
-    "SerialFeedback",
-    "SharedPort",
-    "Situation",
-    "Staircase",
-    "State",
-    "Stimulation",
-    "open_stimulator",
-]
+    "POLICIES", "STIMULATORS", "CallbackFeedback", "Constant", "Controller", "Demand", "Dose", "Driver",
+    "Hold", "JsonFeedback", "Limits", "LslFeedback", "OutputStatus", "Policy", "Rest", "SerialFeedback",
+    "SharedPort", "Situation", "Staircase", "State", "Stimulation", "open_stimulator",
+]  # fmt: skip

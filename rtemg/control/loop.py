@@ -212,11 +212,8 @@ class Loop:
         age_s = self._clock() - taken_s
         old = age_s >= START_SHARE * min(output.plan.limits.stale_s for output in self.outputs)
         if self.time_s >= START_S and (old or not self._baseline.done):
-            why = (
-                f"the EMG is {age_s:.2f} s old when it arrives; see stale_s"
-                if old
-                else "a watched channel has only gaps"
-            )
+            late = f"the EMG is {age_s:.2f} s old when it arrives; see stale_s"
+            why = late if old else "a watched channel has only gaps"
             self._alerts.warn("not_started", f"stimulation has not started, as {why}")
         return self._baseline.done and not old
 

@@ -152,16 +152,8 @@ class DrivenOutput:
     def situation(self, time_s: float, pulse: Pulse | None) -> Situation:
         supervisor = self.supervisor
         running = supervisor.steady if pulse is None else self._was_steady(pulse)
-        return Situation(
-            time_s,
-            pulse,
-            self.channel,
-            supervisor.set_dose,
-            supervisor.ceiling,
-            self._step,
-            supervisor.output,
-            running,
-        )
+        set_dose, ceiling, output = supervisor.set_dose, supervisor.ceiling, supervisor.output
+        return Situation(time_s, pulse, self.channel, set_dose, ceiling, self._step, output, running)
 
     def obey(self, answer: Demand | float, shown: Dose) -> None:
         """Pass a policy's answer on, as far as the hand allows. `shown` is the set dose that it was shown."""
@@ -212,12 +204,8 @@ class DrivenOutput:
             self._tell(Note("command", text, {"command": "stop", "current_ma": 0.0, **burst}))
         elif dose.current_ma and dose != before:
             why = self._why or "the policy asks for it" if supervisor.steady else "ramping"
-            values = {
-                "command": "stimulate",
-                **dose._asdict(),
-                "rate_hz": 1000 / supervisor.period_ms,
-                **burst,
-            }
+            rate_hz = 1000 / supervisor.period_ms
+            values = {"command": "stimulate", **dose._asdict(), "rate_hz": rate_hz, **burst}
             self._tell(Note("command", f"{dose.current_ma:g} mA at {dose.width_us:g} µs: {why}", values))
 
     def status(self, time_s: float) -> OutputStatus:

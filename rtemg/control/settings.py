@@ -2,9 +2,9 @@
 
 import math
 from dataclasses import KW_ONLY, dataclass, fields
-from numbers import Integral, Real
 from typing import NamedTuple
 
+from rtemg.core import checks
 from rtemg.core.errors import InputError
 
 # Half the shortest watchdog time of a Hasomed device, so that the host always acts first.
@@ -64,23 +64,23 @@ class Stimulation:
 
     def __post_init__(self) -> None:
         for name in ("current_ma", "width_us", "rate_hz"):
-            require_positive(name, getattr(self, name))
-        require_whole("channel", self.channel, 1)
+            checks.positive(name, getattr(self, name))
+        checks.whole("channel", self.channel, 1)
         if not isinstance(self.emg_channel, str):
-            require_whole("emg_channel", self.emg_channel, 0)
-        require_time("phase_s", self.phase_s)
+            checks.whole("emg_channel", self.emg_channel, 0)
+        checks.seconds("phase_s", self.phase_s)
         if self.ramp_s is not None:
-            require_time("ramp_s", self.ramp_s)
+            checks.seconds("ramp_s", self.ramp_s)
         if (self.on_s, self.off_s, self.bursts) != (None, None, None):
             self._check_bursts()
 
     def _check_bursts(self) -> None:
         if self.on_s is None or self.off_s is None:
             raise InputError("bursts need both on_s and off_s")
-        require_positive("on_s", self.on_s)
-        require_positive("off_s", self.off_s)
+        checks.positive("on_s", self.on_s)
+        checks.positive("off_s", self.off_s)
         if self.bursts is not None:
-            require_whole("bursts", self.bursts, 1)
+            checks.whole("bursts", self.bursts, 1)
         ramp_s = BURST_RAMP_S if self.ramp_s is None else self.ramp_s
         if self.on_s < (least_s := ramp_s + LEAST_BURST_PERIODS / self.rate_hz):
             raise InputError(
@@ -112,7 +112,7 @@ class Limits:
 
     def __post_init__(self) -> None:
         for limit in fields(self):
-            require_positive(limit.name, getattr(self, limit.name))
+            checks.positive(limit.name, getattr(self, limit.name))
         if self.stale_s > MAX_STALE_S:
             raise InputError(f"stale_s is {self.stale_s:g}; give at most {MAX_STALE_S:g}")
 
@@ -167,18 +167,3 @@ def fit(stimulation: Stimulation, limits: Limits, device: Capabilities) -> tuple
             raise InputError(f"{name} is {value:g}, but the {device.name} gives only {low:g} to {high:g}")
     dose = Dose(device.current_ma.floor(asked.current_ma), device.width_us.floor(asked.width_us))
     return dose, device.period_ms.ceil(1000 / stimulation.rate_hz)
-
-
-def require_positive(name: str, value: object) -> None:
-    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
-        raise InputError(f"{name} is {value!r}; give a number above 0")
-
-
-def require_time(name: str, value: object) -> None:
-    if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < math.inf:
-        raise InputError(f"{name} is {value!r}; give a number of seconds from 0 on")
-
-
-def require_whole(name: str, value: object, first: int) -> None:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < first:
-        raise InputError(f"{name} is {value!r}; give a whole number from {first} on")

@@ -1,11 +1,11 @@
 """The engine's settings, checked when they are built."""
 
 import math
-from collections.abc import Collection
-from dataclasses import KW_ONLY, dataclass
-from numbers import Integral, Real
+from collections.abc import Collection, Iterable
+from dataclasses import KW_ONLY, dataclass, fields
 from typing import Literal
 
+from rtemg.core import checks
 from rtemg.core.errors import InputError
 
 MIN_SAMPLE_RATE_HZ, MAX_SAMPLE_RATE_HZ = 1_000, 50_000
@@ -60,19 +60,16 @@ class Config:
     evoked_by: tuple[int | Literal["auto"], ...] | None = None
 
     def __post_init__(self) -> None:
-        rate_hz = _number("sample_rate_hz", self.sample_rate_hz, 0, math.inf)
-        if not (
-            MIN_SAMPLE_RATE_HZ * (1 - CLOCK_TOLERANCE)
-            <= rate_hz
-            <= MAX_SAMPLE_RATE_HZ * (1 + CLOCK_TOLERANCE)
-        ):
+        rate_hz = checks.number("sample_rate_hz", self.sample_rate_hz, 0, math.inf)
+        highest_hz = MAX_SAMPLE_RATE_HZ * (1 + CLOCK_TOLERANCE)
+        if not MIN_SAMPLE_RATE_HZ * (1 - CLOCK_TOLERANCE) <= rate_hz <= highest_hz:
             raise InputError(
                 f"sample_rate_hz is {rate_hz:g}, but M waves can be analysed only "
                 f"from {MIN_SAMPLE_RATE_HZ} to {MAX_SAMPLE_RATE_HZ} Hz"
             )
         self._set("sample_rate_hz", rate_hz)
-        self._set("channels", _whole("channels", self.channels, 1, MAX_CHANNELS))
-        self._set("smoothing_s", _number("smoothing_s", self.smoothing_s, 0, 60))
+        self._set("channels", checks.whole("channels", self.channels, 1, MAX_CHANNELS))
+        self._set("smoothing_s", checks.number("smoothing_s", self.smoothing_s, 0, 60))
         _choice("fill", self.fill, ("bridge", "zero"))
         _choice("mains_hz", self.mains_hz, ("auto", "off", 50, 60))
         _choice("wavelet", self.wavelet, WAVELETS)
@@ -94,13 +91,13 @@ class Config:
             raise InputError("conduction velocity needs both conduction_pair and spacing_mm")
         if self.conduction_pair is not None:
             first, second = (
-                _whole("a channel of conduction_pair", channel, 0, self.channels - 1)
+                checks.whole("a channel of conduction_pair", channel, 0, self.channels - 1)
                 for channel in _pair("conduction_pair", self.conduction_pair)
             )
             if first == second:
                 raise InputError(f"conduction_pair names channel {first} twice; give two different channels")
             self._set("conduction_pair", (first, second))
-            self._set("spacing_mm", _number("spacing_mm", self.spacing_mm, 1, 200))
+            self._set("spacing_mm", checks.number("spacing_mm", self.spacing_mm, 1, 200))
 
     def _check_trains(self) -> None:
         if (trains := self.evoked_by) is None:
@@ -112,11 +109,19 @@ class Config:
         self._set("evoked_by", tuple(train if train == "auto" else _train_index(train) for train in trains))
 
 
+SETTINGS = tuple(field.name for field in fields(Config) if field.kw_only)
+
+
+def check_setting_names(names: Iterable[str]) -> None:
+    if unknown := [name for name in names if name not in SETTINGS]:
+        raise InputError(f"there is no setting {unknown[0]!r}; choose from {', '.join(SETTINGS)}")
+
+
 def _train_index(train: object) -> int:
     names = [f"T{number}" for number in range(1, MAX_TRAINS + 1)]
     if isinstance(train, str) and train.upper() in names:
         return names.index(train.upper())
-    return _whole("a train of evoked_by", train, 0, MAX_TRAINS - 1)
+    return checks.whole("a train of evoked_by", train, 0, MAX_TRAINS - 1)
 
 
 def checked_windows(sample_rate_hz: float, m_window_ms: object, h_window_ms: object) -> tuple[Window, Window]:
@@ -125,7 +130,7 @@ def checked_windows(sample_rate_hz: float, m_window_ms: object, h_window_ms: obj
     def checked(name: str, window: object) -> Window:
         if window is None:
             return None
-        start, stop = (_number(name, edge, 0, MAX_RESPONSE_MS) for edge in _pair(name, window))
+        start, stop = (checks.number(name, edge, 0, MAX_RESPONSE_MS) for edge in _pair(name, window))
         if (stop - start) * sample_rate_hz < 3e3:
             raise InputError(f"{name} is {window!r}; give (from, to) at least 3 samples apart")
         return start, stop
@@ -137,20 +142,7 @@ def checked_windows(sample_rate_hz: float, m_window_ms: object, h_window_ms: obj
 
 
 def checked_channel(channel: object, channels: int) -> int:
-    return _whole("channel", channel, 0, channels - 1)
-
-
-def _number(name: str, value: object, low: float, high: float) -> float:
-    if isinstance(value, bool) or not isinstance(value, Real) or not low <= float(value) <= high:
-        limits = f"from {low:g} to {high:g}" if high < math.inf else f"above {low:g}"
-        raise InputError(f"{name} is {value!r}; give a number {limits}")
-    return float(value)
-
-
-def _whole(name: str, value: object, low: int, high: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral) or not low <= int(value) <= high:
-        raise InputError(f"{name} is {value!r}; give a whole number from {low} to {high}")
-    return int(value)
+    return checks.whole("channel", channel, 0, channels - 1)
 
 
 def _choice(name: str, value: object, choices: Collection[object]) -> None:

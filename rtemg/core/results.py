@@ -42,16 +42,8 @@ FIGURES = (
 LATE_FIGURES = FIGURES.index("h_latency_ms")
 # The figures whose course over a run the engine follows.
 TRENDED = (
-    "amplitude_mv",
-    "stretch",
-    "area_mv_ms",
-    "arv_mv",
-    "rms_mv",
-    "mnf_hz",
-    "mdf_hz",
-    "finsm5",
-    "velocity_m_s",
-)
+    "amplitude_mv", "stretch", "area_mv_ms", "arv_mv", "rms_mv", "mnf_hz", "mdf_hz", "finsm5", "velocity_m_s",
+)  # fmt: skip
 
 
 class _Figure:

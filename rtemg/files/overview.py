@@ -72,9 +72,8 @@ def _measure(recording: Recording) -> list[tuple[str, ...]]:
 def _signals(contents: Contents, choice: Choice | None) -> list[tuple[str, ...]]:
     uses: dict[object, str] = {}
     if choice:
-        uses = {clock.signal: "time" for clock in choice.clocks} | dict.fromkeys(
-            choice.other, "other channel"
-        )
+        uses = {clock.signal: "time" for clock in choice.clocks}
+        uses |= dict.fromkeys(choice.other, "other channel")
         uses |= {choice.current: "dose", choice.width: "pulse width", choice.trigger: "trigger"}
         uses |= dict.fromkeys(choice.emg, "EMG")
     rows: list[tuple[str, ...]] = []

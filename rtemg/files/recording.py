@@ -15,17 +15,10 @@ from rtemg.channels import naming
 from rtemg.channels.contents import Contents, note_once
 from rtemg.channels.options import ReadOptions
 from rtemg.channels.selection import Choice
-from rtemg.core.config import MAX_CHANNELS, Config
+from rtemg.core.config import MAX_CHANNELS, SETTINGS, Config, check_setting_names
 from rtemg.core.errors import InputError
 from rtemg.core.results import Bools, Floats
-from rtemg.core.stream import (
-    Change,
-    Chunk,
-    Stimulus,
-    StreamInfo,
-    other_values,
-    part_of,
-)
+from rtemg.core.stream import Change, Chunk, Stimulus, other_values, part_of
 from rtemg.core.text import printable
 from rtemg.files.sampling import Sampler
 
@@ -77,15 +70,8 @@ class Recording:
         units = [s.unit if done else unit or s.unit for s, done in zip(signals, converted, strict=True)]
         factors = [naming.millivolts_per(name) for name in units]
         self._to_mv = np.array([factor or 1.0 for factor in factors])
-        self.info = StreamInfo(
-            name=str(path),
-            sample_rate_hz=choice.rate_hz,
-            labels=tuple(signal.label for signal in signals),
-            units=tuple("mV" if factor else "unknown" for factor in factors),
-            other_labels=tuple(contents.signals[index].label for index in choice.other),
-            other_units=tuple(contents.signals[index].unit for index in choice.other),
-            dose_unit=_dose_unit(contents, choice),
-        )
+        info = choice.info(str(path), contents.signals, factors)
+        self.info = dataclasses.replace(info, dose_unit=_dose_unit(contents, choice))
         self.start = round((options.start_s or 0) * choice.rate_hz)
         self._stop = math.inf if options.stop_s is None else options.stop_s * choice.rate_hz
         self.format, self.notes, self.expected_samples = contents.format, contents.notes, signals[0].samples
@@ -99,9 +85,8 @@ class Recording:
             self.settings |= {"conduction_pair": tuple(kept)} if len(kept) == 2 else lost
         if trains := self.settings.get("evoked_by"):
             self.settings["evoked_by"] = tuple(trains[channel] for channel in choice.emg)
-        if unit and (
-            stated := {s.unit for s in signals if naming.millivolts_per(s.unit) not in (None, *factors)}
-        ):
+        stated = {s.unit for s in signals if naming.millivolts_per(s.unit) not in (None, *factors)}
+        if unit and stated:
             self.notes.append(f"The file gives {', '.join(sorted(stated))}; {unit} was used, as asked.")
 
     def __repr__(self) -> str:
@@ -123,10 +108,8 @@ class Recording:
             raise InputError(
                 f"{self.path} cannot be analysed: {error}. If the rate is wrong, give --sample-rate"
             ) from error
-        known = [field.name for field in dataclasses.fields(Config) if field.kw_only]
-        if unknown := [name for name in settings if name not in known]:
-            raise InputError(f"there is no setting {unknown[0]!r}; choose from: {', '.join(known)}")
-        stored = {name: value for name, value in self.settings.items() if name in known}
+        check_setting_names(settings)
+        stored = {name: value for name, value in self.settings.items() if name in SETTINGS}
         return dataclasses.replace(config, **stored | settings)
 
     def chunks(self) -> Iterator[Chunk]:

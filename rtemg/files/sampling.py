@@ -126,9 +126,8 @@ class Sampler:
         if current is not None:
             doses[:, 0] = rows[:, self._at[current]] * (naming.milliamperes_per(signals[current].unit) or 1)
         if width is not None:
-            doses[:, 1] = rows[:, self._at[width]] * (
-                (naming.seconds_per(signals[width].unit) or 1e-6) / 1e-6
-            )
+            to_us = (naming.seconds_per(signals[width].unit) or 1e-6) / 1e-6
+            doses[:, 1] = rows[:, self._at[width]] * to_us
         doses[np.abs(doses) > MAX_VALUE] = np.nan
         return np.where(doses < 0, -doses, doses)
 
@@ -233,9 +232,8 @@ class _Doses:
         rows = np.flatnonzero(moved)
         for row, dose in zip(rows.tolist(), doses[rows].tolist(), strict=True):
             for which, value in enumerate(dose):
-                if not math.isnan(value) and not abs(value - self._told[which]) <= (
-                    0 if held[row] else least[which]
-                ):
+                tolerance = 0 if held[row] else least[which]
+                if not math.isnan(value) and not abs(value - self._told[which]) <= tolerance:
                     self._told[which] = value
                     changes[row] = (self._told[0], self._told[1])
         for start, stop in pairwise(sorted({0, *changes, len(doses)})):

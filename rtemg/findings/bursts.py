@@ -35,7 +35,7 @@ class _Burst:
     def __init__(self, number: int, first: Pulse, others: int) -> None:
         channels = len(first.flags)
         self.number, self.first, self.last, self.pulses = number, first, first, 0
-        self.current_ma = self.width_us = math.nan
+        self.dose = [math.nan, math.nan]  # the greatest current and width
         self.measured, self.valid = np.zeros((2, channels), np.int64)
         self.sums, self.counts = np.zeros((2, len(_AVERAGED), channels))
         self.fatigue, self.amplitude_loss = np.full((2, channels), np.nan)
@@ -44,8 +44,7 @@ class _Burst:
 
     def add(self, pulse: Pulse) -> None:
         self.last, self.pulses, measured = pulse, self.pulses + 1, pulse.measured
-        self.current_ma = float(np.fmax(self.current_ma, pulse.current_ma))
-        self.width_us = float(np.fmax(self.width_us, pulse.width_us))
+        self.dose = np.fmax(self.dose, (pulse.current_ma, pulse.width_us)).tolist()
         self.measured += measured
         self.valid += pulse.valid
         figures = np.array([getattr(pulse, name) for name in _AVERAGED])
@@ -115,32 +114,13 @@ class Bursts:
         first, last = burst.first, burst.last
         stop = min(last.sample + round(TWITCH_S * info.sample_rate_hz), next_sample)
         burst.add_other(self._others.between(last.sample, int(stop)))
-        rate_hz = (
-            (burst.pulses - 1) / (last.time_s - first.time_s) if last.time_s > first.time_s else math.nan
-        )
-        head = (
-            burst.number,
-            train,
-            first.time_s,
-            last.time_s,
-            burst.pulses,
-            rate_hz,
-            burst.current_ma,
-            burst.width_us,
-        )
+        length_s = last.time_s - first.time_s
+        rate_hz = (burst.pulses - 1) / length_s if length_s > 0 else math.nan
+        head = (burst.number, train, first.time_s, last.time_s, burst.pulses, rate_hz, *burst.dose)
         means, other = burst.sums / np.where(burst.counts, burst.counts, np.nan), burst.other_figures()
-        waves = [
-            (
-                info.labels[c],
-                info.units[c],
-                int(burst.measured[c]),
-                int(burst.valid[c]),
-                *means[:, c],
-                burst.fatigue[c],
-                *other,
-                burst.amplitude_loss[c],
-            )
-            for c in np.flatnonzero(burst.measured).tolist()
-        ]
+        waves = []
+        for c in np.flatnonzero(burst.measured).tolist():
+            counts = (info.labels[c], info.units[c], int(burst.measured[c]), int(burst.valid[c]))
+            waves.append((*counts, *means[:, c], burst.fatigue[c], *other, burst.amplitude_loss[c]))
         nothing = ("", "", 0, 0, *[math.nan] * (len(_AVERAGED) + 1), *other, math.nan)
         return [dict(zip(self._columns, (*head, *wave), strict=True)) for wave in waves or [nothing]]

@@ -39,14 +39,8 @@ class Pairs:
             count, first_mv, second_mv = sums[interval_ms][:, :, channel]
             m_ratio, h_ratio = second_mv / np.where(first_mv > 0, first_mv, np.nan)
             if first_mv.any():
-                found.append(
-                    {
-                        "interval_ms": interval_ms,
-                        "pairs": int(count.max()),
-                        "m_ratio": m_ratio,
-                        "h_ratio": h_ratio,
-                    }
-                )
+                ratios = {"m_ratio": m_ratio, "h_ratio": h_ratio}
+                found.append({"interval_ms": interval_ms, "pairs": int(count.max()), **ratios})
         return found if 2 * sum(pairs["pairs"] for pairs in found) >= MIN_SHARE * self._pulses else []
 
 

@@ -97,10 +97,9 @@ class Tally:
             )
         source = {"name": info.name, "sample_rate_hz": info.sample_rate_hz, "channels": info.labels}
         given = more.pop("source", {})
-        source |= {
-            "units": info.units,
-            "other": dict(zip(info.other_labels, info.other_units, strict=True)),
-        } | (given if isinstance(given, dict) else {"name": given})
+        other = dict(zip(info.other_labels, info.other_units, strict=True))
+        source |= {"units": info.units, "other": other}
+        source |= given if isinstance(given, dict) else {"name": given}
         for channel, described in enumerate(channels.values()):
             described["layout"] = layouts[channel]
             described["trends"] = {
@@ -122,28 +121,22 @@ class Tally:
             {"train": number, "pulses": train.pulses, "rate_hz": info.sample_rate_hz / train.period_samples}
             for number, train in sorted(self._trains.items())
         ]
-        summary: dict[str, Any] = plain(
-            {
-                "format_version": FORMAT_VERSION,
-                "versions": {
-                    "rtemg": __version__,
-                    "python": platform.python_version(),
-                    "numpy": np.__version__,
-                    "numba": numba.__version__,
-                },
-                "source": source,
-                "settings": self._config,
-                "duration_s": stats.samples / info.sample_rate_hz,
-                **plain(stats),
-                "bad_frames": 0,
-                **more,
-                "warnings": list(dict.fromkeys(warnings)),
-                "trains": trains,
-                "channels": channels,
-                "advice": advice,
-            }
-        )
-        return summary
+        versions = {"python": platform.python_version(), "numpy": np.__version__, "numba": numba.__version__}
+        summary = {
+            "format_version": FORMAT_VERSION,
+            "versions": {"rtemg": __version__, **versions},
+            "source": source,
+            "settings": self._config,
+            "duration_s": stats.samples / info.sample_rate_hz,
+            **plain(stats),
+            "bad_frames": 0,
+            **more,
+            "warnings": list(dict.fromkeys(warnings)),
+            "trains": trains,
+            "channels": channels,
+            "advice": advice,
+        }
+        return dict(plain(summary))
 
     def _channel(self, channel: int) -> dict[str, Any]:
         own = {

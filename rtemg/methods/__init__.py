@@ -21,23 +21,7 @@ from rtemg.methods.onsets import wave_onsets
 from rtemg.methods.transform import cwt
 
 __all__ = [
-    "FrequencyTrend",
-    "Masking",
-    "ModeRemoval",
-    "WaveletScore",
-    "burst_onsets",
-    "cca_denoise",
-    "cwt",
-    "fixed_window",
-    "frequency_trend",
-    "learn_wavelet",
-    "rank_wavelets",
-    "remove_baseline",
-    "remove_by_emd",
-    "remove_ecg",
-    "sparsest_cutoff",
-    "teager_kaiser",
-    "wave_onsets",
-    "wavelet_denoise",
-    "wavelet_mask",
-]
+    "FrequencyTrend", "Masking", "ModeRemoval", "WaveletScore", "burst_onsets", "cca_denoise", "cwt",
+    "fixed_window", "frequency_trend", "learn_wavelet", "rank_wavelets", "remove_baseline", "remove_by_emd",
+    "remove_ecg", "sparsest_cutoff", "teager_kaiser", "wave_onsets", "wavelet_denoise", "wavelet_mask",
+]  # fmt: skip

@@ -1,8 +1,6 @@
 """Checks on what users pass in, and the handling of shapes and gaps that all methods share."""
 
-import math
 from collections.abc import Collection
-from numbers import Integral, Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -76,21 +74,6 @@ def real_array(name: str, value: ArrayLike) -> NDArray[Any]:
     if array.dtype.kind not in "fiu":
         raise InputError(f"{name} holds {array.dtype.name} values; give real numbers")
     return np.where(value.mask, np.nan, array) if isinstance(value, np.ma.MaskedArray) else array
-
-
-def positive(name: str, value: object, below: float = math.inf) -> float:
-    """`value` if it is a number above 0 and under `below`."""
-    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < below:
-        limit = f" and below {below:g}" if below < math.inf else ""
-        raise InputError(f"{name} is {value!r}; give a number above 0{limit}")
-    return float(value)
-
-
-def whole(name: str, value: object, low: int, high: int) -> int:
-    """`value` if it is a whole number from `low` to `high`."""
-    if isinstance(value, bool) or not isinstance(value, Integral) or not low <= int(value) <= high:
-        raise InputError(f"{name} is {value!r}; give a whole number from {low} to {high}")
-    return int(value)
 
 
 def choice(name: str, value: object, choices: Collection[str]) -> None:

@@ -7,6 +7,7 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
+from rtemg.core import checks
 from rtemg.core.results import Floats
 from rtemg.methods import _input
 
@@ -26,12 +27,12 @@ def remove_baseline(
         cutoff_hz: Where the gain is 3 dB down, which sets λ; or "search" for each channel's
             `sparsest_cutoff`.
     """
-    record, rate_hz = _input.signal(x), _input.positive("sample_rate_hz", sample_rate_hz)
+    record, rate_hz = _input.signal(x), checks.positive("sample_rate_hz", sample_rate_hz)
     if isinstance(cutoff_hz, str):
         _input.choice("cutoff_hz", cutoff_hz, ("search",))
         cleaned = [_high_pass(c, _search(c, rate_hz, "log") / rate_hz) for c in record.values.T]
         return record.restored(np.column_stack(cleaned))
-    cycles = _input.positive("cutoff_hz", cutoff_hz, below=rate_hz / 2) / rate_hz
+    cycles = checks.positive("cutoff_hz", cutoff_hz, below=rate_hz / 2) / rate_hz
     return record.restored(_high_pass(record.values, cycles))
 
 
@@ -43,7 +44,7 @@ def sparsest_cutoff(x: ArrayLike, sample_rate_hz: float, *, measure: Literal["lo
     Returns:
         Hz; one per channel for (n, channels).
     """
-    record, rate_hz = _input.signal(x), _input.positive("sample_rate_hz", sample_rate_hz)
+    record, rate_hz = _input.signal(x), checks.positive("sample_rate_hz", sample_rate_hz)
     _input.choice("measure", measure, COSTS)
     return record.shaped(np.array([_search(channel, rate_hz, measure) for channel in record.values.T]))
 

@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from rtemg.core import checks
 from rtemg.core.errors import InputError
 from rtemg.core.results import Floats
 from rtemg.methods import _input
@@ -38,9 +39,9 @@ def cca_denoise(
     """
     from scipy.ndimage import uniform_filter1d
 
-    record, rate_hz = _input.signal(x), _input.positive("sample_rate_hz", sample_rate_hz)
-    _input.positive("min_correlation", min_correlation, below=1)
-    if _input.positive("max_ratio", max_ratio, below=100) < 1:
+    record, rate_hz = _input.signal(x), checks.positive("sample_rate_hz", sample_rate_hz)
+    checks.positive("min_correlation", min_correlation, below=1)
+    if checks.positive("max_ratio", max_ratio, below=100) < 1:
         raise InputError(f"max_ratio is {max_ratio!r}; give at least 1, the ratio of pure noise")
     means = record.values.mean(axis=0)
     raw = record.values - means

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rtemg.core import checks
 from rtemg.core.config import WAVELETS
 from rtemg.core.errors import InputError
 from rtemg.core.extras import install_hint
@@ -74,7 +75,7 @@ def compare(
 
     Without `start_s`, the stretch is one that holds the most stimuli.
     """
-    length = samples(1e3 * _input.positive("the duration", duration_s), rate_hz)
+    length = samples(1e3 * checks.positive("the duration", duration_s), rate_hz)
     if start_s is not None and not 0 <= start_s * rate_hz < len(emg_mv):
         raise InputError(f"the start is {start_s:g} s, but the recording lasts {len(emg_mv) / rate_hz:g} s")
     # The engine gets the whole record, so that it has settled as it would have in a run.

@@ -5,6 +5,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from rtemg.core import checks
 from rtemg.core.config import DENOISE_WAVELETS
 from rtemg.core.errors import InputError
 from rtemg.core.results import Floats
@@ -49,11 +50,11 @@ def wavelet_denoise(
         rest_s: (from, to) that holds only noise. Without it the noise is read from the upper half of the
             spectrum, which at 1 kHz holds EMG too.
     """
-    record, rate_hz = _input.signal(x, min_samples=16), _input.positive("sample_rate_hz", sample_rate_hz)
+    record, rate_hz = _input.signal(x, min_samples=16), checks.positive("sample_rate_hz", sample_rate_hz)
     _input.choice("wavelet", wavelet, DENOISE_WAVELETS)
     _input.choice("threshold", threshold, ("soft", "hard"))
     if levels is not None:
-        levels = _input.whole("levels", levels, 1, min(MAX_LEVELS, len(record.values).bit_length() - 2))
+        levels = checks.whole("levels", levels, 1, min(MAX_LEVELS, len(record.values).bit_length() - 2))
     noise = None
     if rest_s is not None:
         rest = record.values[_input.rest_slice(rest_s, rate_hz, len(record.values))]
@@ -80,9 +81,9 @@ def frequency_trend(
     """
     from scipy.signal import welch
 
-    rate_hz = _input.positive("sample_rate_hz", sample_rate_hz)
-    length = _input.samples(1e3 * _input.positive("window_s", window_s), rate_hz)
-    step = length if step_s is None else _input.samples(1e3 * _input.positive("step_s", step_s), rate_hz)
+    rate_hz = checks.positive("sample_rate_hz", sample_rate_hz)
+    length = _input.samples(1e3 * checks.positive("window_s", window_s), rate_hz)
+    step = length if step_s is None else _input.samples(1e3 * checks.positive("step_s", step_s), rate_hz)
     record, (low, high) = _input.signal(x, min_samples=length), _input.band(band_hz, rate_hz)
     segment = min(length, _input.samples(SEGMENT_MS, rate_hz))
     bins_hz = np.fft.rfftfreq(segment, 1 / rate_hz)

@@ -5,6 +5,7 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
+from rtemg.core import checks
 from rtemg.core.errors import InputError
 from rtemg.core.extras import library
 from rtemg.core.results import Floats
@@ -36,7 +37,7 @@ def remove_ecg(x: ArrayLike, sample_rate_hz: float) -> Floats:
     Args:
         x: (n, channels): at least 4 channels and 3 s.
     """
-    record, rate_hz = _input.signal(x), _input.positive("sample_rate_hz", sample_rate_hz)
+    record, rate_hz = _input.signal(x), checks.positive("sample_rate_hz", sample_rate_hz)
     centred = record.values - record.values.mean(axis=0)
     white = _input.whitened(centred)[:, :MAX_COMPONENTS]
     if len(white) < MIN_DURATION_S * rate_hz:

@@ -7,6 +7,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from rtemg.core import checks
 from rtemg.core.config import WAVELETS
 from rtemg.core.errors import InputError
 from rtemg.core.results import Bools, Floats
@@ -92,10 +93,10 @@ def wavelet_mask(
     """
     from scipy.ndimage import distance_transform_cdt
 
-    record, rate_hz = _input.signal(x), _input.positive("sample_rate_hz", sample_rate_hz)
+    record, rate_hz = _input.signal(x), checks.positive("sample_rate_hz", sample_rate_hz)
     _input.choice("wavelet", wavelet, (*wavelets.NAMES, LEARNT))
     if erosion_ms is not None and erosion_ms != 0:
-        _input.positive("erosion_ms", erosion_ms)
+        checks.positive("erosion_ms", erosion_ms)
     channels = record.values.shape[1]
     mask, scales = np.ones(record.values.shape, bool), np.full(channels, np.nan)
     thresholds = np.full(channels, np.inf)
@@ -128,7 +129,7 @@ def rank_wavelets(
     """
     from rtemg.engine.numeric.cwt import gaussian_overlap
 
-    record, rate_hz = _input.signal(x), _input.positive("sample_rate_hz", sample_rate_hz)
+    record, rate_hz = _input.signal(x), checks.positive("sample_rate_hz", sample_rate_hz)
     names = _names(wavelets)
     tables = []
     for channel in record.values.T:
@@ -165,7 +166,7 @@ def learn_wavelet(x: ArrayLike, sample_rate_hz: float) -> Floats:
     Args:
         x: (n,). Artifacts differ between channels, so learn from one at a time.
     """
-    record, rate_hz = _input.signal(x), _input.positive("sample_rate_hz", sample_rate_hz)
+    record, rate_hz = _input.signal(x), checks.positive("sample_rate_hz", sample_rate_hz)
     if record.values.shape[1] > 1:
         raise InputError(f"x has {record.values.shape[1]} channels; give one, since their artifacts differ")
     spans = artifact_spans(record.values[:, 0], rate_hz)
@@ -192,7 +193,7 @@ def fixed_window(
         window_ms: (from, to) about each onset.
         fill: A straight line across the window, or zeros.
     """
-    record, rate_hz = _input.signal(x), _input.positive("sample_rate_hz", sample_rate_hz)
+    record, rate_hz = _input.signal(x), checks.positive("sample_rate_hz", sample_rate_hz)
     _input.choice("fill", fill, ("bridge", "zero"))
     cut = window_cut(record.values.shape, rate_hz, onsets, window_ms)
     if fill == "zero":

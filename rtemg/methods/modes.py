@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from rtemg.core import checks
 from rtemg.core.errors import InputError
 from rtemg.core.extras import library
 from rtemg.core.results import Floats
@@ -55,13 +56,13 @@ def remove_by_emd(
             as many as take out the most artifact for the least EMG; none where no artifact shows.
         band_hz: Band-pass the record first, as the paper does with (20, 400).
     """
-    record, rate_hz = _input.signal(x, min_samples=16), _input.positive("sample_rate_hz", sample_rate_hz)
+    record, rate_hz = _input.signal(x, min_samples=16), checks.positive("sample_rate_hz", sample_rate_hz)
     if drop is None:
         chosen = None
     elif isinstance(drop, Integral) or not isinstance(drop, Iterable):
-        chosen = set(range(1, _input.whole("drop", drop, 0, MAX_MODES) + 1))
+        chosen = set(range(1, checks.whole("drop", drop, 0, MAX_MODES) + 1))
     else:
-        chosen = {_input.whole("a mode in drop", number, 1, MAX_MODES) for number in drop}
+        chosen = {checks.whole("a mode in drop", number, 1, MAX_MODES) for number in drop}
     values, dropped = record.values, []
     if band_hz is not None:
         values = _band_pass(values, rate_hz, _input.band(band_hz, rate_hz))
@@ -80,7 +81,7 @@ def teager_kaiser(x: ArrayLike, sample_rate_hz: float | None = None) -> Floats:
     """
     record = _input.signal(x, min_samples=3)
     if sample_rate_hz is not None:
-        _input.positive("sample_rate_hz", sample_rate_hz)
+        checks.positive("sample_rate_hz", sample_rate_hz)
     return np.asarray(record.shaped(_energy(np.where(record.gaps, np.nan, record.values), 1)))
 
 
@@ -107,10 +108,10 @@ def burst_onsets(
     """
     from scipy.ndimage import uniform_filter1d
 
-    rate_hz = _input.positive("sample_rate_hz", sample_rate_hz)
-    width = samples(_input.positive("smoothing_ms", smoothing_ms), rate_hz)
-    shortest = samples(_input.positive("min_duration_ms", min_duration_ms), rate_hz)
-    _input.positive("threshold_sd", threshold_sd)
+    rate_hz = checks.positive("sample_rate_hz", sample_rate_hz)
+    width = samples(checks.positive("smoothing_ms", smoothing_ms), rate_hz)
+    shortest = samples(checks.positive("min_duration_ms", min_duration_ms), rate_hz)
+    checks.positive("threshold_sd", threshold_sd)
     record = _input.signal(x, min_samples=max(16, shortest, 4 * width))
     rest = None if rest_s is None else _input.rest_slice(rest_s, rate_hz, len(record.values))
     # The operator is made for about 1 kHz: between closer samples it sees the noise and not the EMG.

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from rtemg.core import checks
 from rtemg.core.results import Floats
 from rtemg.engine.numeric import wavelets
 from rtemg.engine.numeric.denoise import MEDIAN_PER_SD
@@ -53,13 +54,13 @@ def wave_onsets(
     Returns:
         (waves,) seconds, finer than a sample; a list of these per channel for (n, channels).
     """
-    record, rate_hz = _input.signal(x, min_samples=16), _input.positive("sample_rate_hz", sample_rate_hz)
+    record, rate_hz = _input.signal(x, min_samples=16), checks.positive("sample_rate_hz", sample_rate_hz)
     _input.choice("wavelet", wavelet, (*wavelets.NAMES, LEARNT))
     name = "spline" if wavelet == LEARNT else wavelet
     if scale is not None:
-        _input.positive("scale", scale, below=len(record.values))
+        checks.positive("scale", scale, below=len(record.values))
     if min_interval_ms is not None:
-        _input.positive("min_interval_ms", min_interval_ms)
+        checks.positive("min_interval_ms", min_interval_ms)
     onsets = []
     for channel in record.values.T:
         chosen = scale or _best_scale(channel, rate_hz, name)

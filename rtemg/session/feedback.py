@@ -41,9 +41,8 @@ class Feedback:
 
     def let_catch_up(self) -> None:
         for sink in self._sinks:
-            while (
-                self._patient() and isinstance(sink, CallbackFeedback | PulseQueue) and not sink.wait(WAIT_S)
-            ):
+            queued = isinstance(sink, CallbackFeedback | PulseQueue) and sink
+            while queued and self._patient() and not queued.wait(WAIT_S):
                 pass
 
     def close(self) -> None:

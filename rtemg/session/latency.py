@@ -36,9 +36,8 @@ class Durations:
 
     def percentiles_ms(self) -> dict[str, float]:
         shares = {"p50": 0.5, "p95": 0.95, "p99": 0.99}
-        return {name: round(self._at(share) * 1000, 4) for name, share in shares.items()} | {
-            "max": round(self._longest_s * 1000, 4)
-        }
+        found_s = {name: self._at(share) for name, share in shares.items()} | {"max": self._longest_s}
+        return {name: round(value_s * 1000, 4) for name, value_s in found_s.items()}
 
     def _at(self, share: float) -> float:
         left = share * sum(self._counts)
@@ -63,10 +62,8 @@ class Meter:
         if now_s < self._catch_up_s and not source.backlog_s():
             self._catch_up_s = now_s
         elif now_s >= self._catch_up_s and not source.filling_gap:
-            latency_s, chunk_s = (
-                now_s - step.chunk.received_s,
-                len(step.chunk.emg_mv) / source.info.sample_rate_hz,
-            )
+            latency_s = now_s - step.chunk.received_s
+            chunk_s = len(step.chunk.emg_mv) / source.info.sample_rate_hz
             self._latency.add(latency_s)
             self._backlog.add(chunk_s + source.backlog_s() if chunk_s > BEHIND_S else chunk_s)
             if step.output.pulses:

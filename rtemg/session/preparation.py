@@ -1,11 +1,10 @@
 """What a session settles about its engine before a port is opened: the settings and the kernels."""
 
-import dataclasses
 import threading
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from rtemg.core.config import MAX_CHANNELS, MAX_SAMPLE_RATE_HZ, Config
+from rtemg.core.config import MAX_CHANNELS, MAX_SAMPLE_RATE_HZ, Config, check_setting_names
 from rtemg.core.errors import InputError
 from rtemg.core.stream import Note
 from rtemg.session.process import keeping_interrupts
@@ -26,12 +25,9 @@ def require_source(source: object) -> None:
 
 def checked_settings(settings: Mapping[str, Any]) -> dict[str, Any]:
     """Refuse engine settings that would be wrong with any source."""
-    known = [field.name for field in dataclasses.fields(Config) if field.kw_only]
-    for name in settings:
-        if name in ("sample_rate_hz", "channels"):
-            raise InputError(f"{name} is a setting of the source; give it there")
-        if name not in known:
-            raise InputError(f"there is no setting {name!r}; choose from {', '.join(known)}")
+    if misplaced := [name for name in ("sample_rate_hz", "channels") if name in settings]:
+        raise InputError(f"{misplaced[0]} is a setting of the source; give it there")
+    check_setting_names(settings)
     trains = settings.get("evoked_by")
     channels = min(len(trains), MAX_CHANNELS) if isinstance(trains, tuple | list) and trains else MAX_CHANNELS
     Config(MAX_SAMPLE_RATE_HZ, channels, **settings)

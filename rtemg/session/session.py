@@ -15,13 +15,7 @@ from rtemg.core.clock import monotonic
 from rtemg.core.config import Config, Window
 from rtemg.core.errors import InputError, RunError
 from rtemg.core.results import Pulse
-from rtemg.core.stream import (
-    Health,
-    Note,
-    Sink,
-    Step,
-    StreamInfo,
-)
+from rtemg.core.stream import Health, Note, Sink, Step, StreamInfo
 from rtemg.core.windows import GivenWindows, Windows, channel_windows
 from rtemg.findings.other_channels import OtherChannels
 from rtemg.session.advice import Advice

@@ -14,7 +14,7 @@ from rtemg.channels.selection import choose
 from rtemg.core.config import MAX_CHANNELS, Config
 from rtemg.core.errors import InputError
 from rtemg.core.results import Floats
-from rtemg.core.stream import Chunk, StreamInfo
+from rtemg.core.stream import Chunk
 
 # How much of a device's signal is looked at, where names do not say which columns are EMG.
 LOOK_S = 0.5
@@ -65,14 +65,7 @@ class Columns:
         except InputError as error:
             raise InputError(f"{name}: {error}") from None
         factors = [naming.millivolts_per(options.unit or signals[index].unit) for index in choice.emg]
-        self.info = StreamInfo(
-            name,
-            choice.rate_hz,
-            tuple(signals[index].label for index in choice.emg),
-            tuple("mV" if factor else "unknown" for factor in factors),
-            tuple(signals[index].label for index in choice.other),
-            tuple(signals[index].unit for index in choice.other),
-        )
+        self.info = choice.info(name, signals, factors)
         self.notes = [note.replace("The file", name) for note in contents.notes]
         self.has_trigger = isinstance(choice.trigger, int)
         self._trigger = choice.trigger if isinstance(choice.trigger, int) else 0

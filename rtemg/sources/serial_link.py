@@ -69,15 +69,12 @@ class SerialLink:
         return events, received_s
 
     def signals(self, description: ev.Description, rate_hz: float) -> list[Signal]:
-        signals = []
+        signals, decoder = [], self.decoder
         numbered = description.labels == ev.numbered_labels(description.channels)
-        written = (
-            self.decoder.units if isinstance(self.decoder, lines.Decoder) else ("",) * description.channels
-        )
+        written = decoder.units if isinstance(decoder, lines.Decoder) else ("",) * description.channels
         for label, scale, unit in zip(description.labels, description.mv_per_count, written, strict=True):
-            unit = (
-                "mV" if scale else unit or (naming.split_unit(label)[1] if self._protocol == "lines" else "")
-            )
+            in_label = naming.split_unit(label)[1] if self._protocol == "lines" else ""
+            unit = "mV" if scale else unit or in_label
             signals.append(Signal(label, unit, rate_hz, named=not numbered))
         return signals
 

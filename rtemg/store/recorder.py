@@ -18,14 +18,7 @@ import numpy as np
 from rtemg.core.config import Config
 from rtemg.core.errors import InputError
 from rtemg.core.results import FIGURES, Floats
-from rtemg.core.stream import (
-    ChannelDose,
-    ChannelWindows,
-    Note,
-    Step,
-    StreamInfo,
-    other_values,
-)
+from rtemg.core.stream import ChannelDose, ChannelWindows, Note, Step, StreamInfo, other_values
 from rtemg.core.text import plain
 from rtemg.core.version import __version__
 from rtemg.files.formats.xdf import codec

@@ -1,15 +1,16 @@
 """rig.toml: a rig's settings in one file. Flags override it, and it can never arm a stimulator."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from rtemg.core.errors import InputError
 from rtemg.store.rig_keys import FORMAT_VERSION, OUTPUT_KEYS, SECTIONS, WINDOW_KEYS
-from rtemg.store.toml import MAX_BYTES, WHOLE, check_value, closest, hint, parse
+from rtemg.store.toml import MAX_BYTES, WHOLE, Kind, check_value, closest, hint, parse
 
+_TABLES = {"output": "each output", "window": "each channel's windows"}
 _ARMING = ("arm", "armed")
 # A flag that names one kind of source sets aside what the file says about the other.
 _SERIAL_KEYS, _LSL_KEYS = ("serial", "protocol", "baud", "device_channels"), ("lsl", "markers")
@@ -84,15 +85,16 @@ def _checked(document: dict[str, Any]) -> Rig:
     check_value("version", version, WHOLE)
     if version != FORMAT_VERSION:
         raise InputError(f"its version is {version!r}, and this rtemg reads version {FORMAT_VERSION}")
-    outputs = _checked_outputs(document.pop("output", []))
-    windows = _checked_windows(document.pop("window", []))
+    outputs, windows = document.pop("output", []), document.pop("window", [])
+    for where, output in _tables("output", outputs, {name: key.kind for name, key in OUTPUT_KEYS.items()}):
+        if missing := " and ".join(name for name in ("channel", "emg_channel") if name not in output):
+            raise InputError(f"{where} needs {missing}, to say which output drives which muscle")
+    for where, window in _tables("window", windows, WINDOW_KEYS):
+        if "channel" not in window or len(window) < 2:
+            raise InputError(f"{where} needs channel, and m_window_ms or h_window_ms")
     for section, values in document.items():
-        if section.lower() in ("window", "windows"):
-            raise InputError(
-                f"there is no section [{section}]; write [[window]] above each channel's windows"
-            )
-        if section.lower() in ("output", "outputs"):
-            raise InputError(f"there is no section [{section}]; write [[output]] above each output")
+        if (kind := section.lower().removesuffix("s")) in _TABLES:
+            raise InputError(f"there is no section [{section}]; write [[{kind}]] above {_TABLES[kind]}")
         if not isinstance(values, dict):
             if section in SECTIONS:
                 raise InputError(f"{section} must be a section, written [{section}]")
@@ -103,45 +105,28 @@ def _checked(document: dict[str, Any]) -> Rig:
             if name not in SECTIONS[section]:
                 raise InputError(_unknown_key(name, section))
             check_value(f"{name} in [{section}]", value, SECTIONS[section][name].kind)
-    return Rig(**document, output=outputs, window=windows)
+    return Rig(**document, output=tuple(outputs), window=tuple(windows))
 
 
-def _checked_outputs(outputs: object) -> tuple[dict[str, Any], ...]:
-    if not isinstance(outputs, list) or not all(isinstance(output, dict) for output in outputs):
-        raise InputError("write [[output]], in double brackets, above each output")
-    for number, output in enumerate(outputs, 1):
-        where = f"[[output]] number {number}"
-        for name, value in output.items():
-            if name not in OUTPUT_KEYS:
-                raise InputError(_unknown_output_key(name, where))
-            check_value(f"{name} in {where}", value, OUTPUT_KEYS[name].kind)
-        if missing := [name for name in ("channel", "emg_channel") if name not in output]:
-            raise InputError(
-                f"{where} needs {' and '.join(missing)}, to say which output drives which muscle"
-            )
-    return tuple(outputs)
-
-
-def _checked_windows(tables: object) -> tuple[dict[str, Any], ...]:
+def _tables(kind: str, tables: object, keys: Mapping[str, Kind]) -> Iterator[tuple[str, dict[str, Any]]]:
+    """Each [[kind]] table with its values checked, after what to call it in a message."""
     if not isinstance(tables, list) or not all(isinstance(table, dict) for table in tables):
-        raise InputError("write [[window]], in double brackets, above each channel's windows")
+        raise InputError(f"write [[{kind}]], in double brackets, above {_TABLES[kind]}")
     for number, table in enumerate(tables, 1):
-        where = f"[[window]] number {number}"
+        where = f"[[{kind}]] number {number}"
         for name, value in table.items():
-            if name not in WINDOW_KEYS:
-                raise InputError(f"{where} has no setting {name!r}{hint(name, list(WINDOW_KEYS))}")
-            check_value(f"{name} in {where}", value, WINDOW_KEYS[name])
-        if "channel" not in table or len(table) < 2:
-            raise InputError(f"{where} needs channel, and m_window_ms or h_window_ms")
-    return tuple(tables)
+            if name not in keys:
+                known = kind == "output" and _misplaced_in_output(name, where)
+                raise InputError(known or f"{where} has no setting {name!r}{hint(name, list(keys))}")
+            check_value(f"{name} in {where}", value, keys[name])
+        yield where, table
 
 
-def _unknown_output_key(name: str, where: str) -> str:
+def _misplaced_in_output(name: str, where: str) -> str:
     if name == "name":
         return f"{where} has no setting 'name'; its policy is set by policy, and its muscle by emg_channel"
-    if name.lower() in _ARMING or any(name in keys for keys in SECTIONS.values()):
-        return _unknown_key(name, None)
-    return f"{where} has no setting {name!r}{hint(name, list(OUTPUT_KEYS))}"
+    elsewhere = name.lower() in _ARMING or any(name in keys for keys in SECTIONS.values())
+    return _unknown_key(name, None) if elsewhere else ""
 
 
 def _unknown_key(name: str, section: str | None) -> str:

@@ -12,7 +12,7 @@ from rtemg.control.output import DrivenOutput, OutputStatus
 from rtemg.control.plan import EachLimits, Policies, Stimulations, plans_of
 from rtemg.control.safety.manual import Action
 from rtemg.control.safety.supervisor import IN_LOOP, LATCHED, REPORTED_S, State
-from rtemg.control.settings import require_positive, require_time
+from rtemg.core import checks
 from rtemg.core.config import Config
 from rtemg.core.errors import InputError, RunError
 from rtemg.core.results import Pulse
@@ -75,8 +75,8 @@ def run_loop(
         by_hand: The time in s, then the arguments of `Session.adjust`, for each thing that the operator does.
         settings: The keywords of `Config`.
     """
-    require_positive("duration_s", duration_s)
-    require_time("delay_s", delay_s)
+    checks.positive("duration_s", duration_s)
+    checks.seconds("delay_s", delay_s)
     bench = _Bench(simulator, delay_s)
     info, notes = bench.info, list[Note]()
     engine = Engine(Config(info.sample_rate_hz, len(info.labels), **checked_settings(settings)))
@@ -172,6 +172,6 @@ def _checked(
             raise InputError(
                 f'by_hand holds {entry!r}; give a time, an action and an output, as in (5, "up", 1)'
             )
-        require_time("a time of by_hand", entry[0])
+        checks.seconds("a time of by_hand", entry[0])
         check_adjustment(*entry[1:], [output.number for output in loop.outputs])
     return deque(sorted(actions, key=lambda entry: entry[0]))

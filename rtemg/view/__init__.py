@@ -1,3 +1,1 @@
 """What people see of a run: the terminal status, the live monitor and the report."""
-
-__all__: list[str] = []

@@ -94,12 +94,8 @@ class DemoPlot:
     def _draw_fatigue(self, axes: "Axes", truths: Sequence[Truth]) -> None:
         for muscle, truth in enumerate(truths):
             if truth:
-                axes.plot(
-                    *_broken(np.array(truth, float)),
-                    color=style.FLAGGED,
-                    lw=4,
-                    label=None if muscle else "true",
-                )
+                name = None if muscle else "true"
+                axes.plot(*_broken(np.array(truth, float)), color=style.FLAGGED, lw=4, label=name)
             label = self._labels[muscle] if len(truths) > 1 else "live, smoothed"
             axes.plot(*self._course("fatigue", muscle), color=_colour(muscle), label=label, zorder=3)
         axes.set(title="Fatigue", xlabel="Time (s)", ylabel="1 − 1/stretch", xlim=(0, self._duration_s))

@@ -178,10 +178,8 @@ def closing_lines(summary: Mapping[str, Any]) -> list[str]:
         flags = ", ".join(
             f"{count} {name.replace('_', ' ')}" for name, count in channel["flags"].items() if count
         )
-        lines.append(
-            f"{label}: fatigue {fatigue}, {channel['valid_pulses']} valid pulses"
-            + f" ({flags})" * bool(flags)
-        )
+        why = f" ({flags})" if flags else ""
+        lines.append(f"{label}: fatigue {fatigue}, {channel['valid_pulses']} valid pulses{why}")
     if len(channels) > MAX_ROWS:
         lines.append(f"and {len(channels) - MAX_ROWS} more channels in summary.json")
     if unknown := [label for label, channel in channels if channel["unit"] != "mV"]:

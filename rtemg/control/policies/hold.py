@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 from rtemg.control.policies.base import Demand, Situation, same_run
-from rtemg.control.settings import require_positive
+from rtemg.core import checks
 from rtemg.core.errors import InputError, RunError
 
 # Valid waves whose median becomes the amplitude to hold.
@@ -56,9 +56,9 @@ class Hold:
 
     def __post_init__(self) -> None:
         if self.target_mv is not None:
-            require_positive("target_mv", self.target_mv)
-        require_positive("max_factor", self.max_factor)
-        require_positive("max_change_pct_s", self.max_change_pct_s)
+            checks.positive("target_mv", self.target_mv)
+        checks.positive("max_factor", self.max_factor)
+        checks.positive("max_change_pct_s", self.max_change_pct_s)
         if self.max_factor <= 1:
             raise InputError(f"max_factor is {self.max_factor:g}; give a number above 1")
         if self.adjust not in ("current", "width"):
@@ -123,12 +123,7 @@ class Hold:
             self.trouble = "hold_limit", f"hold is {self._reason}"
         elif len(self._errors) == TARGET_PULSES and abs(statistics.median(self._errors)) > TOLD_ERROR:
             coarse = getattr(now.step, setting) > COARSE_SHARE * self._drive(now)
-            why = (
-                f"the device's steps in {self.adjust} are too coarse"
-                if coarse
-                else "it scatters or changes too fast"
-            )
-            self.trouble = (
-                "hold_error",
-                f"hold may not keep the wave within 5 % of {self.target_mv:.3g} mV, as {why}",
-            )
+            steps = f"the device's steps in {self.adjust} are too coarse"
+            why = steps if coarse else "it scatters or changes too fast"
+            text = f"hold may not keep the wave within 5 % of {self.target_mv:.3g} mV, as {why}"
+            self.trouble = "hold_error", text

@@ -6,7 +6,7 @@ from collections import deque
 from dataclasses import dataclass, field
 
 from rtemg.control.policies.base import Demand, Situation, same_run
-from rtemg.control.settings import require_positive
+from rtemg.core import checks
 from rtemg.core.errors import InputError
 
 # A muscle that fails its test rests twice as long each time, up to this many times the minimum.
@@ -49,7 +49,7 @@ class Rest:
 
     def __post_init__(self) -> None:
         for name in ("pause_at", "resume_at", "rest_s", "test_s", "blind_s"):
-            require_positive(name, getattr(self, name))
+            checks.positive(name, getattr(self, name))
         if not self.resume_at < self.pause_at < 1:
             raise InputError(
                 f"pause_at is {self.pause_at:g} and resume_at is {self.resume_at:g}; "

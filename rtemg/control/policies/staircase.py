@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from rtemg.control.policies.base import Demand, Situation, same_run
-from rtemg.control.settings import require_positive, require_time, require_whole
+from rtemg.core import checks
 from rtemg.core.errors import InputError
 from rtemg.core.results import Flag
 from rtemg.findings.recruitment import THRESHOLD_SHARE, Curve, Recruitment
@@ -51,9 +51,9 @@ class Staircase:
     _curve: list[tuple[float, float]] = field(default_factory=list, init=False, repr=False)
 
     def __post_init__(self) -> None:
-        require_whole("stairs", self.stairs, 2)
-        require_positive("stair_s", self.stair_s)
-        require_time("between_s", self.between_s)
+        checks.whole("stairs", self.stairs, 2)
+        checks.positive("stair_s", self.stair_s)
+        checks.seconds("between_s", self.between_s)
 
     def check_rate(self, rate_hz: float) -> None:
         if self.stair_s < (least_s := LEAST_PERIODS / rate_hz):

@@ -47,10 +47,8 @@ class Baseline:
         elif extremes > RAILED_SHARE and len(np.unique(signal)) > MANY_VALUES:
             yield "railed", f"{label} meets the amplifier's rails at rest; check its electrodes and the gain"
         if self._info.units[channel] != "mV":
-            yield (
-                "unknown_unit",
-                f"the unit of {label} is unknown, so its amplitudes are not in mV; give --unit",
-            )
+            text = f"the unit of {label} is unknown, so its amplitudes are not in mV; give --unit"
+            yield "unknown_unit", text
             return
         hum_mv, noise_mv = _hum_and_noise_mv(signal, self._info.sample_rate_hz)
         if hum_mv > HUM_MV:

@@ -65,10 +65,8 @@ def joined(
 def _find_onset(stack: Floats, rate_hz: float) -> int:
     """Where an artifact starts in (sweeps, rows, channels), if they begin with a baseline. Otherwise 0."""
     bends = np.abs(np.diff(stack, 2, axis=1)).mean(axis=0).max(axis=1)
-    if (
-        not len(bends)
-        or not (loud := np.flatnonzero(bends > max(8 * np.median(bends), bends.max() / 20))).size
-    ):
+    least = max(8 * np.median(bends), bends.max() / 20) if len(bends) else 0
+    if not (loud := np.flatnonzero(bends > least)).size:
         return 0
     first, reach = int(loud[0]), math.ceil(0.002 * rate_hz)
     near = stack[:, first : first + reach + 2]

@@ -53,13 +53,8 @@ class _Cell(QStyledItemDelegate):
         if share := index.data(Qt.ItemDataRole.UserRole):
             bar = QColor(style.FLAGGED if colour.color() == QColor(_OLD) else style.FATIGUE)
             left = table.fontMetrics().horizontalAdvance("0.00 ")
-            painter.fillRect(
-                rect.left() + left,
-                rect.top() + 2,
-                round(share * (rect.width() - left)),
-                rect.height() - 4,
-                bar,
-            )
+            width = round(share * (rect.width() - left))
+            painter.fillRect(rect.left() + left, rect.top() + 2, width, rect.height() - 4, bar)
         painter.setPen(colour.color() if colour else QColor(_FRESH))
         text = table.fontMetrics().elidedText(index.data() or "", Qt.TextElideMode.ElideRight, rect.width())
         painter.drawText(rect, Qt.AlignmentFlag.AlignVCenter, text)
@@ -107,11 +102,8 @@ class MuscleTable(QTableWidget):
         self.setFixedHeight(header_px + min(self.rowCount(), room) * row_px)
         for channel, label in enumerate(self._history.info.labels):
             reading = self._history.reading(channel)
-            cells = {
-                "Muscle": (label, _FRESH),
-                **_cells(reading),
-                **_output_cells(self._history.outputs.get(channel)),
-            }
+            status = self._history.outputs.get(channel)
+            cells = {"Muscle": (label, _FRESH), **_cells(reading), **_output_cells(status)}
             for column, name in enumerate(COLUMNS):
                 item = self.item(channel, column)
                 assert item is not None
@@ -143,14 +135,12 @@ def _cells(reading: Reading) -> dict[str, tuple[str, str]]:
     """The text and the colour of the columns that come from the EMG."""
     pulse, fatigue = (_OLD if old else _FRESH for old in (reading.old, reading.fatigue_old))
     share = reading.valid / len(reading.recent) if reading.recent else float("nan")
+    valid = _ALARM if share < 0.5 and not reading.old else pulse
     return {
         "Last pulse": (reading.state, pulse),
         "Dose": (style.number_text(reading.current_ma, ".1f", "mA"), pulse),
         "Fatigue": (style.number_text(reading.fatigue, ".2f"), fatigue),
         "Ampl. loss": (style.number_text(reading.amplitude_loss, "z.2f"), fatigue),
         "As of": (age_text(reading.fatigue_age_s), fatigue),
-        "Valid": (
-            style.number_text(100 * share, ".0f", "%"),
-            _ALARM if share < 0.5 and not reading.old else pulse,
-        ),
+        "Valid": (style.number_text(100 * share, ".0f", "%"), valid),
     }

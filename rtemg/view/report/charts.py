@@ -224,11 +224,8 @@ def _say(axes: Axes, text: str) -> None:
 
 
 def _span_run(axes: Axes, digest: Digest) -> None:
-    axes.set_xlim(
-        *np.divide(
-            (digest.first_sample, max(digest.samples, digest.first_sample + 1)), digest.info.sample_rate_hz
-        )
-    )
+    ends = digest.first_sample, max(digest.samples, digest.first_sample + 1)
+    axes.set_xlim(*np.divide(ends, digest.info.sample_rate_hz))
 
 
 def _envelope(

@@ -51,6 +51,11 @@ def tiles(values: Iterable[tuple[str, str]]) -> str:
     return f'<div class="tiles">{cells}</div>'
 
 
+def remark(text: str) -> str:
+    """A paragraph in small print."""
+    return tag("p", text, "quiet")
+
+
 def table(rows: Iterable[Sequence[object]], header: Sequence[str] = ()) -> str:
     """A table of figures under `header`, or without one a list of names and values."""
     lines = ["".join(tag("th", name) for name in header)] if header else []

@@ -13,7 +13,7 @@ from rtemg.core.windows import window_text
 from rtemg.view import style
 from rtemg.view.report import charts, run_sections, voluntary
 from rtemg.view.report.digest import Digest
-from rtemg.view.report.markup import Pictures, document, folded, number, table, tag, tiles
+from rtemg.view.report.markup import Pictures, document, folded, number, remark, table, tag, tiles
 from rtemg.view.report.timeline import Timeline
 
 if TYPE_CHECKING:
@@ -54,7 +54,7 @@ def render(
     trends, pictures = engine.trends, Pictures()
     parts = [
         tag("h1", "rtemg report"),
-        tag("p", digest.info.name, "quiet"),
+        remark(digest.info.name),
         _headline(digest),
         *_valid_share(digest),
         *(tag("p", warning, "warning") for warning in _warnings(digest, summary)),
@@ -72,11 +72,9 @@ def render(
         tag("h2", "Settings"),
         table(_flatten(dataclasses.asdict(config))),
         folded("Everything in summary.json", table(_flatten(summary))),
-        tag(
-            "p",
+        remark(
             f"rtemg {__version__} is research software, not a medical device. "
-            "Its fatigue figures describe the EMG; they do not measure force.",
-            "quiet",
+            "Its fatigue figures describe the EMG; they do not measure force."
         ),
     ]
     return document(f"rtemg report: {digest.info.name}", parts), pictures.files
@@ -94,7 +92,7 @@ def _valid_share(digest: Digest) -> Iterator[str]:
             f"{digest.own[best]:,} pulses have no flag. A channel's pulses are all the stimuli that were "
             "found, except those flagged as another muscle's."
         )
-        yield tag("p", text, "quiet")
+        yield remark(text)
 
 
 def _headline(digest: Digest) -> str:
@@ -134,11 +132,9 @@ def _warnings(digest: Digest, summary: Mapping[str, object]) -> Iterator[str]:
 
 def _waves(digest: Digest, summary: Mapping[str, Any]) -> Iterator[str]:
     yield tag("h2", "M waves")
-    yield tag(
-        "p",
+    yield remark(
         "Means over the measured waves: those whose own figures can be trusted, whether or not they could be "
-        "compared with a fresh wave. A channel's pulses leave out those for another muscle.",
-        "quiet",
+        "compared with a fresh wave. A channel's pulses leave out those for another muscle."
     )
     rows = (
         [
@@ -163,15 +159,14 @@ def _waves(digest: Digest, summary: Mapping[str, Any]) -> Iterator[str]:
 def _fatigue(digest: Digest, trends: Mapping[str, Trend], pictures: Pictures) -> Iterator[str]:
     channels = range(len(digest.valid))
     slopes = ("stretch", "amplitude_mv", "mdf_hz")
+    titles = [f"{_TRENDS[name][0]} (%/s)" for name in slopes]
     yield tag("h2", "Fatigue")
-    yield tag(
-        "p",
+    yield remark(
         "Fatigue is 1 − 1/stretch: 0 while the M wave is as wide as the reference wave, 0.2 once it is a "
         "quarter wider. The loss of amplitude is the share of the fresh wave's size, at the same dose, that "
         "has gone. Slopes are those of a straight line through the valid pulses since the reference "
         "was taken, in % of the line's first value per second. They span any rest; "
-        "the charts have a line for each stretch between long rests.",
-        "quiet",
+        "the charts have a line for each stretch between long rests."
     )
     yield table(
         (
@@ -184,13 +179,7 @@ def _fatigue(digest: Digest, trends: Mapping[str, Trend], pictures: Pictures) ->
             ]
             for channel in channels
         ),
-        [
-            "Channel",
-            "Valid pulses",
-            "Last fatigue",
-            "Last amplitude loss",
-            *(f"{_TRENDS[name][0]} (%/s)" for name in slopes),
-        ],
+        ["Channel", "Valid pulses", "Last fatigue", "Last amplitude loss", *titles],
     )
     rows = (
         [
@@ -214,13 +203,11 @@ def _fatigue(digest: Digest, trends: Mapping[str, Trend], pictures: Pictures) ->
 def _voluntary(digest: Digest) -> Iterator[str]:
     low_hz, high_hz = voluntary.BAND_HZ
     yield tag("h2", "RMS and median frequency")
-    yield tag(
-        "p",
+    yield remark(
         f"Of the clean signal, in epochs of {voluntary.EPOCH_S:g} s; the spectrum from {low_hz:g} to "
         f"{high_hz:g} Hz. Start, end and slope are those of a straight line through the active epochs, "
         f"those with over {voluntary.ACTIVE_SHARE:.0%} of the strong ones' RMS, in their longest stretch. "
-        "A slope comes with its standard error, and shows fatigue only if the effort was steady.",
-        "quiet",
+        "A slope comes with its standard error, and shows fatigue only if the effort was steady."
     )
     rows = []
     for channel, unit in enumerate(digest.info.units):
@@ -252,18 +239,15 @@ def _signals(digest: Digest, engine: "Engine", pictures: Pictures) -> Iterator[s
         which = "with the most and largest waves" if digest.pulses else "that come first"
         notes.append(f"Shown are the {len(charted)} channels {which}; analyse others with --channels.")
     yield tag("h2", "Signals")
-    yield tag("p", " ".join(notes), "quiet")
+    yield remark(" ".join(notes))
     layouts = engine.layouts
     drawn = charts.channel_charts(digest, charted, engine.trends, engine.reference_mv, layouts)
     for channel, svg in zip(charted, drawn, strict=True):
         yield tag("h3", _channel(digest, channel))
         if digest.pulses:
-            yield tag("p", _layout(layouts[channel]), "quiet")
-        yield pictures.add(
-            f"channel-{channel + 1}",
-            svg,
-            f"{digest.info.labels[channel]}: the signal before and after, and its trends",
-        )
+            yield remark(_layout(layouts[channel]))
+        about = f"{digest.info.labels[channel]}: the signal before and after, and its trends"
+        yield pictures.add(f"channel-{channel + 1}", svg, about)
 
 
 def _layout(layout: Layout) -> str:
@@ -293,7 +277,7 @@ def _quality(digest: Digest, stats: Stats) -> Iterator[str]:
         + [style.flag_text(flag).capitalize() for flag in raised],
     )
     for flag in raised:
-        yield tag("p", f"{style.flag_text(flag).capitalize()}: {_FLAGS[flag]}.", "quiet")
+        yield remark(f"{style.flag_text(flag).capitalize()}: {_FLAGS[flag]}.")
     yield table(
         [
             ("Gaps on all channels", f"{stats.gaps:,} ({stats.gap_samples:,} samples)"),

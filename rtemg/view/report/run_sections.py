@@ -8,7 +8,7 @@ from rtemg.findings.other_channels import other_names
 from rtemg.view import style
 from rtemg.view.report import charts
 from rtemg.view.report.digest import Digest
-from rtemg.view.report.markup import Pictures, number, table, tag
+from rtemg.view.report.markup import Pictures, number, remark, table, tag
 from rtemg.view.report.timeline import KEPT_ROWS, Timeline
 
 # Each takes a moment to draw. The table has every channel.
@@ -34,16 +34,8 @@ def the_run(
     yield table((name, value) for name, value in facts.items() if value)
     if outputs := stimulator.get("outputs"):
         header = [
-            "Output",
-            "Muscle",
-            "Set current",
-            "Limit",
-            "Width",
-            "Rate",
-            "Bursts",
-            "Policy",
-            "Last state",
-        ]
+            "Output", "Muscle", "Set current", "Limit", "Width", "Rate", "Bursts", "Policy", "Last state",
+        ]  # fmt: skip
         yield table(map(_output, outputs), header)
     if digest.doses or info.other_labels:
         channel = digest.ranked()[0]
@@ -74,12 +66,10 @@ def recruitment(digest: Digest, timeline: Timeline, pictures: Pictures) -> Itera
     if not (curves := sorted(timeline.recruitment.curves(info), key=lambda found: order.index(found[0]))):
         return
     yield tag("h2", "Recruitment")
-    yield tag(
-        "p",
+    yield remark(
         "M-max and H-max are the largest means at one dose. The threshold is where the M wave has made 5 % "
         "of its rise. Without a plateau, the true M-max is larger and H/M is smaller. "
-        "recruitment.csv has the points.",
-        "quiet",
+        "recruitment.csv has the points."
     )
     rows = []
     for channel, curve, dose_unit in curves:
@@ -106,16 +96,11 @@ def recruitment(digest: Digest, timeline: Timeline, pictures: Pictures) -> Itera
 
 
 def pairs(summary: Mapping[str, Any]) -> Iterator[str]:
-    rows = [
-        [
-            label,
-            number(p["interval_ms"], "g", "ms"),
-            p["pairs"],
-            *(number(p[k], ".2f") for k in ("m_ratio", "h_ratio")),
-        ]
-        for label, channel in summary.get("channels", {}).items()
-        for p in channel.get("paired", ())
-    ]
+    rows = []
+    for label, channel in summary.get("channels", {}).items():
+        for found in channel.get("paired", ()):
+            ratios = (number(found[key], ".2f") for key in ("m_ratio", "h_ratio"))
+            rows.append([label, number(found["interval_ms"], "g", "ms"), found["pairs"], *ratios])
     if rows:
         yield tag("h2", "Paired pulses")
         yield table(rows, ["Channel", "Interval", "Pairs", "Second M over first", "Second H over first"])
@@ -142,17 +127,9 @@ def bursts(digest: Digest, timeline: Timeline) -> Iterator[str]:
         for row in timeline.bursts.items
     )
     header = [
-        "Burst",
-        "Train",
-        "From (s)",
-        "To (s)",
-        "Stimuli",
-        "Dose",
-        "Channel",
-        "Valid",
-        "M wave",
+        "Burst", "Train", "From (s)", "To (s)", "Stimuli", "Dose", "Channel", "Valid", "M wave",
         "Fatigue at its end",
-    ]
+    ]  # fmt: skip
     yield tag("h2", "Bursts")
     yield table(rows, [*header, *(f"Peak {name}" for name in names)])
     yield from _shortened(timeline.bursts.count, "bursts.csv")
@@ -170,6 +147,4 @@ def events(digest: Digest, timeline: Timeline) -> Iterator[str]:
 
 def _shortened(count: int, where: str) -> Iterator[str]:
     if count > 2 * KEPT_ROWS:
-        yield tag(
-            "p", f"These are the first and the last {KEPT_ROWS} of {count:,} rows; {where} has all.", "quiet"
-        )
+        yield remark(f"These are the first and the last {KEPT_ROWS} of {count:,} rows; {where} has all.")

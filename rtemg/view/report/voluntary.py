@@ -113,17 +113,10 @@ class Voluntary:
         time_s, rms_mv = samples / self._rate_hz, means[:, 0]
         measured = rms_mv[np.isfinite(rms_mv)]
         active = rms_mv > (ACTIVE_SHARE * np.percentile(measured, STRONG_PERCENTILE) if len(measured) else 0)
-        rms, median = (
-            Course(
-                time_s,
-                np.where(active, values, np.nan),
-                np.where(active, np.nan, values),
-                max(
-                    fit_lines(time_s, values, weights * active),
-                    key=lambda line: np.ptp(line.time_s),
-                    default=Line(),
-                ),
-            )
-            for values, weights in zip(means.T, counts.T, strict=True)
-        )
-        return rms, median
+        courses = []
+        for values, weights in zip(means.T, counts.T, strict=True):
+            lines = fit_lines(time_s, values, weights * active)
+            longest = max(lines, key=lambda line: np.ptp(line.time_s), default=Line())
+            working, resting = np.where(active, values, np.nan), np.where(active, np.nan, values)
+            courses.append(Course(time_s, working, resting, longest))
+        return courses[0], courses[1]

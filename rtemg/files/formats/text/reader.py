@@ -139,11 +139,7 @@ class _Table:
     """The rows below the header."""
 
     def __init__(
-        self,
-        lines: Callable[[], Iterator[list[str]]],
-        first: int,
-        header: Header,
-        blank: Sequence[int],
+        self, lines: Callable[[], Iterator[list[str]]], first: int, header: Header, blank: Sequence[int]
     ) -> None:
         self._lines, self._dialect, self._first, self._header = lines, header.dialect, first, header
         below = (block[0 if number else first :] for number, block in enumerate(lines()))

@@ -13,14 +13,7 @@ from numpy.typing import NDArray
 from rtemg.channels.contents import BLOCK_SAMPLES
 from rtemg.channels.timebase import GAP_ALLOWANCE_S
 from rtemg.core.results import Floats
-from rtemg.core.stream import (
-    Change,
-    ChannelDose,
-    ChannelWindows,
-    Chunk,
-    Note,
-    Stimulus,
-)
+from rtemg.core.stream import Change, ChannelDose, ChannelWindows, Chunk, Note, Stimulus
 from rtemg.files.formats.xdf import codec
 from rtemg.files.formats.xdf.streams import Stream
 
