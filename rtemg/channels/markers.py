@@ -24,7 +24,7 @@ def level_reader(signal: Signal, verdict: Verdict, rate_hz: float) -> Callable[[
     rest: list[float] = []
 
     def coded(values: Floats) -> Bools:
-        """A small code counts as much as a large one."""
+        """Any event code other than the resting one is a mark, whatever its size."""
         if not rest and np.isfinite(values).any():
             seen = values if signal.head is None else np.append(signal.head, values)
             rest.append(float(np.nanmedian(seen)))

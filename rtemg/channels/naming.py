@@ -1,4 +1,4 @@
-"""What a signal's name and unit say about it."""
+"""Units, and what a signal's name says about its role."""
 
 import re
 import unicodedata

@@ -1,4 +1,4 @@
-"""What the user says about a file or a device."""
+"""The user's choice of channels, unit, rate and part, for a file or a device."""
 
 import dataclasses
 import math

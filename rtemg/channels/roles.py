@@ -18,7 +18,7 @@ from rtemg.core.results import Floats
 _MAX_STRETCHES = 32
 # In one stretch, so that a wide table takes no more memory than a narrow one.
 _MAX_VALUES = 2**21
-# The channels in which a response to a digital line is looked for.
+# A response to a digital line is looked for in about this many EMG channels.
 _MAX_WITNESSES = 16
 _FLAT = (Waveform.EMPTY, Waveform.CONSTANT)
 _MARKING = (Waveform.PULSES, Waveform.STEPS, Waveform.SPARSE)
@@ -35,12 +35,13 @@ class Role(enum.StrEnum):
 
 @dataclass
 class Verdict:
-    """
+    """The role given to one signal, and the grounds for it.
+
     Attributes:
         why: If it is not taken for EMG, the reason in a few words.
-        by_values: Its name and unit would have let it pass for EMG.
-        look: None if its values were not seen.
-        answered: It marks moments at which the EMG responds.
+        by_values: Only its values rule it out as EMG, not its name or unit.
+        waveform: None if its values were not seen.
+        time_locked: The EMG responds at a fixed delay after its edges.
         held: Its values are exact levels, with no noise.
     """
 
@@ -114,7 +115,7 @@ def _by_name(signal: Signal, first: bool) -> Verdict:
 
 
 def _classify(contents: Contents, group: Sequence[int], verdicts: Sequence[Verdict]) -> None:
-    """Set `look` and `answered` for these signals, which were sampled together."""
+    """Set `waveform` and `time_locked` for these signals, which were sampled together."""
     signals = contents.signals
     rate_hz = _rough_rate_hz(signals, verdicts, signals[group[0]])
     waiting = set(group)

@@ -55,7 +55,7 @@ class Choice:
 
 
 def choose(contents: Contents, options: ReadOptions) -> Choice:
-    """Follow the user's wishes, decide the rest, and add what was decided to the notes."""
+    """Follow the user's options, decide the rest, and add what was decided to the notes."""
     signals = contents.signals
     _make_labels_unique(signals)
     verdicts = judge(contents)
@@ -118,7 +118,7 @@ def _usual_channels(contents: Contents, verdicts: Sequence[Verdict]) -> list[int
 
 
 def _next_best(contents: Contents, verdicts: Sequence[Verdict]) -> list[int]:
-    """Where nothing passes for EMG: the signals that fail by the least."""
+    """If no signal passes for EMG, those that come closest."""
     signals = contents.signals
     volts = [i for i, signal in enumerate(signals) if not naming.is_other_quantity(signal.unit)]
     waves = [

@@ -23,7 +23,7 @@ _WRAPPING_BITS = (8, 15, 16, 24, 31, 32)
 _WRAPPING_S = (86_400.0, 2**32 / 1e6, 2**16 / 1e3)
 # A wrap is told from a restart by landing within this share of its modulus.
 _WRAP_SLACK = 0.01
-# Among the samples of this long, one has come without delay.
+# Within any stretch this long, at least one sample is assumed to have arrived without delay.
 _PROMPT_S = 0.25
 
 
@@ -169,13 +169,13 @@ def fill_gaps(
 
 
 class _Ruler(NamedTuple):
-    """How one clock measures losses. `jitter` and `turn` are in samples."""
+    """How a time column measures losses. In samples: its `jitter`, and the last counter's wrap, `turn`."""
 
     column: int
     step: float
     jitter: float
     turn: float
-    keeps: bool  # another clock follows
+    keeps: bool  # another clock follows, and must see the rows that this one adds
 
 
 def _running_on(blocks: Iterable[Floats], column: int, clock: Clock) -> Iterator[Floats]:

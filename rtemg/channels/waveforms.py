@@ -1,4 +1,4 @@
-"""What a signal's values say about it, whatever its name."""
+"""Tells EMG from digital lines, counters, envelopes and slow sensors by a signal's values alone."""
 
 import enum
 import math
@@ -11,13 +11,13 @@ from rtemg.core.results import Floats
 
 # Fewer values than this can look like anything.
 MIN_VALUES = 32
-# Force, angles and envelopes lie below the rate of such means, and most of the EMG above it.
+# A moving mean of this length passes force, angles and envelopes, and removes most of the EMG.
 _SMOOTHING_S = 0.008
 # Stands in where nothing has given the rate yet.
 _USUAL_RATE_HZ = 2000.0
 # How long the anti-alias filter of a converter rings about an edge.
 _RINGING_SAMPLES = 16
-# An artifact or a wave follows its trigger within this time, and at the same delay to within the next.
+# The longest delay of an artifact or a wave after its trigger, and how much that delay may vary.
 _RESPONSE_S, _LOCK_S = 0.03, 0.0015
 
 
@@ -151,14 +151,14 @@ def _has_two_levels(values: Floats) -> bool:
     edges = np.diff(high, prepend=high[0])
     stray, swing = np.abs(values - levels), np.ptp(levels)
     settled = np.convolve(edges, np.ones(5), "same") == 0
-    if high.sum() >= 1.5 * edges.sum():  # A flat top is no artifact, so a filter's ringing may follow it.
+    if high.sum() >= 1.5 * edges.sum():  # Pulses with flat tops may ring at their edges.
         quiet = np.convolve(edges, np.ones(2 * _RINGING_SAMPLES + 1), "same")[: len(edges)] == 0
         settled &= quiet if quiet.mean() > 0.5 else True
     if not stray.any():
         return True
     if settled.mean() < 0.5 or stray.max() > 0.6 * swing:
         return False
-    # What follows an artifact, a tail or a wave, stands out from the noise.
+    # A logic signal has only noise between its edges. EMG with artifacts has tails and waves there.
     return bool(stray[settled].max() < np.clip(10 * np.median(stray[settled]), 0.01 * swing, 0.15 * swing))
 
 
@@ -166,7 +166,7 @@ def _by_band(values: Floats, rate_hz: float) -> Waveform:
     width = int(np.clip(_SMOOTHING_S * rate_hz, 4, len(values) // 8))
     centred = values - np.median(values)
     smooth = _moving_mean(centred, width)
-    # Taking the mean off twice leaves next to nothing of a contraction or a twitch.
+    # A high-pass applied twice, which leaves next to nothing of a force signal.
     fast = centred[width // 2 :][: len(smooth)] - smooth
     fast = fast[width // 2 :][: len(fast) - width + 1] - _moving_mean(fast, width)
     # Amplifiers without a high-pass drift by more than their EMG, but that comes in bursts.

@@ -1,4 +1,4 @@
-"""A hand on the dose by keys in the terminal."""
+"""Keys in the terminal that step, pause and stop the stimulation."""
 
 import os
 import re

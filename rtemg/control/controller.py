@@ -24,7 +24,7 @@ from rtemg.core.stream import Chunk, Note, Step, StreamInfo
 
 # Well inside every device's watchdog time. It is also how soon a P24's electrode error is learnt.
 KEEP_ALIVE_S = 0.1
-# Pulses that a policy may fall behind by. It would be steering by old waves after that.
+# A policy that falls behind by more pulses than this would steer by old waves, which is a fault.
 MAX_POLICY_LAG_PULSES = 50
 # Minutes of notes at the usual pace.
 MAX_QUEUED_NOTES = 10_000

@@ -20,9 +20,10 @@ from rtemg.core.stream import ChannelDose, Chunk, Note, Step, StreamInfo
 
 # Without pulses a policy is still asked this often, so that it can start and end a rest.
 POLICY_TICK_S = 0.02
-# An armed run that has heard this much signal and has not started says why.
+# If stimulation has not started after this much signal, a warning says why.
 START_S = 3.0
-# Of `stale_s`: the oldest EMG to start on. It is under each supervisor's own half, so that all of them agree.
+# Stimulation starts only on EMG younger than this share of `stale_s`. Each supervisor starts below a half,
+# so with this margin they all start on the same chunk.
 START_SHARE = 0.45
 # The loop as a whole is in the first of these states that any output is in.
 _PRECEDENCE = (
@@ -68,12 +69,12 @@ class Loop:
         self._baseline = Baseline(info, [plan.channel for plan in plans])
         self._alerts = Alerts(clock, self.note)
         self._fault = self._last_stop = ""
-        # The outputs behind each dose that the engine is told: by EMG channel, and None for all channels.
-        self._givers: dict[int | None, list[DrivenOutput]] = {None: self.outputs}
+        # The engine is told a dose for each EMG channel, from its muscle's output; None stands for all.
+        self._outputs_of: dict[int | None, list[DrivenOutput]] = {None: self.outputs}
         if len(self.outputs) > 1:
-            self._givers |= {output.channel: [output] for output in self.outputs}
-        self._doses = self._told = dict.fromkeys(self._givers, _NO_DOSE)
-        self._flowed_s = dict.fromkeys(self._givers, -math.inf)
+            self._outputs_of |= {output.channel: [output] for output in self.outputs}
+        self._doses = self._told = dict.fromkeys(self._outputs_of, _NO_DOSE)
+        self._flowed_s = dict.fromkeys(self._outputs_of, -math.inf)
         for output in self.outputs:
             self._log(output, output.announcement())
         self._take_turns()
@@ -84,12 +85,12 @@ class Loop:
 
     @property
     def state(self) -> State:
-        return self._foremost().supervisor.state
+        return self._most_active().supervisor.state
 
     @property
     def reason(self) -> str:
         ended = self._last_stop if self.state is State.STOPPED else ""
-        return self._fault or ended or self._foremost().supervisor.reason
+        return self._fault or ended or self._most_active().supervisor.reason
 
     @property
     def finished(self) -> bool:
@@ -152,7 +153,7 @@ class Loop:
             usable = [self._may_start(step, taken_s) and all(usable)] * len(outputs)
         for output, has_samples in zip(outputs, usable, strict=True):
             output.supervisor.emg(len(emg_mv) / self._rate_hz, usable=has_samples, received_s=taken_s)
-        return [(output, pulse) for pulse in step.output.pulses for output in self._share_out(pulse)]
+        return [(output, pulse) for pulse in step.output.pulses for output in self._assign(pulse)]
 
     def update(self) -> Trains | None:
         """What to command now, already logged; None if nothing changes."""
@@ -202,7 +203,7 @@ class Loop:
         word = "Output" if text.endswith(".") else "output"  # a sentence, or a clause
         return f"{word} {output.number} ({output.muscle}): {text}" if len(self.outputs) > 1 else text
 
-    def _foremost(self) -> DrivenOutput:
+    def _most_active(self) -> DrivenOutput:
         return min(self.outputs, key=lambda output: _PRECEDENCE.index(output.supervisor.state))
 
     def _may_start(self, step: Step, taken_s: float) -> bool:
@@ -224,11 +225,11 @@ class Loop:
                 for cause, text in self._baseline.findings(output.channel):
                     output.supervisor.alerts.warn(cause, text)
 
-    def _share_out(self, pulse: Pulse) -> list[DrivenOutput]:
-        """Give a pulse to the outputs that it may have come from."""
+    def _assign(self, pulse: Pulse) -> list[DrivenOutput]:
+        """Pass a pulse to the outputs that may have given it. Returns those whose policy should see it."""
         flowing = [output for output in self.outputs if output.gave(pulse)]
         for output in flowing:
-            output.look_elsewhere(pulse, [other.channel for other in flowing if other is not output])
+            output.check_channel(pulse, [other.channel for other in flowing if other is not output])
         # A lone output's policy also sees the pulses that come in its rests.
         owners = [
             output for output in (self.outputs if len(self.outputs) == 1 else flowing) if output.evokes(pulse)
@@ -254,7 +255,7 @@ class Loop:
     def _renew_dose(self) -> None:
         """Each output's dose holds for its own EMG channel, and for all channels while the outputs agree."""
         doses, now_s = dict(self._doses), self._clock()
-        for channel, outputs in self._givers.items():
+        for channel, outputs in self._outputs_of.items():
             sent = {output.sent for output in outputs if output.sent.current_ma}
             if sent:
                 self._flowed_s[channel] = now_s

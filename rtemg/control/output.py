@@ -21,7 +21,7 @@ from rtemg.core.stream import Note, StreamInfo
 
 # Pulses over which the share of valid ones is taken.
 SHARE_PULSES = 60
-# A pulse is stamped with when it was given, which the loop learns up to this much before.
+# Signal time trails the real time by up to this much, so a burst's last pulses seem to follow its end.
 MAX_EMG_LAG_S = 0.1
 
 
@@ -56,7 +56,7 @@ class OutputStatus:
 
 
 class _Span:
-    """The latest stretch of signal time in which something was so, and the one before it."""
+    """The last two intervals of signal time in which a condition held, such as that current flowed."""
 
     def __init__(self) -> None:
         self._spans = deque([(-math.inf, -math.inf)], maxlen=2)
@@ -73,10 +73,12 @@ class _Span:
 
 
 class DrivenOutput:
-    """Attributes:
-    number, muscle: The output, from 1, and the label of its EMG channel.
-    sent: The dose last commanded.
-    waits: For another output's staircase to end.
+    """Passes an output's pulses to its supervisor, and its policy's answers on as commands.
+
+    Attributes:
+        number, muscle: The output, from 1, and the label of its EMG channel.
+        sent: The dose last commanded.
+        waits: For another output's staircase to end.
     """
 
     def __init__(
@@ -130,8 +132,8 @@ class DrivenOutput:
     def evokes(self, pulse: Pulse) -> bool:
         return not int(pulse.flags[self.channel]) & Flag.OTHER_MUSCLE
 
-    def look_elsewhere(self, pulse: Pulse, explained: Collection[int]) -> None:
-        """Check that its wave is where it is being watched. The other outputs explain those channels."""
+    def check_channel(self, pulse: Pulse, explained: Collection[int]) -> None:
+        """Warn of swapped leads if its wave is on another channel, apart from those `explained`."""
         supervisor = self.supervisor
         high = supervisor.level.current_ma >= VISIBLE_SHARE * supervisor.set_dose.current_ma
         if self._was_steady(pulse) or (supervisor.faint and high):
@@ -156,7 +158,7 @@ class DrivenOutput:
         return Situation(time_s, pulse, self.channel, set_dose, ceiling, self._step, output, running)
 
     def obey(self, answer: Demand | float, shown: Dose) -> None:
-        """Pass a policy's answer on, as far as the hand allows. `shown` is the set dose that it was shown."""
+        """Pass a policy's answer on, within the operator's pause and cap. It saw the set dose `shown`."""
         supervisor, policy = self.supervisor, self.policy
         current_ma, width_us, self._why = answer if isinstance(answer, Demand) else Demand(answer)
         asked = Dose(float(current_ma), float(supervisor.set_dose.width_us if width_us is None else width_us))

@@ -8,7 +8,7 @@ from rtemg.core.errors import InputError
 
 
 def install_hint(extra: str) -> str:
-    """Names this interpreter: another one's pip would look for a package called rtemg on the index."""
+    """The command, with this interpreter: another one's pip would look for rtemg on the package index."""
     python = f'"{sys.executable}"' if " " in sys.executable else sys.executable
     return f'{python} -m pip install "rtemg[{extra}]"'
 

@@ -23,7 +23,7 @@ class GivenWindows:
     In a replay, a window other than the one that the recording starts with replaces all its recorded changes.
 
     Args:
-        stored: A recording's own settings. What `config` has from them is not the user's wish.
+        stored: A recording's own settings. What `config` has from them was not given by the user.
     """
 
     def __init__(

@@ -16,7 +16,8 @@ from rtemg.files.recording import Recording
 
 
 class Overview(NamedTuple):
-    """
+    """What `rtemg info` prints.
+
     Attributes:
         facts: Name and value.
         signals: Name, rate, unit and use of each signal and event channel.

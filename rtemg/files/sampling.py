@@ -17,7 +17,7 @@ from rtemg.core.results import Floats
 from rtemg.core.stream import Chunk, part_of
 from rtemg.files.sweeps import joining
 
-# A dose is read this far from each row: the onset in the EMG need not lie on the row that a program wrote.
+# A stimulus takes the dose from within this time of it, as the dose column may be a few rows early or late.
 _DOSE_REACH_S = 0.002
 # A measured current is never steady. It counts as changed when it has moved by this share of its largest.
 _DOSE_STEP = 0.01

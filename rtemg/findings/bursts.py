@@ -9,7 +9,7 @@ from rtemg.core.results import Floats, Pulse
 from rtemg.core.stream import Step, StreamInfo
 from rtemg.findings.other_channels import OtherChannels, other_names
 
-# A pause ends a burst if it is longer than the first, or than the second and several of its periods.
+# A long pause always ends a burst. A short one does if it also lasts this many of the burst's periods.
 LONG_PAUSE_S, SHORT_PAUSE_S, PAUSE_PERIODS = 0.3, 0.1, 3.5
 # A twitch peaks within this time of its stimulus.
 TWITCH_S = 0.2

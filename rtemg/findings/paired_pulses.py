@@ -11,7 +11,7 @@ from rtemg.findings.recruitment import responses_mv
 
 # Two pulses are a pair if their train is silent before and after them for this many times their interval.
 APART = 3.0
-# With a smaller share of the pulses in pairs, those are stray ones among trains.
+# If fewer of the pulses than this are in pairs, the pairs are chance and no paired-pulse protocol.
 MIN_SHARE = 0.2
 
 

@@ -16,7 +16,7 @@ MIN_DOSES, MAX_DOSES = 3, 256
 THRESHOLD_SHARE = 0.05
 # The curve has levelled off if the last part of the doses above threshold adds less than this share.
 PLATEAU_PART, PLATEAU_SHARE = 0.2, 0.1
-# On average, waves may lie this share of M-max below those of lower doses.
+# A curve counts as rising unless its waves lie, on average, this share of M-max below those of lower doses.
 MAX_SHORTFALL = 0.2
 
 _HARMLESS = int(Flag.NO_WAVE | Flag.NO_REFERENCE | Flag.POOR_FIT)

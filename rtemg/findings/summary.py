@@ -26,7 +26,7 @@ FORMAT_VERSION = 1
 FAULTS = tuple(flag for flag in Flag if flag is not Flag.OTHER_MUSCLE)
 # Averaged over each channel's measured waves.
 _AVERAGED = ("amplitude_mv", "latency_ms", "h_amplitude_mv")
-# Intervals within this share of the median are periods of the train; the rest are pauses and doublets.
+# Intervals within this share of the median give the rate; the rest are pauses and doublets.
 _PERIOD_SPREAD = 0.2
 
 

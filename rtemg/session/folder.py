@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 RUN_FILES = (*RESULT_FILES, "recording.xdf", "events.jsonl")
 # Raised when a key of events.jsonl changes its meaning or goes.
 EVENTS_FORMAT = 1
-# Work is done in batches, just after a pulse's feedback has left: the next pulse is then furthest away.
+# Files are written in batches just after a pulse's feedback has left, when the next pulse is furthest away.
 BATCH_S, AFTER_FEEDBACK_S, IDLE_S = 0.05, 0.001, 0.25
 # How far the files may lag before the engine waits for them: a minute of 1 ms steps, or about 70 MB.
 MAX_WAITING_STEPS, MAX_WAITING_VALUES = 60_000, 4_000_000

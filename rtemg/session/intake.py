@@ -12,8 +12,10 @@ NEARLY_DONE_S = 0.05
 
 
 class Intake:
-    """Attributes:
-    ended: Why nothing more is to be read; empty until then.
+    """Cuts the last chunk at the duration, and notices a source that has ended.
+
+    Attributes:
+        ended: Why nothing more is to be read; empty until then.
     """
 
     def __init__(self, source: Source, duration_s: float | None, on_note: Callable[[Note], None]) -> None:

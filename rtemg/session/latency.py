@@ -6,7 +6,7 @@ from rtemg.core.clock import monotonic
 from rtemg.core.stream import Health, Step
 from rtemg.sources import Source
 
-# A chunk this long means that we are behind, and makes it worth asking the source by how much.
+# A chunk this long means that the run is behind. Only then is the source's backlog worth the time to ask.
 BEHIND_S = 0.005
 # A run that has not worked off its first backlog by then is too slow, and its figures should show it.
 CATCH_UP_S = 2.0

@@ -9,7 +9,7 @@ from rtemg.core.errors import InputError
 from rtemg.core.stream import Note
 from rtemg.session.process import keeping_interrupts
 
-# Loading takes far less. Longer means that only some kernels were cached, as after an interrupted start.
+# Loading cached kernels takes far less. Longer means that some are being compiled, and the user is told.
 LOADING_S = 4.0
 
 

@@ -33,7 +33,7 @@ class DeviceOptions(ReadOptions):
         return is_none(self.trigger)
 
     def need_a_look(self, signals: list[Signal]) -> bool:
-        """Whether the first `LOOK_S` of values should be put into `Signal.head` before a `Layout` is made."""
+        """Whether the first `LOOK_S` of values should be put into `Signal.head` before `Columns` is made."""
         return self.channels is None and len(signals) > 1 and any(map(is_in_doubt, signals))
 
 

@@ -19,7 +19,7 @@ from rtemg.ports.discovery import list_streams, load_pylsl
 
 # Seconds that liblsl keeps for us before it drops the oldest without notice.
 BUFFER_S = 60
-# For a stream that has just answered a query, so is there.
+# The time-out for connecting to a stream that has already been found.
 CONNECT_S = 5.0
 # One round of queries. Some outlets hear only its second half, which goes to known peers after 0.5 s.
 ROUND_S = 1.0
@@ -51,7 +51,7 @@ class Inlet:
 
     def connect(self, waiting: Callable[[], bool]) -> None:
         """Raises `InputError` unless just one such stream appears while `waiting()` is true."""
-        # Two may be a sender and its predecessor, which is soon forgotten.
+        # A sender that has just restarted is listed twice for a moment, so wait for one entry to go.
         while len(found := self._resolver.results()) != 1 and waiting():
             time.sleep(FIND_EVERY_S)
         name, self._resolver = self._name, None
@@ -108,7 +108,7 @@ class Inlet:
             self._look_again(silent)
 
     def confirm(self) -> None:
-        """After a silence, make sure of who is sending: liblsl takes up with a successor without a word."""
+        """After a silence, make sure of who is sending: liblsl silently reconnects to a restarted sender."""
         for found in self._pylsl.resolve_bypred(self._query, 1, ROUND_S):
             if found.uid() != self._uid:
                 with suppress(*self._errors):

@@ -24,7 +24,7 @@ from rtemg.sources.stamps import GapFinder, Run
 # A sender that stamps its samples as it pushes them is often late by less than this.
 MIN_UNEVEN_GAP_S = 0.05
 PULL_SAMPLES, PULL_MARKERS = 2048, 16
-# A buffer's worth at 100 Hz.
+# As many markers as a 100 Hz train gives in the length of liblsl's buffer.
 MAX_WAITING_MARKERS = 100 * BUFFER_S
 # A marker stream that has been quiet for this long may have been replaced, and is looked for.
 QUIET_MARKERS_S = 2.0

@@ -74,7 +74,7 @@ class SerialSource(Source):
         self._serial = SerialLink(port, protocol, self.baud, device_channels)
         self._finder: GapFinder | None = None
         self._syncs: deque[ev.Sync] = deque(maxlen=MAX_WAITING_SYNCS)
-        self._position = 0  # on the decoder's scale, of the next sample to be delivered
+        self._position = 0  # the decoder's count at the next sample to be delivered
         self._restarted = ""  # why time is missing before the next samples
         self._messages = 0
 
@@ -208,7 +208,7 @@ class SerialSource(Source):
         except InputError:
             time.sleep(POLL_S)
             return
-        if self.protocol != "rtemg":  # whose counter tells exactly what was lost
+        if self.protocol != "rtemg":  # the rtemg protocol's counter tells exactly what was lost
             self._serial.restart_decoder()
             self._position = 0
             self._restart("the port was closed")
@@ -265,7 +265,7 @@ class SerialSource(Source):
         stimuli = []
         shift = self._samples - self._position
         self._position += len(values)
-        # One that lies ahead waits for its samples, in case a gap that only the host can see comes first.
+        # A sync for later samples waits for them: a gap found by the host's clock could still shift it.
         for _ in range(len(self._syncs)):
             sync = self._syncs.popleft()
             if sync.sample >= self._position:

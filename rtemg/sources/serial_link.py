@@ -107,7 +107,7 @@ class SerialLink:
 
 
 def converter(description: ev.Description, protocol: str) -> tuple[Callable[[Any], Floats], bool]:
-    """`description.to_mv`, in one NumPy call where that gives the same, and whether no value can be wild."""
+    """`description.to_mv`, or one multiplication if that suffices; and whether values are bounded."""
     scales = np.array([scale or 1.0 for scale in description.mv_per_count])
     whole = protocol == "rtemg" and description.sample_format != "float32"
     if not whole or not np.abs(scales).max() * 2**32 < MAX_VALUE:

@@ -10,9 +10,9 @@ from rtemg.core.results import Floats
 
 # Stamps computed from a sample counter step evenly to within rounding; those read from a clock never do.
 EVEN_WITHIN_S = 1e-6
-# Stamps that were even for this long are believed to the sample.
+# Once stamps have been evenly spaced for this long, a jump of a single sample counts as a loss.
 EVEN_FOR_S = 1.0
-# A step must exceed the usual jitter this many times to be worth a doubt.
+# A step in the stamps is a possible loss if it exceeds the usual jitter this many times.
 JITTER_MARGIN = 4.0
 # A sender that was only late has caught up, or is seen doing so, within this time and this many pushes.
 SETTLE_S, SETTLE_PUSHES = 0.1, 3

@@ -74,7 +74,7 @@ class Reference:
                     f"{about} has the unit {printable(self._units[label])} for {label}, "
                     f"and this run has {unit}; give both the same --unit"
                 )
-        # The rates' ratio would pass for fatigue, so only a clock's small error is let through.
+        # Another rate would stretch the wave and pass for fatigue, so only a clock's small error is allowed.
         if not abs(self._rate_hz / info.sample_rate_hz - 1) <= CLOCK_TOLERANCE / 5:
             raise InputError(
                 f"{about} was sampled at {self._rate_hz:g} Hz, and this run at {info.sample_rate_hz:g} Hz; "

@@ -1,4 +1,4 @@
-"""The picture of a `Comparison`."""
+"""The picture that `rtemg compare` draws of the artifact removers."""
 
 import numpy as np
 from matplotlib.axes import Axes

@@ -18,12 +18,12 @@ if TYPE_CHECKING:
     from rich.live import Live
     from rich.text import Text
 
-# In a terminal, and in a log file or pipe, where each is a new line.
+# How often the status is drawn: in a terminal, and in a log file or pipe, where each time adds a line.
 REDRAW_S, LINE_S = 0.25, 5.0
 BAR_CELLS = 5
 # More would scroll a small terminal.
 MAX_ROWS = 12
-# More than eight outputs at 100 Hz give between two redraws.
+# Room for more pulses than eight outputs at 100 Hz give between two redraws.
 QUEUE_PULSES = 256
 
 

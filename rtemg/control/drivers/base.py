@@ -29,7 +29,7 @@ STOP_RETRY_S = 0.02
 
 
 class Link(Protocol):
-    """A serial port, as `rtemg.sources.port.Port`."""
+    """A serial port, as `rtemg.ports.serial.Port`."""
 
     def read(self, timeout_s: float) -> tuple[bytes, float]: ...
 

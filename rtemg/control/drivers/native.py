@@ -13,9 +13,9 @@ from rtemg.control.settings import MAX_STALE_S, Capabilities, Dose, Scale
 from rtemg.core.clock import monotonic
 from rtemg.core.errors import RunError
 
-# The device's own deadline comes just after the latest that the host can be given.
+# Just above the largest `stale_s`, so that the host stops the device before its watchdog does.
 WATCHDOG_MS = round(MAX_STALE_S * 1000) + 150
-# Some seconds of reads. The driver takes them every few milliseconds, unless it is not yet in use.
+# Some seconds of reads. They pile up only before the driver is in use; it then takes them at once.
 MAX_TAPPED_READS = 4096
 
 

@@ -6,7 +6,7 @@ from rtemg.core.clock import monotonic
 from rtemg.core.config import CLOCK_TOLERANCE
 from rtemg.core.stream import Chunk, Step
 
-# Samples that stay later than this were not delayed: time is missing from the stream.
+# Samples that keep arriving this late show a loss of samples and not a delay, so the clock is set anew.
 MAX_LATENESS_S = 1.0
 # LSL keeps no more than this, so an older first stamp is on some other clock.
 MAX_STAMP_AGE_S = 60.0
@@ -51,7 +51,7 @@ class StampClock:
 
 
 def lsl_lead_s() -> float:
-    """LSL's clock less `monotonic`. They differ only in origin, which the least delayed read gives best."""
+    """LSL's clock minus `monotonic`: a constant, measured best by the read that was delayed least."""
     import pylsl
 
     return min(-monotonic() + float(pylsl.local_clock()) for _ in range(9))

@@ -55,7 +55,7 @@ false, pulses that do not show in the EMG give a warning instead of a stop."""
 
 
 def same_run(now: Situation, asked_s: float) -> float:
-    """The time. A policy's memory of another muscle or electrode must not set this one's dose."""
+    """`now.time_s`, unless time has gone back: state from an earlier run must not set this run's dose."""
     if now.time_s < asked_s:
         raise InputError("it remembers an earlier run; give each run a new instance")
     return now.time_s

@@ -14,9 +14,9 @@ from rtemg.core.errors import InputError, RunError
 TARGET_PULSES = 7
 # A target this many times the wave at the set dose, or less by as much, is a mistake.
 FAR_FACTOR = 1.5
-# A median error above this is told, so that a true one of 5 % does not pass unsaid.
+# A median error above this gives a warning. It is under the promised 5 %, as the median itself scatters.
 TOLD_ERROR = 0.03
-# A step of the drive above this share of it moves the wave by more than that.
+# If the device's step is above this share of the drive, one step moves the wave by more than that error.
 COARSE_SHARE = 0.025
 # Relative change of the drive per second for a relative error of 1. Stable up to a recruitment curve on
 # which 1 % more current gives 8 % more amplitude. Near a motor nerve's chronaxie, width does half as much.
@@ -112,7 +112,7 @@ class Hold:
         most = self.max_change_pct_s / 100 * min(elapsed_s, 1.0)
         change = max(-most, min(most, HOLD_GAIN_PER_S[self.adjust] * error * min(elapsed_s, HOLD_MAX_STEP_S)))
         setting = _SETTINGS[self.adjust]
-        # Stopping at the supervisor's limit keeps the sum from winding up behind it.
+        # Anti-windup: the integrator stops at the supervisor's limit.
         highest = min(self.max_factor, getattr(now.ceiling, setting) / getattr(now.set_dose, setting))
         wanted = self._factor * (1 + change)
         self._factor = max(1 / self.max_factor, min(highest, wanted))

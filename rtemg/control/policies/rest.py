@@ -11,8 +11,8 @@ from rtemg.core.errors import InputError
 
 # A muscle that fails its test rests twice as long each time, up to this many times the minimum.
 MAX_REST_FACTOR = 8
-# Valid waves at the set dose whose own width must show the recovery too. `fatigue` still remembers the ramp,
-# whose small waves are narrow, and so look fresh.
+# The median stretch of this many waves at the set dose must also show recovery. The smoothed `fatigue` still
+# includes the ramp, whose small waves are narrow and so look fresh.
 RECOVERED_PULSES = 3
 # With a smaller share of valid pulses, `fatigue` trails the muscle too far.
 SIGHTED_SHARE = 0.5

@@ -1,4 +1,4 @@
-"""Checks the second of EMG before any current flows, in which the engine also learns the hum."""
+"""Checks the resting EMG for hum, noise and saturation, in the second before any current flows."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -9,7 +9,7 @@ from rtemg.core.results import Floats
 from rtemg.core.stream import StreamInfo
 
 LISTEN_S = 1.0
-# RMS values from which a wave of a millivolt or so is measured worse.
+# Above these RMS values, an M wave of about a millivolt is measured less accurately.
 HUM_MV, NOISE_MV = 0.2, 0.1
 # Slower changes are drift, which the engine removes.
 LOWEST_HZ = 20

@@ -4,43 +4,45 @@ import math
 
 # Pulses count as missing after this long or this many periods, which leaves time to lock on to a train.
 UNSEEN_S, UNSEEN_PERIODS = 0.5, 4
-# A policy is blind after this long or this many periods.
+# Without valid waves for this long, or this many periods, a policy has nothing to steer by: it is blind.
 BLIND_S, BLIND_PERIODS = 1.0, 2
-# A pulse vouches for this many periods, so half of them must count. A stray one cannot pass for the train.
+# Each good pulse clears this many periods of shortfall. So half must be good, and a stray one is not enough.
 VOUCHED_PERIODS = 2
 # A valid pulse permits a rise until the next one is this overdue.
 VALID_GRACE_S = 0.15
 
 
 class Shortfall:
-    """Time of stimulation that no pulse accounts for. A pause neither adds to it nor clears it.
+    """A leaky bucket of stimulation time without good pulses. A pause neither adds to it nor clears it.
 
     Attributes:
-        owed_s: It stops growing at twice `limit_s`, so that good pulses soon make up for it.
+        missing_s: It stops growing at twice `limit_s`, so that good pulses soon make up for it.
     """
 
     def __init__(self, period_s: float, limit_s: float) -> None:
-        self.owed_s, self.limit_s, self._period_s = 0.0, limit_s, period_s
+        self.missing_s, self.limit_s, self._period_s = 0.0, limit_s, period_s
 
     @property
     def share(self) -> float:
         """Of the limit, from 0 to 2."""
-        return self.owed_s / self.limit_s
+        return self.missing_s / self.limit_s
 
-    def owe(self, duration_s: float) -> None:
-        self.owed_s = min(self.owed_s + duration_s, 2 * self.limit_s)
+    def add(self, duration_s: float) -> None:
+        self.missing_s = min(self.missing_s + duration_s, 2 * self.limit_s)
 
-    def pay(self) -> None:
-        self.owed_s = max(self.owed_s - VOUCHED_PERIODS * self._period_s, 0.0)
+    def credit(self) -> None:
+        self.missing_s = max(self.missing_s - VOUCHED_PERIODS * self._period_s, 0.0)
 
 
 class Evidence:
-    """Attributes:
-    unseen, invalid: What is owed in pulses that show, and in valid waves.
-    blind: Too few waves are valid to steer by.
-    valid_until_s: Until when the latest pulse permits a rise.
-    work_before_valid_s: Time of stimulation before the first valid wave.
-    any_valid: That wave has come.
+    """Compares the pulses that were commanded with those that the engine reports.
+
+    Attributes:
+        unseen, invalid: The shortfall of pulses that show in the EMG, and that of valid waves.
+        blind: Too few waves are valid to steer by.
+        valid_until_s: Until when the latest pulse permits a rise.
+        work_before_valid_s: Time of stimulation before the first valid wave.
+        any_valid: That wave has come.
     """
 
     def __init__(self, period_s: float) -> None:
@@ -53,18 +55,18 @@ class Evidence:
     def expect(self, duration_s: float, *, seen: bool, valid: bool) -> None:
         """This much EMG has come in which pulses should have been seen, or valid."""
         if seen:
-            self.unseen.owe(duration_s)
+            self.unseen.add(duration_s)
             self.work_before_valid_s += duration_s * (not self.any_valid)
         if valid:
-            self.invalid.owe(duration_s)
+            self.invalid.add(duration_s)
             self.blind |= self.invalid.share >= 1
 
     def pulse(self, now_s: float, *, seen: bool, valid: bool) -> None:
         self.valid_until_s = now_s + self._period_s + VALID_GRACE_S if seen and valid else -math.inf
         if seen:
-            self.unseen.pay()
+            self.unseen.credit()
         if seen and valid:
-            self.invalid.pay()
+            self.invalid.credit()
             if not self.any_valid:  # the engine needed that time for its reference
-                self.any_valid, self.invalid.owed_s = True, 0.0
+                self.any_valid, self.invalid.missing_s = True, 0.0
             self.blind &= self.invalid.share > 0.5

@@ -25,7 +25,7 @@ class Freshness:
         """Samples came that claim to be from `taken_s`. With a duration, they follow on from the last."""
         taken_s = taken_s if taken_s < now_s else now_s
         if duration_s is not None:
-            # Samples that sat in a buffer arrive new but are old. Their count gives them away.
+            # Samples that sat in a buffer arrive new but are old. The sample count shows their true age.
             taken_s = min(taken_s, self._taken_s + duration_s * (1 + CLOCK_TOLERANCE))
             lag_s = taken_s - self._taken_s - duration_s * (1 + QUARTZ_TOLERANCE)
             self.drift_s = max(0.0, self.drift_s + lag_s)

@@ -1,4 +1,4 @@
-"""The operator's hand on one output: up, down, pause and resume."""
+"""The operator's control of one output: up, down, pause and resume."""
 
 import math
 from collections.abc import Callable
@@ -16,9 +16,11 @@ MIN_UP_S = 0.2
 
 
 class ManualControl:
-    """Attributes:
-    paused: The output gives nothing, whatever its policy asks.
-    cap_ma: After a step down, what a policy that ignores the set dose may still give.
+    """Takes each action only if it is safe at that moment.
+
+    Attributes:
+        paused: The output gives nothing, whatever its policy asks.
+        cap_ma: After a step down, what a policy that ignores the set dose may still give.
     """
 
     def __init__(
@@ -32,7 +34,7 @@ class ManualControl:
         self._next_up_s, self._given = -math.inf, False
 
     def follow(self) -> None:
-        """Call it after each update. A step up must have been felt before there can be another."""
+        """Call it after each update. Another step up is allowed only once the last has been delivered."""
         supervisor = self._supervisor
         reached_ma = min(supervisor.wanted.current_ma, supervisor.set_dose.current_ma)
         self._given |= 0 < reached_ma <= supervisor.output.current_ma and self._clock() >= self._next_up_s

@@ -11,13 +11,14 @@ from rtemg.control.settings import Dose
 from rtemg.core.results import Flag, Floats, Pulse
 from rtemg.core.stream import StreamInfo
 
-# Pulses whose medians stand for the present.
+# The usual size of wave and artifact is the median over this many pulses.
 RECENT_PULSES = 20
-# No muscle loses a quarter of its wave within those. This many such waves in a row are not chance.
+# Fatigue is too slow to take a quarter of the wave within them. This many such waves in a row are no chance.
 SUDDEN_SHARE, SUDDEN_PULSES = 0.75, 4
 # A dose within this share of another counts as no lower.
 SAME_DOSE = 0.98
-# Fatigue leaves the artifact alone. One that clips does not grow with the current, but nor does it shrink.
+# Fatigue leaves the artifact alone, so one that fades with the wave means a loose electrode. It must fall
+# both for its current and from its largest, as a clipped artifact does not grow with the current.
 FADED_SHARE, SHRUNK_SHARE = 0.85, 0.95
 # A wave this many times larger on another channel, over this many pulses, is not the watched muscle's.
 ELSEWHERE_FACTOR, ELSEWHERE_PULSES = 2.5, 7

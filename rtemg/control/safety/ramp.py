@@ -1,4 +1,4 @@
-"""How an output's dose may grow: slowly over new ground, and quickly back to where it was before a pause."""
+"""How a dose may rise: slowly to a level not yet given, and quickly back to the level before a pause."""
 
 import math
 
@@ -35,10 +35,12 @@ class _Slew:
 
 
 class Ramp:
-    """Attributes:
-    level: The dose reached under the rise limits. It outlasts a pause, and grows only while it is given.
-    quick: The set train has a ramp of its own, so a policy's rest does not cost the level either.
-    full: The return to the level is over.
+    """A slew-rate limit on current and width, with a short linear ramp at the start of each burst.
+
+    Attributes:
+        level: The dose reached under the rise limits. It outlasts a pause, and grows only while it is given.
+        quick: The set train has a ramp of its own, so the level is also kept through a policy's rest.
+        full: The return to the level is over.
     """
 
     def __init__(self, stimulation: Stimulation, limits: Limits, device: Capabilities) -> None:

@@ -63,15 +63,15 @@ VISIBLE_SHARE = 0.5
 REPORTED_S = 0.25
 # A muscle that works for longer before its first valid wave is no longer fresh in the reference.
 LATE_REFERENCE_S = 2.5
-# After the ramp, an output that stays this long under what is asked is being slowed.
+# After the ramp, a warning is given once the rise limit has held the output back for this long.
 SLOWED_S = 0.3
 _DRIFTING = "samples come more slowly than the sample rate says, and may be old (see --sample-rate)"
 
 
 class Supervisor:
-    """Takes news of the EMG and a policy's demands, and says what the device may give.
+    """From the EMG's arrival, its pulses and a policy's demands, decides what the device may give.
 
-    Deadlines are checked before any news is taken in, so data that returns after a silence finds the fault
+    Deadlines are checked before any input is taken in, so data that returns after a silence finds the fault
     already latched.
 
     Args:
@@ -84,7 +84,7 @@ class Supervisor:
         state, reason: Where it stands and why. The pause between two bursts changes neither.
         set_dose, period_ms: The set train after the device's rounding.
         wanted, output: The last demand within the limits, and what `update` last allowed.
-        doubt: Why the recording is not to be steered by, for good. The output then keeps to the set dose.
+        doubt: Why the recording can no longer be trusted. The output then never exceeds the set dose again.
         faint: The policy asks on purpose for currents that may be too small to show.
     """
 
@@ -109,8 +109,8 @@ class Supervisor:
         self._ramp, self._evidence = Ramp(stimulation, limits, device), Evidence(self.period_ms / 1000)
         self._age = Freshness()
         self._stop_reason: str | None = None
-        self._granted_ma = 0.0  # by hand, which needs no valid figures
-        # Times of the last of each kind of news; infinite while it is not awaited.
+        self._granted_ma = 0.0  # a rise granted by hand, which needs no valid wave
+        # When the last demand came, current first flowed, and the output fell behind; infinite until then.
         self._demand_s = self._first_pulse_s = self._behind_s = math.inf
         self._flowed_s = -math.inf
 

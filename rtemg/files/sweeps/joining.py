@@ -14,7 +14,7 @@ from rtemg.core.stream import Chunk, Stimulus, part_of
 REST_S = 0.25
 # A sweep's last value fades over this long: too slowly to pass for a wave or an artifact.
 _FADE_S = 0.1
-# An artifact this soon after a sweep's start only shows the stimulator's delay.
+# An artifact this soon after a sweep's start is the stimulator's own delay: the sweep has no baseline.
 _DELAY_S = 0.004
 
 

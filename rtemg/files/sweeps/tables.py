@@ -30,7 +30,7 @@ _DOSE_NAME = re.compile(
 
 
 def recognise(contents: Contents, options: ReadOptions) -> Contents:
-    """`contents`, or if they are sweeps, their signals with `sweeps` set as the user wishes."""
+    """`contents`, or if they are sweeps, their signals with `sweeps` set as the options ask."""
     if not contents.sweeps and not contents.replay and contents.format != "XDF":
         contents = _from_rows(contents) or _from_columns(contents, options) or contents
         if not contents.sweeps:
@@ -56,7 +56,7 @@ def recognise(contents: Contents, options: ReadOptions) -> Contents:
     contents.notes.append(
         f"It holds {len(sweeps.lengths)} separate sweeps, so times are not those of the experiment."
     )
-    # The hum's phase jumps from one sweep to the next.
+    # The hum's phase jumps from one sweep to the next, so it cannot be followed.
     return dataclasses.replace(contents, sweeps=sweeps, events={}, settings={"mains_hz": "off"})
 
 

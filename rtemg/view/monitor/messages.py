@@ -1,7 +1,7 @@
 """What passes between a run and its window.
 
 The run pickles a `StreamInfo`, then any of `Signal`, `Health`, `Outputs`, `Reference` and `Note`, into the
-window's standard input. The window answers on its standard output, a wish to a line. Both pipes are private.
+window's standard input. The window answers on its standard output, a line per action. Both pipes are private.
 """
 
 from collections.abc import Sequence

@@ -33,7 +33,7 @@ QLabel[tone="old"] { color: #8c959f; }
 
 
 class Window(QWidget):
-    """Shows `history`, and passes the user's wishes to `answer` as words of `messages`."""
+    """Shows `history`, and passes the user's actions to `answer` as words of `messages`."""
 
     def __init__(self, history: History, answer: Callable[[bytes], object]) -> None:
         super().__init__()

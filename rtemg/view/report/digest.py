@@ -14,7 +14,7 @@ from rtemg.view.style import train_text
 
 # The figures that are drawn against time.
 PLOTTED = ("fatigue", "amplitude_mv", "mdf_hz", "latency_ms", "amplitude_loss")
-# Half to all of the bins are in use: about one for each pixel, and as many waves as the eye tells apart.
+# About a time bin per pixel, and as many mean waves as the eye tells apart. At least half are in use.
 TIME_BINS, WAVE_BINS = 768, 12
 # Waves are thinned to about this rate, which draws them smoothly.
 WAVE_RATE_HZ = 5_000
@@ -112,7 +112,7 @@ class Digest:
         self._blanked = np.concatenate([self._blanked[-kept:], blanked])
         if pulses := [pulse for step in steps for pulse in step.output.pulses]:
             self._add_pulses(sorted(pulses, key=lambda pulse: pulse.sample))
-        # It is shown only for want of M waves.
+        # The voluntary figures are shown only if there are no M waves.
         if not self.measured.any():
             self.voluntary.add(clean_mv)
 
@@ -171,7 +171,7 @@ class Digest:
             self.last_loss[trusted] = pulse.amplitude_loss[trusted]
 
         sizes_mv = np.nan_to_num([np.where(p.measured, p.amplitude_mv, p.artifact_mv) for p in pulses])
-        # The better kind of pulse always wins, and within a kind the larger.
+        # For the close-up, a valid pulse beats a measured one, which beats a flagged one. Then size decides.
         scores = np.where(valid, np.inf, 1.0 * own + measured + sizes_mv / (1 + sizes_mv))
         for channel in np.flatnonzero(scores.max(axis=0) > self._close_up_score).tolist():
             best = int(scores[:, channel].argmax())

@@ -18,7 +18,7 @@ ACTIVE_SHARE = 0.3
 STRONG_PERCENTILE = 95
 # Fewer points than this say nothing about a trend.
 MIN_LINE_POINTS = 4
-# A muscle recovers in a rest this long. One of a fifth of that counts if it is this share of the run.
+# A muscle recovers in a rest this long. A rest a fifth as long also counts if it is this share of the run.
 LONG_REST_S, LONG_REST_SHARE = 10.0, 0.2
 
 

@@ -26,7 +26,7 @@ _SOILED = re.compile(r"[^\d:=]*\d+[.,]\d{2,}\s*")
 _SWAP_MARKS = str.maketrans(",.", ".,")
 # Lines looked at to tell the dialect, and rows of numbers in a row that mark the end of the header.
 _SAMPLE_LINES, _RUN = 200, 4
-# Among this many fractions, one would start with 0.
+# Among this many decimal fractions, at least one would start with the digit 0.
 _SURE_ROWS = 64
 
 
@@ -114,7 +114,7 @@ def find_dialect(lines: Sequence[str]) -> Dialect:
         shares = [sum(dialect.value(cell) is not None for cell in row) / len(row) for row in rows if row]
         return round(statistics.fmean(shares or [0]), 2)
 
-    # The first of equals wins. So "1,234" is a decimal fraction unless other cells have decimal points.
+    # A tie goes to the first. So "1,234" is a decimal fraction unless other cells have decimal points.
     marks = ",." if not any("." in line for line in sample) and any("," in line for line in sample) else ".,"
     dialects = [Dialect(delimiter, decimal) for delimiter in ("\t", ";", "|") for decimal in marks]
     quoted = "," if marks[0] == "," and any('"' in line for line in sample) else "."

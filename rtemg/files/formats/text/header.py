@@ -20,7 +20,8 @@ _LABCHART_KEY = re.compile(r"[A-Za-z]+=")
 
 @dataclass
 class Header:
-    """
+    """What the lines above a table say about it.
+
     Attributes:
         lines: The header's own lines, which appended files and blocks repeat.
         notes: What could not be made out.
@@ -91,7 +92,7 @@ def parse(lines: Sequence[str], dialect: Dialect, width: int, widest: int) -> He
 
 
 def _are_names(cells: Sequence[str]) -> bool:
-    """Something in them shows that they head columns, and are no title."""
+    """Whether these cells are column names and not a title."""
     if any(cell.endswith((":", "=")) for cell in cells):
         return False
     split = [naming.split_unit(cell) for cell in cells]

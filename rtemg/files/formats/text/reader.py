@@ -59,7 +59,7 @@ def open_file(path: Path) -> Contents:
     if header.format == "LabVIEW text" and np.isnan(head[:, 0]).all():
         metadata.add_intervals(described, [dialect.split(line) for line in lines[:first]])
 
-    # A column with neither name nor number is the nothing after a closing delimiter.
+    # A column with no name and no numbers comes from a delimiter at the end of each line.
     kept = [c for c, signal in enumerate(described) if np.isfinite(head[:, c]).any() or signal.named]
     kept = [column for column in kept if column not in table.marks.replaced]
     signals = [described[column] for column in kept]

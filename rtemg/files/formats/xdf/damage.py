@@ -8,7 +8,7 @@ from typing import BinaryIO
 from rtemg.files.formats.xdf import codec
 from rtemg.files.formats.xdf.codec import Piece, Span, Tag
 
-# A length, and a tag from a stream's header to its footer.
+# How a chunk starts: its length, then one of the tags from STREAM_HEADER to STREAM_FOOTER.
 _CHUNK_START = re.compile(rb"(?=(?:\x01.|\x04.{4}|\x08.{4}\0{4})[\x02-\x06]\0)", re.DOTALL)
 _LONGEST_START, _SEARCH_BYTES = 11, 2**20
 # A file that ends in this many zeros was given its length, but not its contents.
@@ -54,7 +54,7 @@ def _starts_here(file: BinaryIO, at: int, size: int) -> bool:
 
 
 def _next_start(file: BinaryIO, at: int, size: int) -> int:
-    """Where a chunk starts that another follows, which samples hardly ever imitate; `size` if nowhere."""
+    """Where two chunks next start in a row, which samples hardly ever imitate; `size` if nowhere."""
     for first in range(at, size, _SEARCH_BYTES):
         file.seek(first)
         data = file.read(_SEARCH_BYTES + _LONGEST_START)

@@ -30,7 +30,7 @@ JITTER_S = 0.02
 _POWERS = {"0": "V", "-3": "mV", "-6": "uV", "-9": "nV"}
 # A marker stream with more different texts than this holds data, not kinds of event.
 _MAX_MARKER_KINDS = 32
-# A stream that states no rate is a signal if it has more samples a second than stimuli come.
+# A stream that states no rate is taken for a signal if its samples come faster than any stimuli.
 _MIN_UNSTATED_RATE_HZ = 500
 
 
