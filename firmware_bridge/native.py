@@ -1,4 +1,4 @@
-"""The rtemg protocol, version 1, in both directions. docs/protocol.md specifies it."""
+"""The rtemg protocol, version 1, in both directions. docs/serial.md specifies it."""
 
 import math
 import struct

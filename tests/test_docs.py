@@ -114,3 +114,8 @@ def test_the_relative_links_lead_somewhere(page):
 
 def test_the_readme_links_to_every_page():
     assert {page.name for page in PAGES[1:]} <= set(re.findall(r"\(docs/(\w+\.md)\)", prose(PAGES[0])))
+
+
+def test_the_index_links_to_every_page():
+    index = ROOT / "docs/index.md"
+    assert {page.name for page in PAGES[1:]} == {index.name, *re.findall(r"\((\w+\.md)\)", prose(index))}

@@ -1,4 +1,4 @@
-/* The device's end of the rtemg protocol, version 1 (docs/protocol.md).
+/* The device's end of the rtemg protocol, version 1 (docs/serial.md).
  *
  * C99 with no allocation, no globals and no I/O, for any byte order. `float` must be IEEE 754 single.
  */

@@ -32,7 +32,7 @@ def stream(**options):
 
 
 def test_the_examples_in_the_specification_are_right():
-    page = (Path(__file__).parents[2] / "docs/protocol.md").read_text(encoding="utf-8")
+    page = (Path(__file__).parents[2] / "docs/serial.md").read_text(encoding="utf-8")
     examples = re.findall(r"^\| `(\w+\(.*\))` \| `([0-9A-F ]+)` \|$", page, re.MULTILINE)
     events = [eval(text, dict(vars(ev))) for text, _ in examples]
     frames = [bytes.fromhex(text) for _, text in examples]
