@@ -16,6 +16,7 @@ from rtemg.channels.timebase import Clock
 from rtemg.channels.waveforms import Waveform
 from rtemg.core.config import CLOCK_TOLERANCE, MIN_SAMPLE_RATE_HZ
 from rtemg.core.errors import InputError
+from rtemg.core.stream import StreamInfo
 from rtemg.core.text import listed, printable
 
 # Each gets a column in the tables and a chart in the report.
@@ -41,9 +42,20 @@ class Choice:
     width: int | None
     verdicts: Sequence[Verdict]
 
+    def info(self, name: str, signals: Sequence[Signal], to_mv: Sequence[float | None]) -> StreamInfo:
+        """`to_mv` has each EMG channel's factor, or None where its unit is unknown."""
+        return StreamInfo(
+            name,
+            self.rate_hz,
+            tuple(signals[index].label for index in self.emg),
+            tuple("mV" if factor else "unknown" for factor in to_mv),
+            tuple(signals[index].label for index in self.other),
+            tuple(signals[index].unit for index in self.other),
+        )
+
 
 def choose(contents: Contents, options: ReadOptions) -> Choice:
-    """Follow the user's wishes, decide the rest, and add what was decided to the notes."""
+    """Follow the user's options, decide the rest, and add what was decided to the notes."""
     signals = contents.signals
     _make_labels_unique(signals)
     verdicts = judge(contents)
@@ -106,7 +118,7 @@ def _usual_channels(contents: Contents, verdicts: Sequence[Verdict]) -> list[int
 
 
 def _next_best(contents: Contents, verdicts: Sequence[Verdict]) -> list[int]:
-    """Where nothing passes for EMG: the signals that fail by the least."""
+    """If no signal passes for EMG, those that come closest."""
     signals = contents.signals
     volts = [i for i, signal in enumerate(signals) if not naming.is_other_quantity(signal.unit)]
     waves = [

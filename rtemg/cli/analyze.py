@@ -12,25 +12,14 @@ import typer
 
 from rtemg.cli import first_start
 from rtemg.cli import options as o
-from rtemg.cli.info import (
-    FORMATS,
-    Channels,
-    Dose,
-    Other,
-    SampleRate,
-    SweepOnset,
-    Trigger,
-    Unit,
-    dose_in,
-    print_table,
-)
+from rtemg.cli.info import print_table
 from rtemg.core.errors import InputError, RunError
 from rtemg.store import rig
 
 if TYPE_CHECKING:
     from rtemg.analysis.batch import Job
 
-Files = Annotated[list[Path], typer.Argument(metavar="FILE...", help=f"Files or folders. {FORMATS}")]
+Files = Annotated[list[Path], typer.Argument(metavar="FILE...", help=f"Files or folders. {o.FORMATS}")]
 Out = Annotated[
     Path,
     typer.Option(metavar="DIR", help="Gets the results; for several files, a folder each and summary.csv."),
@@ -50,13 +39,13 @@ def analyze(
     *,
     files: Files,
     out: Out,
-    channels: Channels = None,
-    trigger: Trigger = None,
-    sample_rate_hz: SampleRate = None,
-    unit: Unit = None,
-    other: Other = None,
-    dose: Dose = None,
-    sweep_onset_ms: SweepOnset = None,
+    channels: o.Channels = None,
+    trigger: o.Trigger = None,
+    sample_rate_hz: o.SampleRate = None,
+    unit: o.Unit = None,
+    other: o.Other = None,
+    dose: o.Dose = None,
+    sweep_onset_ms: o.SweepOnset = None,
     start_s: Start = None,
     stop_s: Stop = None,
     reference: o.ReferenceFolder = None,
@@ -74,16 +63,12 @@ def analyze(
 
     settings = rig.load(config)
     windows = settings.overridden(engine.windows(), engine=engine.settings()).windows()
+    part = {"start_s": start_s, "stop_s": stop_s}
     job = Job(
         settings,
         source={"channels": channels, "trigger": trigger, "unit": unit, "other": other},
         engine={"sample_rate_hz": sample_rate_hz, **engine.settings()},
-        reading={
-            "dose": dose_in(dose),
-            "sweep_onset_ms": sweep_onset_ms,
-            "start_s": start_s,
-            "stop_s": stop_s,
-        },
+        reading={"dose": o.dose_in(dose), "sweep_onset_ms": sweep_onset_ms, **part},
         options={
             "new_report": Report,
             "method": method,
@@ -184,6 +169,8 @@ def _progress(expected: int) -> Iterator[Callable[[int], bool]]:
 
 
 def _print_summary(summary: Mapping[str, Any], out: Path) -> None:
+    from rtemg.view.style import train_text
+
     trigger, rate_hz = summary["source"]["trigger"], summary["source"]["sample_rate_hz"]
     print(
         f"{summary['pulses']} pulses in {summary['duration_s']:.1f} s at {rate_hz:g} Hz"
@@ -192,7 +179,8 @@ def _print_summary(summary: Mapping[str, Any], out: Path) -> None:
     )
     if summary["pulses"]:
         for train in summary["trains"] if len(summary["trains"]) > 1 else ():
-            print(f"Train {train['train']}: {train['pulses']} pulses at {_shown(train['rate_hz'], '.4g')} Hz")
+            name, rate = train_text(train["train"]), _shown(train["rate_hz"], ".4g")
+            print(f"Train {name}: {train['pulses']} pulses at {rate} Hz")
         print_table(_channel_rows(summary["channels"]))
         for label, channel in summary["channels"].items():
             for finding in _findings(channel):
@@ -225,20 +213,17 @@ def _findings(channel: Mapping[str, Any]) -> Iterator[str]:
 
 
 def _channel_rows(channels: Mapping[str, Any]) -> list[tuple[str, ...]]:
+    from rtemg.view.style import train_text
+
     header = (
-        "Channel",
-        "Train",
-        "Pulses",
-        "Measured",
-        "Valid",
-        "Last fatigue",
-        "Amplitude loss",
+        "Channel", "Train", "Pulses", "Measured", "Valid", "Last fatigue", "Amplitude loss",
         "Not valid because",
-    )
+    )  # fmt: skip
     return [header] + [
         (
             label,
-            *(_shown(channel[key], "d") for key in ("train", "pulses", "measured_pulses", "valid_pulses")),
+            "-" if channel["train"] is None else train_text(channel["train"]),
+            *(str(channel[key]) for key in ("pulses", "measured_pulses", "valid_pulses")),
             _shown(channel["fatigue"], ".2f"),
             _shown(channel["amplitude_loss"], "z.2f"),
             ", ".join(f"{flag} {count}" for flag, count in channel["flags"].items() if count),

@@ -21,7 +21,7 @@ from rtemg.core.stream import Note, StreamInfo
 
 # Pulses over which the share of valid ones is taken.
 SHARE_PULSES = 60
-# A pulse is stamped with when it was given, which the loop learns up to this much before.
+# Signal time trails the real time by up to this much, so a burst's last pulses seem to follow its end.
 MAX_EMG_LAG_S = 0.1
 
 
@@ -56,7 +56,7 @@ class OutputStatus:
 
 
 class _Span:
-    """The latest stretch of signal time in which something was so, and the one before it."""
+    """The last two intervals of signal time in which a condition held, such as that current flowed."""
 
     def __init__(self) -> None:
         self._spans = deque([(-math.inf, -math.inf)], maxlen=2)
@@ -73,10 +73,12 @@ class _Span:
 
 
 class DrivenOutput:
-    """Attributes:
-    number, muscle: The output, from 1, and the label of its EMG channel.
-    sent: The dose last commanded.
-    waits: For another output's staircase to end.
+    """Passes an output's pulses to its supervisor, and its policy's answers on as commands.
+
+    Attributes:
+        number, muscle: The output, from 1, and the label of its EMG channel.
+        sent: The dose last commanded.
+        waits: For another output's staircase to end.
     """
 
     def __init__(
@@ -130,8 +132,8 @@ class DrivenOutput:
     def evokes(self, pulse: Pulse) -> bool:
         return not int(pulse.flags[self.channel]) & Flag.OTHER_MUSCLE
 
-    def look_elsewhere(self, pulse: Pulse, explained: Collection[int]) -> None:
-        """Check that its wave is where it is being watched. The other outputs explain those channels."""
+    def check_channel(self, pulse: Pulse, explained: Collection[int]) -> None:
+        """Warn of swapped leads if its wave is on another channel, apart from those `explained`."""
         supervisor = self.supervisor
         high = supervisor.level.current_ma >= VISIBLE_SHARE * supervisor.set_dose.current_ma
         if self._was_steady(pulse) or (supervisor.faint and high):
@@ -152,19 +154,11 @@ class DrivenOutput:
     def situation(self, time_s: float, pulse: Pulse | None) -> Situation:
         supervisor = self.supervisor
         running = supervisor.steady if pulse is None else self._was_steady(pulse)
-        return Situation(
-            time_s,
-            pulse,
-            self.channel,
-            supervisor.set_dose,
-            supervisor.ceiling,
-            self._step,
-            supervisor.output,
-            running,
-        )
+        set_dose, ceiling, output = supervisor.set_dose, supervisor.ceiling, supervisor.output
+        return Situation(time_s, pulse, self.channel, set_dose, ceiling, self._step, output, running)
 
     def obey(self, answer: Demand | float, shown: Dose) -> None:
-        """Pass a policy's answer on, as far as the hand allows. `shown` is the set dose that it was shown."""
+        """Pass a policy's answer on, within the operator's pause and cap. It saw the set dose `shown`."""
         supervisor, policy = self.supervisor, self.policy
         current_ma, width_us, self._why = answer if isinstance(answer, Demand) else Demand(answer)
         asked = Dose(float(current_ma), float(supervisor.set_dose.width_us if width_us is None else width_us))
@@ -212,12 +206,8 @@ class DrivenOutput:
             self._tell(Note("command", text, {"command": "stop", "current_ma": 0.0, **burst}))
         elif dose.current_ma and dose != before:
             why = self._why or "the policy asks for it" if supervisor.steady else "ramping"
-            values = {
-                "command": "stimulate",
-                **dose._asdict(),
-                "rate_hz": 1000 / supervisor.period_ms,
-                **burst,
-            }
+            rate_hz = 1000 / supervisor.period_ms
+            values = {"command": "stimulate", **dose._asdict(), "rate_hz": rate_hz, **burst}
             self._tell(Note("command", f"{dose.current_ma:g} mA at {dose.width_us:g} µs: {why}", values))
 
     def status(self, time_s: float) -> OutputStatus:

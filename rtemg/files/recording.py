@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -15,17 +15,11 @@ from rtemg.channels import naming
 from rtemg.channels.contents import Contents, note_once
 from rtemg.channels.options import ReadOptions
 from rtemg.channels.selection import Choice
-from rtemg.core.config import MAX_CHANNELS, Config
+from rtemg.core.config import MAX_CHANNELS, SETTINGS, Config, check_setting_names
 from rtemg.core.errors import InputError
 from rtemg.core.results import Bools, Floats
-from rtemg.core.stream import (
-    Chunk,
-    Stimulus,
-    StreamInfo,
-    other_values,
-)
+from rtemg.core.stream import Change, Chunk, Stimulus, other_values, part_of
 from rtemg.core.text import printable
-from rtemg.files.excerpt import excerpt
 from rtemg.files.sampling import Sampler
 
 
@@ -76,15 +70,8 @@ class Recording:
         units = [s.unit if done else unit or s.unit for s, done in zip(signals, converted, strict=True)]
         factors = [naming.millivolts_per(name) for name in units]
         self._to_mv = np.array([factor or 1.0 for factor in factors])
-        self.info = StreamInfo(
-            name=str(path),
-            sample_rate_hz=choice.rate_hz,
-            labels=tuple(signal.label for signal in signals),
-            units=tuple("mV" if factor else "unknown" for factor in factors),
-            other_labels=tuple(contents.signals[index].label for index in choice.other),
-            other_units=tuple(contents.signals[index].unit for index in choice.other),
-            dose_unit=_dose_unit(contents, choice),
-        )
+        info = choice.info(str(path), contents.signals, factors)
+        self.info = dataclasses.replace(info, dose_unit=_dose_unit(contents, choice))
         self.start = round((options.start_s or 0) * choice.rate_hz)
         self._stop = math.inf if options.stop_s is None else options.stop_s * choice.rate_hz
         self.format, self.notes, self.expected_samples = contents.format, contents.notes, signals[0].samples
@@ -98,9 +85,8 @@ class Recording:
             self.settings |= {"conduction_pair": tuple(kept)} if len(kept) == 2 else lost
         if trains := self.settings.get("evoked_by"):
             self.settings["evoked_by"] = tuple(trains[channel] for channel in choice.emg)
-        if unit and (
-            stated := {s.unit for s in signals if naming.millivolts_per(s.unit) not in (None, *factors)}
-        ):
+        stated = {s.unit for s in signals if naming.millivolts_per(s.unit) not in (None, *factors)}
+        if unit and stated:
             self.notes.append(f"The file gives {', '.join(sorted(stated))}; {unit} was used, as asked.")
 
     def __repr__(self) -> str:
@@ -122,10 +108,8 @@ class Recording:
             raise InputError(
                 f"{self.path} cannot be analysed: {error}. If the rate is wrong, give --sample-rate"
             ) from error
-        known = [field.name for field in dataclasses.fields(Config) if field.kw_only]
-        if unknown := [name for name in settings if name not in known]:
-            raise InputError(f"there is no setting {unknown[0]!r}; choose from: {', '.join(known)}")
-        stored = {name: value for name, value in self.settings.items() if name in known}
+        check_setting_names(settings)
+        stored = {name: value for name, value in self.settings.items() if name in SETTINGS}
         return dataclasses.replace(config, **stored | settings)
 
     def chunks(self) -> Iterator[Chunk]:
@@ -138,7 +122,7 @@ class Recording:
                 else Sampler(self._contents, self._choice, self._to_mv).chunks()
             )
         if self.start or self._stop < math.inf:
-            source = excerpt(source, self.start, self._stop, self.info.sample_rate_hz)
+            source = _excerpt(source, self.start, self._stop, self.info.sample_rate_hz)
         while True:
             with reading(self.path):
                 chunk = next(source, None)
@@ -201,3 +185,24 @@ def _dose_unit(contents: Contents, choice: Choice) -> str:
     else:
         unit = "mA" if choice.current is None else contents.signals[choice.current].unit
     return "mA" if naming.milliamperes_per(unit) else printable(unit) or "unknown"
+
+
+def _excerpt(chunks: Iterable[Chunk], start: int, stop: float, rate_hz: float) -> Iterator[Chunk]:
+    """The samples from `start` to before `stop`, counted anew from 0, with the doses and windows then."""
+    at, dose = 0, None
+    waiting: list[Stimulus] = []
+    changes: dict[tuple[type, int], Change] = {}
+    for chunk in chunks:
+        length, dose = len(chunk.emg_mv), chunk.dose or dose
+        changes |= {(type(change), change.channel): change for change in chunk.changes}
+        waiting += [
+            one._replace(sample=one.sample - start) for one in chunk.stimuli if start <= one.sample < stop
+        ]
+        if at + length > start:
+            part = part_of(chunk, max(start - at, 0), math.ceil(min(stop - at, length)))
+            yield part._replace(stimuli=tuple(waiting), dose=dose, changes=changes.values())
+            waiting, dose, changes = [], None, {}
+        if (at := at + length) >= stop:
+            return
+    if at <= start:
+        raise InputError(f"it lasts {at / rate_hz:g} s, so nothing follows --start {start / rate_hz:g}")

@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 
 from rtemg.channels import naming, timebase
-from rtemg.channels.contents import BLOCK_SAMPLES, Contents
+from rtemg.channels.contents import BLOCK_SAMPLES, MAX_VALUE, Contents
 from rtemg.channels.markers import Events, level_reader
 from rtemg.channels.roles import Role
 from rtemg.channels.selection import Choice
@@ -17,9 +17,7 @@ from rtemg.core.results import Floats
 from rtemg.core.stream import Chunk, part_of
 from rtemg.files.sweeps import joining
 
-# No amplifier gives this much in any unit. Such a value is damage or a code for "missing".
-MAX_VALUE = 1e15
-# A dose is read this far from each row: the onset in the EMG need not lie on the row that a program wrote.
+# A stimulus takes the dose from within this time of it, as the dose column may be a few rows early or late.
 _DOSE_REACH_S = 0.002
 # A measured current is never steady. It counts as changed when it has moved by this share of its largest.
 _DOSE_STEP = 0.01
@@ -128,9 +126,8 @@ class Sampler:
         if current is not None:
             doses[:, 0] = rows[:, self._at[current]] * (naming.milliamperes_per(signals[current].unit) or 1)
         if width is not None:
-            doses[:, 1] = rows[:, self._at[width]] * (
-                (naming.seconds_per(signals[width].unit) or 1e-6) / 1e-6
-            )
+            to_us = (naming.seconds_per(signals[width].unit) or 1e-6) / 1e-6
+            doses[:, 1] = rows[:, self._at[width]] * to_us
         doses[np.abs(doses) > MAX_VALUE] = np.nan
         return np.where(doses < 0, -doses, doses)
 
@@ -235,9 +232,8 @@ class _Doses:
         rows = np.flatnonzero(moved)
         for row, dose in zip(rows.tolist(), doses[rows].tolist(), strict=True):
             for which, value in enumerate(dose):
-                if not math.isnan(value) and not abs(value - self._told[which]) <= (
-                    0 if held[row] else least[which]
-                ):
+                tolerance = 0 if held[row] else least[which]
+                if not math.isnan(value) and not abs(value - self._told[which]) <= tolerance:
                     self._told[which] = value
                     changes[row] = (self._told[0], self._told[1])
         for start, stop in pairwise(sorted({0, *changes, len(doses)})):

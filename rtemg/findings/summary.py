@@ -26,7 +26,7 @@ FORMAT_VERSION = 1
 FAULTS = tuple(flag for flag in Flag if flag is not Flag.OTHER_MUSCLE)
 # Averaged over each channel's measured waves.
 _AVERAGED = ("amplitude_mv", "latency_ms", "h_amplitude_mv")
-# Intervals within this share of the median are periods of the train; the rest are pauses and doublets.
+# Intervals within this share of the median give the rate; the rest are pauses and doublets.
 _PERIOD_SPREAD = 0.2
 
 
@@ -62,7 +62,7 @@ class Tally:
         channels = len(info.labels)
         self._flags: Counter[tuple[int, int]] = Counter()
         self._trains: dict[int, _Train] = defaultdict(lambda: _Train(channels))
-        self.recruitment, self._pairs = Recruitment(info), Pairs()
+        self.recruitment, self._pairs = Recruitment(), Pairs()
         self._fatigue, self._amplitude_loss = np.full((2, channels), np.nan)
         self._sums, self._counts = np.zeros((2, len(_AVERAGED), channels))
 
@@ -97,10 +97,9 @@ class Tally:
             )
         source = {"name": info.name, "sample_rate_hz": info.sample_rate_hz, "channels": info.labels}
         given = more.pop("source", {})
-        source |= {
-            "units": info.units,
-            "other": dict(zip(info.other_labels, info.other_units, strict=True)),
-        } | (given if isinstance(given, dict) else {"name": given})
+        other = dict(zip(info.other_labels, info.other_units, strict=True))
+        source |= {"units": info.units, "other": other}
+        source |= given if isinstance(given, dict) else {"name": given}
         for channel, described in enumerate(channels.values()):
             described["layout"] = layouts[channel]
             described["trends"] = {
@@ -110,7 +109,7 @@ class Tally:
             if paired := self._pairs.figures(channel):
                 described["paired"] = paired
         erratic: list[str] = []
-        for channel, curve, dose_unit in self.recruitment.curves():
+        for channel, curve, dose_unit in self.recruitment.curves(info):
             channels[info.labels[channel]] |= {"dose_unit": dose_unit, **curve.figures()}
             erratic += [] if curve.rises else [info.labels[channel]]
         if erratic:
@@ -122,28 +121,22 @@ class Tally:
             {"train": number, "pulses": train.pulses, "rate_hz": info.sample_rate_hz / train.period_samples}
             for number, train in sorted(self._trains.items())
         ]
-        summary: dict[str, Any] = plain(
-            {
-                "format_version": FORMAT_VERSION,
-                "versions": {
-                    "rtemg": __version__,
-                    "python": platform.python_version(),
-                    "numpy": np.__version__,
-                    "numba": numba.__version__,
-                },
-                "source": source,
-                "settings": self._config,
-                "duration_s": stats.samples / info.sample_rate_hz,
-                **plain(stats),
-                "bad_frames": 0,
-                **more,
-                "warnings": list(dict.fromkeys(warnings)),
-                "trains": trains,
-                "channels": channels,
-                "advice": advice,
-            }
-        )
-        return summary
+        versions = {"python": platform.python_version(), "numpy": np.__version__, "numba": numba.__version__}
+        summary = {
+            "format_version": FORMAT_VERSION,
+            "versions": {"rtemg": __version__, **versions},
+            "source": source,
+            "settings": self._config,
+            "duration_s": stats.samples / info.sample_rate_hz,
+            **plain(stats),
+            "bad_frames": 0,
+            **more,
+            "warnings": list(dict.fromkeys(warnings)),
+            "trains": trains,
+            "channels": channels,
+            "advice": advice,
+        }
+        return dict(plain(summary))
 
     def _channel(self, channel: int) -> dict[str, Any]:
         own = {

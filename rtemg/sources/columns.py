@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from rtemg.channels import naming
-from rtemg.channels.contents import Contents, Signal
+from rtemg.channels.contents import MAX_VALUE, Contents, Signal
 from rtemg.channels.markers import level_reader
 from rtemg.channels.options import ReadOptions, is_none
 from rtemg.channels.roles import is_in_doubt
@@ -14,8 +14,7 @@ from rtemg.channels.selection import choose
 from rtemg.core.config import MAX_CHANNELS, Config
 from rtemg.core.errors import InputError
 from rtemg.core.results import Floats
-from rtemg.core.stream import Chunk, StreamInfo
-from rtemg.files.sampling import MAX_VALUE
+from rtemg.core.stream import Chunk
 
 # How much of a device's signal is looked at, where names do not say which columns are EMG.
 LOOK_S = 0.5
@@ -34,7 +33,7 @@ class DeviceOptions(ReadOptions):
         return is_none(self.trigger)
 
     def need_a_look(self, signals: list[Signal]) -> bool:
-        """Whether the first `LOOK_S` of values should be put into `Signal.head` before a `Layout` is made."""
+        """Whether the first `LOOK_S` of values should be put into `Signal.head` before `Columns` is made."""
         return self.channels is None and len(signals) > 1 and any(map(is_in_doubt, signals))
 
 
@@ -66,14 +65,7 @@ class Columns:
         except InputError as error:
             raise InputError(f"{name}: {error}") from None
         factors = [naming.millivolts_per(options.unit or signals[index].unit) for index in choice.emg]
-        self.info = StreamInfo(
-            name,
-            choice.rate_hz,
-            tuple(signals[index].label for index in choice.emg),
-            tuple("mV" if factor else "unknown" for factor in factors),
-            tuple(signals[index].label for index in choice.other),
-            tuple(signals[index].unit for index in choice.other),
-        )
+        self.info = choice.info(name, signals, factors)
         self.notes = [note.replace("The file", name) for note in contents.notes]
         self.has_trigger = isinstance(choice.trigger, int)
         self._trigger = choice.trigger if isinstance(choice.trigger, int) else 0

@@ -7,16 +7,16 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 from rtemg.control.policies.base import Demand, Situation, same_run
-from rtemg.control.settings import require_positive
+from rtemg.core import checks
 from rtemg.core.errors import InputError, RunError
 
 # Valid waves whose median becomes the amplitude to hold.
 TARGET_PULSES = 7
 # A target this many times the wave at the set dose, or less by as much, is a mistake.
 FAR_FACTOR = 1.5
-# A median error above this is told, so that a true one of 5 % does not pass unsaid.
+# A median error above this gives a warning. It is under the promised 5 %, as the median itself scatters.
 TOLD_ERROR = 0.03
-# A step of the drive above this share of it moves the wave by more than that.
+# If the device's step is above this share of the drive, one step moves the wave by more than that error.
 COARSE_SHARE = 0.025
 # Relative change of the drive per second for a relative error of 1. Stable up to a recruitment curve on
 # which 1 % more current gives 8 % more amplitude. Near a motor nerve's chronaxie, width does half as much.
@@ -56,9 +56,9 @@ class Hold:
 
     def __post_init__(self) -> None:
         if self.target_mv is not None:
-            require_positive("target_mv", self.target_mv)
-        require_positive("max_factor", self.max_factor)
-        require_positive("max_change_pct_s", self.max_change_pct_s)
+            checks.positive("target_mv", self.target_mv)
+        checks.positive("max_factor", self.max_factor)
+        checks.positive("max_change_pct_s", self.max_change_pct_s)
         if self.max_factor <= 1:
             raise InputError(f"max_factor is {self.max_factor:g}; give a number above 1")
         if self.adjust not in ("current", "width"):
@@ -112,7 +112,7 @@ class Hold:
         most = self.max_change_pct_s / 100 * min(elapsed_s, 1.0)
         change = max(-most, min(most, HOLD_GAIN_PER_S[self.adjust] * error * min(elapsed_s, HOLD_MAX_STEP_S)))
         setting = _SETTINGS[self.adjust]
-        # Stopping at the supervisor's limit keeps the sum from winding up behind it.
+        # Anti-windup: the integrator stops at the supervisor's limit.
         highest = min(self.max_factor, getattr(now.ceiling, setting) / getattr(now.set_dose, setting))
         wanted = self._factor * (1 + change)
         self._factor = max(1 / self.max_factor, min(highest, wanted))
@@ -123,12 +123,7 @@ class Hold:
             self.trouble = "hold_limit", f"hold is {self._reason}"
         elif len(self._errors) == TARGET_PULSES and abs(statistics.median(self._errors)) > TOLD_ERROR:
             coarse = getattr(now.step, setting) > COARSE_SHARE * self._drive(now)
-            why = (
-                f"the device's steps in {self.adjust} are too coarse"
-                if coarse
-                else "it scatters or changes too fast"
-            )
-            self.trouble = (
-                "hold_error",
-                f"hold may not keep the wave within 5 % of {self.target_mv:.3g} mV, as {why}",
-            )
+            steps = f"the device's steps in {self.adjust} are too coarse"
+            why = steps if coarse else "it scatters or changes too fast"
+            text = f"hold may not keep the wave within 5 % of {self.target_mv:.3g} mV, as {why}"
+            self.trouble = "hold_error", text

@@ -6,13 +6,13 @@ from collections import deque
 from dataclasses import dataclass, field
 
 from rtemg.control.policies.base import Demand, Situation, same_run
-from rtemg.control.settings import require_positive
+from rtemg.core import checks
 from rtemg.core.errors import InputError
 
 # A muscle that fails its test rests twice as long each time, up to this many times the minimum.
 MAX_REST_FACTOR = 8
-# Valid waves at the set dose whose own width must show the recovery too. `fatigue` still remembers the ramp,
-# whose small waves are narrow, and so look fresh.
+# The median stretch of this many waves at the set dose must also show recovery. The smoothed `fatigue` still
+# includes the ramp, whose small waves are narrow and so look fresh.
 RECOVERED_PULSES = 3
 # With a smaller share of valid pulses, `fatigue` trails the muscle too far.
 SIGHTED_SHARE = 0.5
@@ -49,7 +49,7 @@ class Rest:
 
     def __post_init__(self) -> None:
         for name in ("pause_at", "resume_at", "rest_s", "test_s", "blind_s"):
-            require_positive(name, getattr(self, name))
+            checks.positive(name, getattr(self, name))
         if not self.resume_at < self.pause_at < 1:
             raise InputError(
                 f"pause_at is {self.pause_at:g} and resume_at is {self.resume_at:g}; "

@@ -13,7 +13,7 @@ from rtemg.core.windows import window_text
 from rtemg.view import style
 from rtemg.view.report import charts, run_sections, voluntary
 from rtemg.view.report.digest import Digest
-from rtemg.view.report.markup import Pictures, document, folded, number, table, tag, tiles
+from rtemg.view.report.markup import Pictures, document, folded, number, remark, table, tag, tiles
 from rtemg.view.report.timeline import Timeline
 
 if TYPE_CHECKING:
@@ -54,8 +54,9 @@ def render(
     trends, pictures = engine.trends, Pictures()
     parts = [
         tag("h1", "rtemg report"),
-        tag("p", digest.info.name, "quiet"),
+        remark(digest.info.name),
         _headline(digest),
+        *_valid_share(digest),
         *(tag("p", warning, "warning") for warning in _warnings(digest, summary)),
         *run_sections.the_run(digest, timeline, summary, pictures),
         *(_waves(digest, summary) if digest.measured.any() else ()),
@@ -71,11 +72,9 @@ def render(
         tag("h2", "Settings"),
         table(_flatten(dataclasses.asdict(config))),
         folded("Everything in summary.json", table(_flatten(summary))),
-        tag(
-            "p",
+        remark(
             f"rtemg {__version__} is research software, not a medical device. "
-            "Its fatigue figures describe the EMG; they do not measure force.",
-            "quiet",
+            "Its fatigue figures describe the EMG; they do not measure force."
         ),
     ]
     return document(f"rtemg report: {digest.info.name}", parts), pictures.files
@@ -85,8 +84,15 @@ def _channel(digest: Digest, channel: int) -> str:
     return f"{channel + 1}. {digest.info.labels[channel]}"
 
 
-def _best_valid_share(digest: Digest) -> float:
-    return float((digest.valid / np.maximum(digest.own, 1)).max())
+def _valid_share(digest: Digest) -> Iterator[str]:
+    if digest.pulses:
+        best = int(digest.valid_shares.argmax())
+        text = (
+            f"The valid share is that of {digest.info.labels[best]}: {digest.valid[best]:,} of its "
+            f"{digest.own[best]:,} pulses have no flag. A channel's pulses are all the stimuli that were "
+            "found, except those flagged as another muscle's."
+        )
+        yield remark(text)
 
 
 def _headline(digest: Digest) -> str:
@@ -99,7 +105,7 @@ def _headline(digest: Digest) -> str:
     ]
     if digest.pulses:
         which = "valid on the best channel" if len(info.labels) > 1 else "valid"
-        values.append((which, number(100 * _best_valid_share(digest), ".0f", "%")))
+        values.append((which, number(100 * digest.valid_shares.max(), ".0f", "%")))
     return tiles(values)
 
 
@@ -116,7 +122,7 @@ def _warnings(digest: Digest, summary: Mapping[str, object]) -> Iterator[str]:
         )
     elif not digest.valid.any():
         yield "No measured M wave could be compared with a fresh one, so there is no fatigue figure."
-    elif _best_valid_share(digest) < MIN_VALID_SHARE:
+    elif digest.valid_shares.max() < MIN_VALID_SHARE:
         yield "Most pulses are flagged on every channel, so the trends rest on a part of the run only."
     if digest.missing.any():
         yield "Some samples are missing; Data quality says how many."
@@ -126,16 +132,14 @@ def _warnings(digest: Digest, summary: Mapping[str, object]) -> Iterator[str]:
 
 def _waves(digest: Digest, summary: Mapping[str, Any]) -> Iterator[str]:
     yield tag("h2", "M waves")
-    yield tag(
-        "p",
+    yield remark(
         "Means over the measured waves: those whose own figures can be trusted, whether or not they could be "
-        "compared with a fresh wave. A channel's pulses leave out those for another muscle.",
-        "quiet",
+        "compared with a fresh wave. A channel's pulses leave out those for another muscle."
     )
     rows = (
         [
             _channel(digest, channel),
-            _text(found["train"]),
+            style.train_text(found["train"]),
             f"{found['pulses']:,}",
             f"{found['measured_pulses']:,}",
             number(found["mean_amplitude_mv"], unit=style.unit_text(found["unit"])),
@@ -146,7 +150,8 @@ def _waves(digest: Digest, summary: Mapping[str, Any]) -> Iterator[str]:
     )
     yield table(rows, ["Channel", "Train", "Pulses", "Measured", "Amplitude", "Latency", "H reflex"])
     trains = (
-        [t["train"], f"{t['pulses']:,}", number(t["rate_hz"], ".4g", "Hz")] for t in summary.get("trains", ())
+        [style.train_text(t["train"]), f"{t['pulses']:,}", number(t["rate_hz"], ".4g", "Hz")]
+        for t in summary.get("trains", ())
     )
     yield table(trains, ["Train", "Stimuli", "Rate"])
 
@@ -154,15 +159,14 @@ def _waves(digest: Digest, summary: Mapping[str, Any]) -> Iterator[str]:
 def _fatigue(digest: Digest, trends: Mapping[str, Trend], pictures: Pictures) -> Iterator[str]:
     channels = range(len(digest.valid))
     slopes = ("stretch", "amplitude_mv", "mdf_hz")
+    titles = [f"{_TRENDS[name][0]} (%/s)" for name in slopes]
     yield tag("h2", "Fatigue")
-    yield tag(
-        "p",
+    yield remark(
         "Fatigue is 1 − 1/stretch: 0 while the M wave is as wide as the reference wave, 0.2 once it is a "
         "quarter wider. The loss of amplitude is the share of the fresh wave's size, at the same dose, that "
         "has gone. Slopes are those of a straight line through the valid pulses since the reference "
         "was taken, in % of the line's first value per second. They span any rest; "
-        "the charts have a line for each stretch between long rests.",
-        "quiet",
+        "the charts have a line for each stretch between long rests."
     )
     yield table(
         (
@@ -175,13 +179,7 @@ def _fatigue(digest: Digest, trends: Mapping[str, Trend], pictures: Pictures) ->
             ]
             for channel in channels
         ),
-        [
-            "Channel",
-            "Valid pulses",
-            "Last fatigue",
-            "Last amplitude loss",
-            *(f"{_TRENDS[name][0]} (%/s)" for name in slopes),
-        ],
+        ["Channel", "Valid pulses", "Last fatigue", "Last amplitude loss", *titles],
     )
     rows = (
         [
@@ -205,13 +203,11 @@ def _fatigue(digest: Digest, trends: Mapping[str, Trend], pictures: Pictures) ->
 def _voluntary(digest: Digest) -> Iterator[str]:
     low_hz, high_hz = voluntary.BAND_HZ
     yield tag("h2", "RMS and median frequency")
-    yield tag(
-        "p",
+    yield remark(
         f"Of the clean signal, in epochs of {voluntary.EPOCH_S:g} s; the spectrum from {low_hz:g} to "
         f"{high_hz:g} Hz. Start, end and slope are those of a straight line through the active epochs, "
         f"those with over {voluntary.ACTIVE_SHARE:.0%} of the strong ones' RMS, in their longest stretch. "
-        "A slope comes with its standard error, and shows fatigue only if the effort was steady.",
-        "quiet",
+        "A slope comes with its standard error, and shows fatigue only if the effort was steady."
     )
     rows = []
     for channel, unit in enumerate(digest.info.units):
@@ -243,18 +239,15 @@ def _signals(digest: Digest, engine: "Engine", pictures: Pictures) -> Iterator[s
         which = "with the most and largest waves" if digest.pulses else "that come first"
         notes.append(f"Shown are the {len(charted)} channels {which}; analyse others with --channels.")
     yield tag("h2", "Signals")
-    yield tag("p", " ".join(notes), "quiet")
+    yield remark(" ".join(notes))
     layouts = engine.layouts
     drawn = charts.channel_charts(digest, charted, engine.trends, engine.reference_mv, layouts)
     for channel, svg in zip(charted, drawn, strict=True):
         yield tag("h3", _channel(digest, channel))
         if digest.pulses:
-            yield tag("p", _layout(layouts[channel]), "quiet")
-        yield pictures.add(
-            f"channel-{channel + 1}",
-            svg,
-            f"{digest.info.labels[channel]}: the signal before and after, and its trends",
-        )
+            yield remark(_layout(layouts[channel]))
+        about = f"{digest.info.labels[channel]}: the signal before and after, and its trends"
+        yield pictures.add(f"channel-{channel + 1}", svg, about)
 
 
 def _layout(layout: Layout) -> str:
@@ -284,7 +277,7 @@ def _quality(digest: Digest, stats: Stats) -> Iterator[str]:
         + [style.flag_text(flag).capitalize() for flag in raised],
     )
     for flag in raised:
-        yield tag("p", f"{style.flag_text(flag).capitalize()}: {_FLAGS[flag]}.", "quiet")
+        yield remark(f"{style.flag_text(flag).capitalize()}: {_FLAGS[flag]}.")
     yield table(
         [
             ("Gaps on all channels", f"{stats.gaps:,} ({stats.gap_samples:,} samples)"),

@@ -59,7 +59,7 @@ def open_file(path: Path) -> Contents:
     if header.format == "LabVIEW text" and np.isnan(head[:, 0]).all():
         metadata.add_intervals(described, [dialect.split(line) for line in lines[:first]])
 
-    # A column with neither name nor number is the nothing after a closing delimiter.
+    # A column with no name and no numbers comes from a delimiter at the end of each line.
     kept = [c for c, signal in enumerate(described) if np.isfinite(head[:, c]).any() or signal.named]
     kept = [column for column in kept if column not in table.marks.replaced]
     signals = [described[column] for column in kept]
@@ -139,11 +139,7 @@ class _Table:
     """The rows below the header."""
 
     def __init__(
-        self,
-        lines: Callable[[], Iterator[list[str]]],
-        first: int,
-        header: Header,
-        blank: Sequence[int],
+        self, lines: Callable[[], Iterator[list[str]]], first: int, header: Header, blank: Sequence[int]
     ) -> None:
         self._lines, self._dialect, self._first, self._header = lines, header.dialect, first, header
         below = (block[0 if number else first :] for number, block in enumerate(lines()))
