@@ -115,7 +115,7 @@ def _m_wave(response: Response, c: int, rig: Rig, noise: float, wave: Records) -
     # A wave that is at its largest as it comes off the rail has had its peak there.
     flags |= f.CLIPPED * (rig.masks[c].railed and min(low, high) <= wave.first and masked[wave.first - 1])
     is_spoilt = not layout.m_given and _has_edge(signal[first:last], amplitude, noise, response.per_ms)
-    return flags | f.UNSURE * (is_spoilt or not layout.is_sure)
+    return int(flags | f.UNSURE * (is_spoilt or not layout.is_sure))
 
 
 @part
