@@ -221,7 +221,7 @@ class Proof:
             return self.is_like(spike, run[0], least, PAIRED[1])
         if is_known_rate and weakest >= STRONG:
             return True
-        if weakest >= CLEAR or self._responses_repeat(run[:-1]):
+        if is_known_rate or weakest >= CLEAR or self._responses_repeat(run[:-1]):
             return all(self.is_like(spike, other, *ON_BEAT) for other in run[:-1])
         # Faint spikes that evoke nothing may be a charger's or a radio's. Those differ, or are a sample wide.
         is_glitch = min(other.frequency_hz for other in run) > 1e3 * self._grid.per_ms / 3
