@@ -195,3 +195,31 @@ def test_noise_is_no_stimulus(kind, channels):
     run = stream(0.01 * emg_mv, 2000)
     assert len(run.pulses) == 0
     assert not run.blanked.any()
+
+
+def single_pulses(rate_hz, shape):
+    return train(6, rate_hz, 700, artifact_mv=0, shape=shape)
+
+
+@pytest.mark.parametrize("rate_hz", [2000, 5000])
+def test_a_steep_late_phase_does_not_take_a_single_pulse_from_its_trigger(rate_hz):
+    signal = single_pulses(rate_hz, lambda ms, _: wave(ms, 0.45, 6) + wave(ms, 0.4, 15))
+    run = stream(signal.emg_mv, rate_hz, signal.trigger())
+    np.testing.assert_array_equal(run["sample"], signal.onsets)
+
+
+def test_a_faint_edge_just_after_the_trigger_does_not_shorten_the_latency():
+    signal = single_pulses(4000, wave)
+    exact = stream(signal.emg_mv, 4000, signal.trigger())
+    signal.emg_mv[signal.onsets + 9] += 0.12
+    signal.emg_mv[signal.onsets + 10] -= 0.08
+    run = stream(signal.emg_mv, 4000, signal.trigger())
+    np.testing.assert_array_equal(run["sample"], signal.onsets)
+    np.testing.assert_allclose(run["latency_ms"], exact["latency_ms"], atol=0.3)
+
+
+@pytest.mark.parametrize("offset_ms", [-20, -2, 2, 20, 45])
+def test_a_plain_artifact_times_a_single_pulse_whose_trigger_is_off(offset_ms):
+    signal = train(6, period_ms=700)
+    run = stream(signal.emg_mv, trigger=signal.trigger(signal.onsets - 10 * offset_ms))
+    np.testing.assert_allclose(run["sample"], signal.onsets, atol=3)

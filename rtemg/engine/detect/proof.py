@@ -60,6 +60,13 @@ class Proof:
         """Whether it is surely no muscle's. Noise makes a faint spike seem sharp."""
         return spike.frequency_hz >= self._sharp_hz and spike.strength >= CLEAR and not spike.weak
 
+    def is_unmistakable(self, spike: Spike) -> bool:
+        """Whether not even a small animal's wave, or the start of a stored sweep, looks like it."""
+        return (
+            spike.frequency_hz >= min(2 * SHARP_HZ, 310 * self._grid.per_ms)
+            and spike.strength >= UNMISTAKABLE
+        )
+
     def is_slow(self, train: Train) -> bool:
         """Whether most of its spikes might as well be a muscle's, or the top of a blunt artifact."""
         crisp = sum(

@@ -115,6 +115,15 @@ class SpikeFinder:
         self._at.unmute = max(self._at.unmute, until)
         _weigh_again(self._ring, self.cursor, self.bands, self.evidence)
 
+    def stands_out(self, spike: Spike, sample: int) -> bool:
+        """Whether it dwarfs every other edge between itself and `sample`, as an artifact does."""
+        at = self._at
+        start, stop = sample, spike.foot - at.spike
+        if spike.sample < sample:
+            start, stop = spike.sample + at.ahead, min(sample + at.spike, at.scanned)
+        between = self.evidence[spike.band].take(range(start, stop), mode="wrap")
+        return bool(spike.strength > RISE * between.max(initial=0.0))
+
     def spike(self) -> Spike:
         """Describe the candidate at which the search has just halted."""
         at, grid = self._at, self._grid

@@ -38,7 +38,7 @@ class Stimuli:
     def __init__(
         self, grid: Grid, ring: Ring, finder: SpikeFinder, on_blunt_train: Callable[[int, int], None]
     ) -> None:
-        self._finder, self.resume = finder, 0
+        self.finder, self.resume = finder, 0
         self._grid, self._ring, self._on_blunt_train = grid, ring, on_blunt_train
         self.trains = Trains(grid, ring.data, finder.noise)
         self.proof, self._repetitions = Proof(grid, ring, self.trains), Repetitions(grid, ring)
@@ -190,7 +190,7 @@ class Stimuli:
             self.resume = max(self.resume, sample + (self._near if is_background else self.same))
         else:
             self.resume = max(self.resume, sample + self._near // 2)
-            self._finder.mute(train.channels, sample + self.trains.busy(train))
+            self.finder.mute(train.channels, sample + self.trains.busy(train))
         return onset
 
     def is_interference(self, onset: Onset) -> bool:
@@ -213,7 +213,10 @@ class Stimuli:
     def move(self, onset: Onset, sample: int) -> None:
         """Give an open stimulus the time of its trigger."""
         if all(other.sample != sample for other in self.open):
-            onset.sample, onset.start = sample, max(min(onset.start, sample - 1), self.closed_until)
+            start = (
+                min(onset.start, sample - 1) if onset.sample > sample - self._near else sample - self.guard
+            )
+            onset.sample, onset.start = sample, max(start, self.closed_until)
             self.open.sort(key=lambda other: other.sample)
 
     def update(self, now: int) -> int:

@@ -189,6 +189,10 @@ class Sync:
         if 0 < m_from / 2 <= distance <= m_to + self._near:
             # A wave that comes within 3 ms is a small animal's, and nearly as fast as an artifact.
             return not (onset.spike and proof.is_fast(onset.spike, 10.0 if m_from < 3 * per_ms else 1.5))
+        # A single pulse has no rhythm that could bear its spike out against the trigger.
+        if onset.train and not onset.train.period and onset.spike and not proof.is_unmistakable(onset.spike):
+            is_near = -self._near <= distance <= BLUNT_MS * per_ms
+            return is_near or not self._stimuli.finder.stands_out(onset.spike, onset.sample - distance)
         if not (onset.train and proof.is_slow(onset.train)) or abs(distance) > BLUNT_MS * per_ms:
             return False
         if self._known_offset is None and (onset.spike is None or onset.spike.strength < CLEAR):
