@@ -24,6 +24,8 @@ from rtemg.engine.numeric.linear import bounds, dot, solve
 HEAD_MISFIT, MISFIT = 0.08, 0.02
 # The template is proven by this many predicted pulses, whose gains span this factor.
 PULSES, GAIN_SPAN = 2, 1.4
+# Under a wave, its noise must be below this share of the wave, and its correlation with the wave below this.
+HIDDEN_SHARE, LIKE_WAVE = 0.05, 0.6
 # It is the mean of at most this many pulses of the present size.
 MEMORY = 30.0
 # The interpolation reaches this many samples to either side.
@@ -87,14 +89,19 @@ def remove(
         # What a proven template leaves beyond a head that fits is the first trace of a wave.
         if is_alone and (is_predicted or not (is_fitted and is_spanned)):
             _learn(response, c, fit, is_predicted, tail, out)
-        # Its own noise must be small beside what it takes away.
-        body = shape[head:]
-        if (
-            is_proven
-            and is_predicted
-            and len(body) * channel.noise**2 < MISFIT * channel.weight * dot(body, body)
-        ):
-            _subtract(response, c, model, fit.gain, tail, out)
+        if is_proven and is_predicted and _is_clear(shape[head:], fit.gain, channel, layout):
+            _subtract(response, c, layout, model, fit.gain, tail, out)
+
+
+@part
+def _is_clear(body: Floats, gain: float, channel: Records, layout: Records) -> bool:
+    """Whether the template's noise is small beside what it takes away, and beside the wave.
+
+    A wave as faint as that noise may have been learnt, and would grow with the `gain`.
+    """
+    is_loud = len(body) * channel.noise**2 < MISFIT * channel.weight * dot(body, body)
+    hidden = channel.noise * gain / channel.most
+    return bool(is_loud and (not layout.has_wave or hidden < HIDDEN_SHARE * layout.size))
 
 
 @part
@@ -195,19 +202,40 @@ def _learn(response: Response, c: int, fit: Fit, is_predicted: bool, tail: Tail,
 
 
 @part
-def _subtract(response: Response, c: int, model: Floats, gain: float, tail: Tail, template: Template) -> None:
-    """Make its exponentials the tail, and subtract what they leave of the `model`. That ends at zero."""
-    channel = template.channels[c]
+def _subtract(
+    response: Response, c: int, layout: Records, model: Floats, gain: float, tail: Tail, template: Template
+) -> None:
+    """Make its exponentials the tail, and subtract what they leave of the `model`. That ends at zero.
+
+    Nothing is done if what they leave looks like the wave: its first trace has then been learnt.
+    """
+    channel, signal = template.channels[c], response.signal[c, : response.length]
     origin = response.onset + channel.delay
-    # The mask may end earlier now than it did without a wave.
-    begin, tail.channels[c].delay = min(response.onset + tail.channels[c].delay, origin), channel.delay
-    rest, level = model[origin : max(response.length, channel.length)], 0.0
+    window = slice(max(layout.m_from, origin), min(layout.m_to, len(signal)) * layout.has_wave)
+    rest, wave, level = model[origin : max(len(signal), channel.length)], response.scratch[1], 0.0
+    for i in range(len(signal)):
+        wave[i] = signal[i] - model[i]
+    for k in range(TERMS):
+        for i in range(len(rest)):
+            rest[i] -= gain * template.terms[c, k] * tail.curves[k, i]
+    if _correlation(model[window], wave[window]) > LIKE_WAVE:
+        return
     for k in range(TERMS):
         tail.terms[c, k] = gain * template.terms[c, k]
-        for i in range(len(rest)):
-            rest[i] -= tail.terms[c, k] * tail.curves[k, i]
+    # The mask may end earlier now than it did without a wave.
+    begin, tail.channels[c].delay = min(response.onset + tail.channels[c].delay, origin), channel.delay
     last = rest[-len(rest) // 8 :]
     for value in last:
         level += value / len(last)
-    for i in range(begin, response.length):
-        response.signal[c, i] -= model[i] - level
+    for i in range(begin, len(signal)):
+        signal[i] -= model[i] - level
+
+
+@part
+def _correlation(a: Floats, b: Floats) -> float:
+    """Pearson's, or 0 where either is level."""
+    sum_a = sum_b = 0.0
+    for i in range(len(a)):
+        sum_a, sum_b = sum_a + a[i], sum_b + b[i]
+    powers = (len(a) * dot(a, a) - sum_a**2) * (len(a) * dot(b, b) - sum_b**2)
+    return (len(a) * dot(a, b) - sum_a * sum_b) / math.sqrt(powers) if powers > 0.0 else 0.0

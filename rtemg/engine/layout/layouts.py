@@ -24,7 +24,7 @@ class Layouts:
             `is_empty`: there is surely nothing but the artifact.
             `m_from`, `m_to`, `h_from`, `h_to`: the windows, which may be the user's (`m_given`, `h_given`).
             `found_from`, `earliest`: where the search for the onset begins, and its bound under a mask.
-            `low`, `high`: where the mean wave has its extremes.
+            `low`, `high`, `size`: where the mean wave has its extremes, and its peak to peak.
         zones, tail_fits, head_ends: Those of each channel's `Proposal`.
         waves: (channels, room) the mean behind each layout, less its tail; NaN where masked or unknown.
         was_empty: Whether any channel has ever been empty.
@@ -43,6 +43,7 @@ class Layouts:
             count, has_wave=truth, has_reflex=truth, is_cut_off=truth, is_sure=truth, is_empty=truth,
             is_overruled=truth, m_given=truth, h_given=truth, tail_from=whole, found_from=whole,
             earliest=whole, m_from=whole, m_to=whole, h_from=whole, h_to=whole, low=whole, high=whole,
+            size=float,
         )  # fmt: skip
         self.zones: Zones = np.zeros((count, room), np.uint8)
         self.tail_fits, self.waves = (
@@ -76,11 +77,12 @@ class Layouts:
         m_to, wave = min(m_to, h_from) if h_given else m_to, self._cleaned(signal, found)
         known = m_from + np.flatnonzero(np.isfinite(wave[m_from:m_to]))
         low, high = known[[wave[known].argmin(), wave[known].argmax()]] if len(known) else (0, 0)
-        is_sure = self._is_sure(c, found, wave[high] - wave[low])
+        size_mv = wave[high] - wave[low] if len(known) else 0.0
+        is_sure = self._is_sure(c, found, size_mv)
         self.zones[c], self.tail_fits[c], self.head_ends[c] = found.zones, found.tail_fit, found.head_end
         self.waves[c] = wave
         if is_sure and found.has_wave:
-            self._sure_mv[c] = max(wave[high] - wave[low], (1 - LEARNING / 2) * self._sure_mv[c])
+            self._sure_mv[c] = max(size_mv, (1 - LEARNING / 2) * self._sure_mv[c])
         is_empty = is_sure and not (found.has_wave or found.has_reflex or found.is_overruled)
         found_from = min(found.m_window[0], m_from) if found.has_wave else m_from
         earliest = found_from - round(LATE_MS / 2 * self._per_ms) if found.has_wave else 0
@@ -90,7 +92,7 @@ class Layouts:
             found.is_cut_off and not (m_given and np.isfinite(signal[m_to - 1])),
             is_sure or bool(m_given),
             is_empty, found.is_overruled, bool(m_given), bool(h_given), found.tail_from,
-            found_from, max(earliest, self._onset), m_from, m_to, h_from, h_to, low, high,
+            found_from, max(earliest, self._onset), m_from, m_to, h_from, h_to, low, high, size_mv,
         )  # fmt: skip
         self.was_empty |= is_empty
 
