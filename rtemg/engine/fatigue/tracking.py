@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rtemg.core.results import Floats
+from rtemg.engine.fatigue.reference import RUN_PULSES
 from rtemg.engine.numeric import figures as f
 from rtemg.engine.numeric.frame import Response
 from rtemg.engine.numeric.jit import Records, kernel, part, records
@@ -77,7 +78,9 @@ def update(response: Response, references: Records, masks: Records, doses: Float
             wandered_s = _wander(channel, level, time_s)
             for k in (WIDTH, SIZE):
                 covariances[k, 0, 0] += WANDER_VARIANCES[k] * wandered_s
-            if not known.larger:
+            # The waves that a renewed reference is still made from are fresh by definition.
+            is_young = max(known.run, channel.pulses + 1) < RUN_PULSES and not known.given
+            if not (known.larger or is_young):
                 # A shape that is not its usual one makes the scale uncertain too.
                 misfit = max(known.usual - known.correlation, 0.0) + known.scatter
                 noise = spread**2 + doubt**2 + misfit / 2 + 1e-8
