@@ -13,6 +13,7 @@ from hil_sim.settings import (
     Change,
     Electrodes,
     Fibres,
+    Joint,
     Muscle,
     Output,
     Scenario,
@@ -23,6 +24,6 @@ from hil_sim.truth import TruePulse
 
 __all__ = [
     "RIGS", "SCENARIOS", "SHAPES", "Amplifier", "Artifact", "Background", "Block", "Change", "Electrodes",
-    "Faults", "Fibres", "LslDevice", "Muscle", "Output", "Playback", "Scenario", "SerialDevice", "Simulator",
-    "Train", "TruePulse", "scenario", "simulate",
+    "Faults", "Fibres", "Joint", "LslDevice", "Muscle", "Output", "Playback", "Scenario", "SerialDevice",
+    "Simulator", "Train", "TruePulse", "scenario", "simulate",
 ]  # fmt: skip

@@ -11,6 +11,7 @@ import numpy as np
 from firmware_bridge.events import Sync
 from hil_sim.device import Device
 from hil_sim.faults import Faults
+from hil_sim.joint import LABELS
 from hil_sim.playback import Signal
 from hil_sim.tape import Floats
 
@@ -76,7 +77,7 @@ class LslDevice(Device):
         source_id = f"rtemg-sim-{self.name}"
         info = lsl.StreamInfo(self.name, "EMG", description.channels, self._rate_hz, "double64", source_id)
         info.set_channel_labels(list(description.labels))
-        info.set_channel_types("EMG")
+        info.set_channel_types(["Misc" if label in LABELS else "EMG" for label in description.labels])
         info.set_channel_units(["millivolts" if scale else "unknown" for scale in description.mv_per_count])
         self._outlet = lsl.StreamOutlet(info)
 

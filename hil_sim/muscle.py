@@ -19,6 +19,8 @@ POTENTIATION_S = 1.2
 REST_AFTER_S = 0.15  # a longer pause between pulses counts as rest
 LATENCY_SHARE = 0.3  # of the latency is spent on the muscle fibres, and slows with them
 H_VARIABILITY = 0.15  # reflexes vary far more than direct responses
+FORCE_RECOVERY = 4.0  # force takes this many times as long to return as the wave does
+FORCE_POTENTIATION = 2.0  # a twitch gains this many times as much as the wave, and a tetanus nothing
 CONTRACTION_S = 0.15  # the time constant of shortening, and of relaxing
 
 
@@ -27,12 +29,15 @@ class Response(NamedTuple):
 
     Attributes:
         stretches: By best time scale, by mean frequency and by conduction velocity.
+        strength, potentiation: The share of its full force that it gives, and what a lone twitch has gained.
     """
 
     m_wave_mv: Floats
     h_wave_mv: Floats | None
     stretches: tuple[float, float, float]
     recruited: float
+    strength: float
+    potentiation: float
 
 
 class Pool:
@@ -45,7 +50,7 @@ class Pool:
         units = self._model.units
         quantiles = [NormalDist().inv_cdf((unit + 0.5) / units) for unit in range(units)]
         self._log_thresholds = math.log(self._muscle.half_ma) + THRESHOLD_SPREAD * np.array(quantiles)
-        self._last_s = self._tired = self._potentiated = self._contracted = 0.0
+        self._last_s = self._tired = self._weak = self._potentiated = self._contracted = 0.0
         self._began_s = math.inf
 
     def respond(self, time_s: float, lag_s: float, current_ma: float, width_us: float) -> Response:
@@ -66,8 +71,12 @@ class Pool:
         if muscle.h_reflex:
             h_size = size * muscle.h_reflex * math.exp(H_VARIABILITY * h_noise)
             h_wave = self._model.wave(activity, h_size, lag_s, muscle.h_latency_ms)
+        force = (
+            recruited * (1 - muscle.force_loss * self._weak),
+            FORCE_POTENTIATION * muscle.potentiation * self._potentiated,
+        )
         self._work(recruited)
-        return Response(m_wave, h_wave, self._model.stretches(activity), recruited)
+        return Response(m_wave, h_wave, self._model.stretches(activity), recruited, *force)
 
     def _move(self, since_s: float) -> None:
         """Shorten while pulses follow each other, and relax in a pause."""
@@ -77,6 +86,7 @@ class Pool:
     def _rest(self, time_s: float) -> None:
         left = math.exp(-max(0, time_s - self._last_s - REST_AFTER_S) / self._muscle.recover_s)
         self._tired *= left
+        self._weak *= left ** (1 / FORCE_RECOVERY)
         self._potentiated *= left
         self._last_s = time_s
 
@@ -84,5 +94,7 @@ class Pool:
         work_s = math.sqrt(2 * recruited) / NOMINAL_HZ
         self._began_s = min(self._began_s, self._last_s)
         if self._last_s - self._began_s >= self._muscle.fresh_s:
-            self._tired += (1 - self._tired) * -math.expm1(-work_s / self._muscle.tire_s)
+            tiring = -math.expm1(-work_s / self._muscle.tire_s)
+            self._tired += (1 - self._tired) * tiring
+            self._weak += (1 - self._weak) * tiring
             self._potentiated += (1 - self._potentiated) * -math.expm1(-work_s / POTENTIATION_S)

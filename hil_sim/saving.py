@@ -20,7 +20,8 @@ MAX_WAV_BYTES = 2**32 - 2**10
 def save(scenario: Scenario, duration_s: float, path: Path, *, trigger: bool = True) -> int:
     """Write CSV, NPZ, MAT or WAV, as the name ends, and return the number of pulses.
 
-    WAV holds the ADC's counts alone. The file appears only once it is whole.
+    WAV holds the ADC's counts alone, and only CSV holds a joint's sensors.
+    The file appears only once it is whole.
     """
     kind = path.suffix.lower()
     if kind not in _WRITERS:
@@ -42,7 +43,8 @@ class _Run:
     def __init__(self, scenario: Scenario, samples: int, trigger: bool) -> None:
         self.scenario, self.samples, self.trigger, self.pulses = scenario, samples, trigger, 0
         self._simulator = Simulator(scenario)
-        self.labels = self._simulator.description.labels
+        labels = self._simulator.description.labels
+        self.labels, self.sensors = labels[: scenario.channels], labels[scenario.channels :]
 
     def __iter__(self) -> Iterator[Block]:
         for start in range(0, self.samples, BLOCK_SAMPLES):
@@ -58,13 +60,14 @@ class _Run:
 
 
 def _write_csv(run: _Run, file: IO[bytes]) -> None:
-    names = ["time_s", *(f"{label} (mV)" for label in run.labels), *["trigger"] * run.trigger]
+    names = ["time_s", *(f"{label} (mV)" for label in run.labels), *run.sensors, *["trigger"] * run.trigger]
     # Enough digits to give back the very numbers that a port would.
-    row = "%.7f" + ",%r" * len(run.labels) + ",%d" * run.trigger + "\n"
+    row = "%.7f" + ",%r" * len(run.labels + run.sensors) + ",%d" * run.trigger + "\n"
     file.write(f"{','.join(names)}\n".encode())
     for block in run:
         time_s = (block.start + np.arange(len(block.emg_mv))) / run.scenario.sample_rate_hz
-        table = np.column_stack((time_s, block.emg_mv, *[block.trigger] * run.trigger))
+        sensors = [] if block.sensors is None else [block.sensors]
+        table = np.column_stack((time_s, block.emg_mv, *sensors, *[block.trigger] * run.trigger))
         file.write((row * len(table) % tuple(table.ravel().tolist())).encode())
 
 

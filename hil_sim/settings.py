@@ -112,6 +112,9 @@ class Muscle:
         variability: Standard deviation of the amplitude from pulse to pulse, as a share.
         h_reflex: Size of the H reflex over that of the M wave.
         fibres: None gives a wave of one shape, whose true stretch is exact.
+        torque_nm: Of the fresh muscle in a fused tetanus of every unit; negative for an antagonist.
+        twitch_ms: From a stimulus to the peak of its twitch.
+        force_loss: Share of the force lost when exhausted. It goes sooner and returns later than the wave.
     """
 
     amplitude_mv: float = 8.0
@@ -129,12 +132,35 @@ class Muscle:
     h_reflex: float = 0.0
     h_latency_ms: float = 30.0
     fibres: Fibres | None = None
+    torque_nm: float = 60.0
+    twitch_ms: float = 60.0
+    force_loss: float = 0.8
 
     def __post_init__(self) -> None:
         check(self, amplitude_mv=(-1e3, 1e3), half_ma=(0.1, 1e3), latency_ms=(0, 40), duration_ms=(2, 50))
         check(self, velocity_m_s=(1, 10), fresh_s=(0, math.inf), max_stretch=(1, 3), amplitude_loss=(-2, 1))
         check(self, tire_s=(0.1, math.inf), recover_s=(0.1, math.inf), potentiation=(0, 1))
         check(self, variability=(0, 0.3), h_reflex=(0, 10), h_latency_ms=(5, 60))
+        check(self, torque_nm=(-1e3, 1e3), twitch_ms=(10, 200), force_loss=(0, 1))
+
+
+@dataclass(frozen=True)
+class Joint:
+    """The joint that all muscles act on. Its sensors' torque and angle are two more channels.
+
+    Attributes:
+        deg_per_nm, settle_s: How far a steady torque turns it against a spring, and its time constant.
+        noise_nm: RMS of the torque sensor's noise.
+        sensor_until_s: From then on the torque sensor is gone, and its channel is NaN.
+    """
+
+    deg_per_nm: float = 1.0
+    settle_s: float = 0.1
+    noise_nm: float = 0.05
+    sensor_until_s: float = math.inf
+
+    def __post_init__(self) -> None:
+        check(self, deg_per_nm=(0, 100), settle_s=(0.01, 10), noise_nm=(0, 100), sensor_until_s=(0, math.inf))
 
 
 @dataclass(frozen=True)
@@ -288,6 +314,7 @@ class Scenario:
     Attributes:
         train, muscle, artifact: Of output 0, whose muscle lies under all channels that `others` leave.
         others: Outputs 1, 2 and so on.
+        joint: None gives no torque and no angle.
     """
 
     sample_rate_hz: float = 10_000
@@ -300,10 +327,11 @@ class Scenario:
     amplifier: Amplifier = field(default_factory=Amplifier)
     background: Background = field(default_factory=Background)
     others: tuple[Output, ...] = ()
+    joint: Joint | None = None
 
     def __post_init__(self) -> None:
         check(self, sample_rate_hz=(1_000, 50_000))
-        check_whole(self, channels=(1, MAX_CHANNELS), seed=(0, math.inf))
+        check_whole(self, channels=(1, MAX_CHANNELS - 2 * bool(self.joint)), seed=(0, math.inf))
         if len(self.others) >= MAX_OUTPUTS:
             raise ValueError(f"others has {len(self.others)} outputs; give at most {MAX_OUTPUTS - 1}")
         taken = tuple(channel for output in self.others for channel in output.channels)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,6 +12,7 @@ from firmware_bridge.events import Description, Sync
 from hil_sim.amplifier import Adc, ArtifactPath, EmgFilter
 from hil_sim.background import Surroundings
 from hil_sim.electrodes import Pickup, outputs
+from hil_sim.joint import LABELS, Mechanics
 from hil_sim.muscle import Pool
 from hil_sim.settings import Muscle, Output, Scenario
 from hil_sim.tape import Floats, Tape
@@ -23,17 +24,7 @@ TRIGGER_MS = 1.0
 SLOT_S = 1.5e-3
 
 
-class Block(NamedTuple):
-    """Samples from `start` on. Signals are (n, channels).
-
-    Attributes:
-        emg_mv: What the device reports: the four parts below and noise, mains and drift, clipped and rounded.
-        counts: The same, as the ADC gave them.
-        trigger: (n,) bools, high for 1 ms from each stimulus of any output.
-        m_wave_mv: The evoked response, with any H reflex and crosstalk.
-        pulses: Those that begin in this block, of all outputs, in order of time.
-    """
-
+class _BlockFields(NamedTuple):
     start: int
     emg_mv: Floats
     counts: NDArray[np.int32]
@@ -43,6 +34,28 @@ class Block(NamedTuple):
     artifact_mv: Floats
     ecg_mv: Floats
     pulses: tuple[TruePulse, ...]
+
+
+class Block(_BlockFields):
+    """Samples from `start` on. Signals are (n, channels).
+
+    Attributes:
+        emg_mv: What the device reports: the four parts below and noise, mains and drift, clipped and rounded.
+        counts: The same, as the ADC gave them.
+        trigger: (n,) bools, high for 1 ms from each stimulus of any output.
+        m_wave_mv: The evoked response, with any H reflex and crosstalk.
+        pulses: Those that begin in this block, of all outputs, in order of time.
+        torque_nm, sensors: With a `Joint`, (n,) of the true torque, and (n, 2) of torque and angle as the
+            sensors give them. They are had by name only, and are not unpacked.
+    """
+
+    torque_nm: Floats | None = None
+    sensors: Floats | None = None
+
+    def _replace(self, /, **fields: Any) -> Self:
+        block = super()._replace(**{name: fields.pop(name) for name in self._fields if name in fields})
+        vars(block).update(vars(self), **fields)
+        return block
 
     @property
     def wanted_mv(self) -> Floats:
@@ -57,7 +70,8 @@ class Simulator:
         position: Samples made so far.
         outputs: How many the stimulator has.
         last_pulse: The latest `TruePulse`, or None.
-        description, span_mv: How a device presents it, and the lowest and highest value it can give.
+        description, span_mv: How a device presents it, and the lowest and highest value it can give. With
+            a joint, its last two channels are the sensors'.
     """
 
     def __init__(self, scenario: Scenario | None = None) -> None:
@@ -70,7 +84,8 @@ class Simulator:
         self._outputs = [
             _chain(scenario, output, pair) for output, pair in zip(outputs(scenario), rngs, strict=True)
         ]
-        self.outputs = len(self._outputs)
+        self.outputs, joint = len(self._outputs), scenario.joint
+        self._mechanics = Mechanics(joint, scenario.sample_rate_hz, rng.spawn(1)[0]) if joint else None
         self._clock_start_s: float | None = None
         self._surroundings = Surroundings(scenario, background_rng)
         self._filter, self._adc = EmgFilter(scenario, scenario.channels), Adc(scenario)
@@ -81,24 +96,37 @@ class Simulator:
         )
         self._trigger_pulse = np.ones((round(TRIGGER_MS / 1e3 * scenario.sample_rate_hz), 1))
         self.span_mv = -scenario.amplifier.range_mv, scenario.amplifier.range_mv
+        sensors = LABELS if joint else ()
         self.description = Description(
-            tuple(f"emg{number}" for number in range(1, scenario.channels + 1)),
+            tuple(f"emg{number}" for number in range(1, scenario.channels + 1)) + sensors,
             scenario.sample_rate_hz,
-            (self._adc.mv_per_count,) * scenario.channels,
-            sample_format="int16" if scenario.amplifier.bits <= 16 else "int32",
+            (self._adc.mv_per_count,) * scenario.channels + (None,) * len(sensors),
+            sample_format="float32" if joint else "int16" if scenario.amplifier.bits <= 16 else "int32",
             name="rtemg simulator",
         )
 
     def command(self, current_ma: float, width_us: float, rate_hz: float, output: int = 0) -> None:
         """Take an output over from its script, from the next step on; any 0 is off. Safe from any thread."""
         setting = Setting(current_ma, width_us, rate_hz)
+        self._pacer(output, setting).commanded = setting
+
+    def pulse(
+        self, current_ma: float, width_us: float, doublet_ms: float | None = None, output: int = 0
+    ) -> None:
+        """Give one pulse at the start of the next step, or two this far apart. Safe from any thread."""
+        setting = Setting(current_ma, width_us, 0)
+        pacer = self._pacer(output, setting._replace(rate_hz=doublet_ms or 0))
+        if current_ma and width_us:
+            pacer.singles.append((setting, doublet_ms and doublet_ms / 1e3))
+
+    def _pacer(self, output: int, setting: Setting) -> Pacer:
         if not all(0 <= value < math.inf for value in setting):
             raise ValueError(f"cannot stimulate with {setting}; give finite numbers of at least 0")
         if output not in range(len(self._outputs)):
             raise ValueError(
                 f"output is {output!r}; this scenario's outputs are 0 to {len(self._outputs) - 1}"
             )
-        self._outputs[int(output)].pacer.commanded = setting
+        return self._outputs[int(output)].pacer
 
     def stop(self) -> None:
         """Give no more pulses from any output until its next `command`. Safe from any thread."""
@@ -114,6 +142,8 @@ class Simulator:
         self._evoked.reserve(samples)
         self._artifact.reserve(samples)
         self._trigger.reserve(samples)
+        if self._mechanics:
+            self._mechanics.reserve(samples)
         slots_s = self._slots_s()
         due = sorted(
             (sample, time_s, output, setting)
@@ -127,12 +157,16 @@ class Simulator:
         trigger = self._trigger.take(samples)[:, 0] > 0
         self.position += samples
         emg_mv = counts.astype(np.float64) * self._adc.mv_per_count
-        return Block(start, emg_mv, counts, trigger, evoked, voluntary, artifact, ecg, pulses)
+        block = Block(start, emg_mv, counts, trigger, evoked, voluntary, artifact, ecg, pulses)
+        if self._mechanics:
+            block.torque_nm, block.sensors = self._mechanics.take(start, samples)
+        return block
 
     def read(self, samples: int) -> tuple[Floats, list[Sync]]:
         """A step as a device sees it: the signal and the stimuli."""
         block = self.step(samples)
-        return block.emg_mv, [Sync(p.sample, p.current_ma, p.width_us, p.output) for p in block.pulses]
+        values = block.emg_mv if block.sensors is None else np.hstack((block.emg_mv, block.sensors))
+        return values, [Sync(p.sample, p.current_ma, p.width_us, p.output) for p in block.pulses]
 
     def _slots_s(self) -> Sequence[float | None]:
         """The time of each output's first slot. The clock starts with the first command after a silence."""
@@ -146,7 +180,9 @@ class Simulator:
     def _fire(self, sample: int, time_s: float, output: int, setting: Setting) -> TruePulse:
         lag_s = sample / self.scenario.sample_rate_hz - time_s
         _, pool, path, pickup, muscle = self._outputs[output]
-        m_wave, h_wave, stretches, recruited = pool.respond(time_s, lag_s, *setting[:2])
+        m_wave, h_wave, stretches, recruited, *_ = response = pool.respond(time_s, lag_s, *setting[:2])
+        if self._mechanics:
+            self._mechanics.twitch(sample, time_s, output, muscle, response)
         self._artifact.add(sample, pickup.artifact(path.render(lag_s, setting)))
         self._trigger.add(sample, self._trigger_pulse)
         sizes = np.zeros((2, self.scenario.channels))

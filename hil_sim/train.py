@@ -1,6 +1,7 @@
 """When the stimulator fires, and the shape of its current."""
 
 import math
+from collections import deque
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -40,6 +41,8 @@ class Pacer:
 
     def __init__(self, train: Train | None, sample_rate_hz: float) -> None:
         self.commanded: Setting | None = None  # replaced whole, so any thread may set it
+        self.singles: deque[tuple[Setting, float | None]] = deque()  # each with its doublet's interval in s
+        self._due: list[tuple[float, Setting]] = []
         self._sample_rate_hz = sample_rate_hz
         self._locked = train is not None and train.locked
         self._script = _script(train) if train else iter(())
@@ -59,6 +62,7 @@ class Pacer:
 
         With `slot_s`, commanded pulses fall a whole number of periods after that time.
         """
+        yield from self._singles(start, stop)
         commanded = self.commanded
         while True:
             if commanded is None:
@@ -82,6 +86,15 @@ class Pacer:
                 self._next = next(self._script, None)
             if setting.current_ma > 0:
                 yield sample, sample / self._sample_rate_hz if self._locked else time_s, setting
+
+    def _singles(self, start: int, stop: int) -> Iterator[tuple[int, float, Setting]]:
+        while self.singles:
+            (setting, doublet_s), time_s = self.singles.popleft(), max(start - 0.5, 0) / self._sample_rate_hz
+            self._due += [(time_s, setting)] + [(time_s + (doublet_s or 0), setting)] * bool(doublet_s)
+            self._due.sort()
+        while self._due and (sample := math.ceil(self._due[0][0] * self._sample_rate_hz - 1e-6)) < stop:
+            self._last_s, setting = self._due.pop(0)
+            yield sample, self._last_s, setting
 
 
 def _script(train: Train) -> Iterator[tuple[float, Setting]]:
