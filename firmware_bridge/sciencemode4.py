@@ -1,6 +1,6 @@
-"""The mid level of ScienceMode 3 and 4, the protocols of the Hasomed RehaMove3 and P24.
+"""ScienceMode 3 and 4, the protocols of the Hasomed RehaMove3 and P24: trains, and single pulses.
 
-Channels are indices from 0.
+The vendor calls the first the mid level, and the second the low level. Channels are indices from 0.
 """
 
 import binascii
@@ -19,6 +19,8 @@ MAX_POINT_US = 4095
 MAX_PERIOD_MS, PERIOD_STEP_MS = 16383, 0.5
 # Between the phases of a biphasic pulse, as in the vendor's examples.
 GAP_US = 100
+# The data of LOW_INIT: the standard high voltage, and no measurement.
+LOW_INIT_DATA = b"\x00"
 _OVERHEAD_BYTES, _MAX_FRAME_BYTES = 10, 1200
 # A point's current is stored in half milliamperes above -150 mA.
 _ZERO_CURRENT = 300
@@ -45,6 +47,9 @@ REHAMOVE3 = Model("RehaMove3", 4, b"\x00", b"\x02")
 class Command(enum.IntEnum):
     """A command's acknowledgement is its id plus one."""
 
+    LOW_INIT = 0
+    LOW_PULSE = 2
+    LOW_STOP = 4
     INIT = 30
     UPDATE = 32
     STOP = 34
@@ -72,6 +77,50 @@ class Result(enum.IntEnum):
 _CHANNEL_RESULTS = (Result.DONE, Result.ELECTRODE_ERROR, Result.PULSE_TIME_OUT, Result.CURRENT_TOO_LOW)
 
 
+Points = tuple[tuple[int, float], ...]
+
+
+def biphasic(width_us: int, current_ma: float, doublet_us: int | None = None) -> Points:
+    """A symmetric pulse, or two that start `doublet_us` apart. The device does not balance the charge."""
+    points: Points = ((width_us, current_ma), (GAP_US, 0), (width_us, -current_ma))
+    if doublet_us is None:
+        return points
+    pause_us = field("the pause in a doublet", doublet_us - 2 * width_us - GAP_US, 1, 10 * MAX_POINT_US)
+    pause = tuple((min(left_us, MAX_POINT_US), 0) for left_us in range(pause_us, 0, -MAX_POINT_US))
+    return points + pause + points
+
+
+def _pack_points(points: Points) -> bytes:
+    data = b""
+    for duration_us, current_ma in points:
+        duration = field("duration_us", duration_us, 0, MAX_POINT_US)
+        current = field("current_ma", current_ma, -MAX_CURRENT_MA, MAX_CURRENT_MA, CURRENT_STEP_MA)
+        data += struct.pack(">I", duration << 20 | current + _ZERO_CURRENT << 10)
+    return data
+
+
+def _unpack_points(data: bytes, at: int, count: int) -> Points:
+    words = struct.unpack_from(f">{count}I", data, at)
+    return tuple((word >> 20, ((word >> 10 & 0x3FF) - _ZERO_CURRENT) / 2) for word in words)
+
+
+def pack_pulse(channel: int, points: Points) -> bytes:
+    """The data of LOW_PULSE, which gives these points once. Each of a P24's connectors has four channels."""
+    connector, colour = divmod(field("channel", channel, 0, P24.channels - 1), 4)
+    count = field("the number of points", len(points), 1, 16)
+    return bytes([0x80 | colour << 5 | connector << 4 | count - 1]) + _pack_points(points)
+
+
+def unpack_pulse(data: bytes) -> tuple[int, Points]:
+    try:
+        channel, points = (data[0] >> 2 & 4) + (data[0] >> 5 & 3), _unpack_points(data, 1, (data[0] & 15) + 1)
+    except (IndexError, struct.error):
+        raise ValueError("the pulse ends before its last point") from None
+    if pack_pulse(channel, points) != data:
+        raise ValueError("the pulse is not to be given, or has spare bytes or reserved bits set")
+    return channel, points
+
+
 class Train(NamedTuple):
     """One channel's part of UPDATE.
 
@@ -81,13 +130,12 @@ class Train(NamedTuple):
     """
 
     period_ms: float
-    points: tuple[tuple[int, float], ...]
+    points: Points
     ramp: int = 0
 
     @classmethod
     def biphasic(cls, period_ms: float, width_us: int, current_ma: float) -> "Train":
-        """A symmetric pulse. The device does not balance the charge itself."""
-        return cls(period_ms, ((width_us, current_ma), (GAP_US, 0), (width_us, -current_ma)))
+        return cls(period_ms, biphasic(width_us, current_ma))
 
 
 def pack_update(trains: Mapping[int, Train]) -> bytes:
@@ -99,10 +147,7 @@ def pack_update(trains: Mapping[int, Train]) -> bytes:
             field("the number of points", len(points), 1, 16) - 1 << 4 | field("ramp", ramp, 0, 15),
             field("period_ms", period_ms, PERIOD_STEP_MS, MAX_PERIOD_MS, PERIOD_STEP_MS) << 1,
         )
-        for duration_us, current_ma in points:
-            duration = field("duration_us", duration_us, 0, MAX_POINT_US)
-            current = field("current_ma", current_ma, -MAX_CURRENT_MA, MAX_CURRENT_MA, CURRENT_STEP_MA)
-            data += struct.pack(">I", duration << 20 | current + _ZERO_CURRENT << 10)
+        data += _pack_points(points)
     return data
 
 
@@ -111,10 +156,9 @@ def unpack_update(data: bytes) -> dict[int, Train]:
     try:
         for channel in from_mask(data[0]):
             shape, period = struct.unpack_from(">BH", data, at)
-            words = struct.unpack_from(f">{(shape >> 4) + 1}I", data, at + 3)
-            points = tuple((word >> 20, ((word >> 10 & 0x3FF) - _ZERO_CURRENT) / 2) for word in words)
+            points = _unpack_points(data, at + 3, (shape >> 4) + 1)
             trains[channel] = Train((period >> 1) / 2, points, shape & 0x0F)
-            at += 3 + 4 * len(words)
+            at += 3 + 4 * len(points)
     except (IndexError, struct.error):
         raise ValueError("the update ends before its last channel") from None
     if pack_update(trains) != data:

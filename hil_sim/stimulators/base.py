@@ -41,6 +41,16 @@ class Change(NamedTuple):
     rate_hz: float = 0.0
 
 
+class Single(NamedTuple):
+    """One pulse outside a train, or two that are `doublet_ms` apart."""
+
+    time_s: float
+    channel: int
+    current_ma: float
+    width_us: float
+    doublet_ms: float | None = None
+
+
 class Stimulator:
     """A device's state, which any thread may watch or disturb.
 
@@ -51,6 +61,7 @@ class Stimulator:
     Attributes:
         errors: The names that `fail` takes.
         fed_s: When the watchdog was last fed.
+        singles: The single pulses and doublets that it has given. They are no part of `history`.
         deaf, mute: Set to ignore what the host sends, or to obey it without answering.
     """
 
@@ -59,6 +70,7 @@ class Stimulator:
     def __init__(self, load: Load | None = None) -> None:
         self.fed_s = -float("inf")
         self.deaf = self.mute = False
+        self.singles: deque[Single] = deque(maxlen=MAX_HISTORY)
         self._load = load
         self._error: str | None = None
         self._failing: int | None = None
@@ -136,6 +148,12 @@ class Stimulator:
                     self._load.command(*first[2:])
                 self._history.append(first)
             self._lock.notify_all()
+
+    def _give_single(self, single: Single) -> None:
+        several = isinstance(self._load, Muscles) and self._load.outputs > 1
+        if (pulse := getattr(self._load, "pulse", None)) and single.current_ma:
+            pulse(single.current_ma, single.width_us, single.doublet_ms, single.channel * several)
+        self.singles.append(single)
 
     def _drive_each(self, flowing: Mapping[int, Change], off: Change) -> None:
         assert isinstance(self._load, Muscles)

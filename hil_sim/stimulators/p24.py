@@ -1,13 +1,13 @@
-"""The mid level of a Hasomed P24 or RehaMove3, as their documents describe it."""
+"""A Hasomed P24 or RehaMove3, as its documents describe it."""
 
 from firmware_bridge import sciencemode4 as sm4
 from firmware_bridge.sciencemode import Damaged, Packet
 from firmware_bridge.sciencemode4 import Command, Result
-from hil_sim.stimulators.base import Change, Load, Stimulator
+from hil_sim.stimulators.base import Change, Load, Single, Stimulator
 
 _ERRORS = {"electrode": Result.ELECTRODE_ERROR, "hardware": Result.PULSE_TIME_OUT}
 # The states and voltage codes in the answer to GET_STIM_STATUS.
-_IDLE, _READY, _RUNNING = bytes([0, 1]), bytes([2, 6]), bytes([3, 6])
+_IDLE, _LOW, _READY, _RUNNING = bytes([0, 1]), bytes([1, 6]), bytes([2, 6]), bytes([3, 6])
 
 
 class P24(Stimulator):
@@ -23,7 +23,7 @@ class P24(Stimulator):
     def __init__(self, load: Load | None = None) -> None:
         super().__init__(load)
         self._decoder = sm4.Decoder()
-        self._ready = self._stops_all = False
+        self._ready = self._low = self._stops_all = False
         self._running: dict[int, Change] = {}
         self._failed: dict[int, Result] = {}
 
@@ -41,6 +41,15 @@ class P24(Stimulator):
             return Packet(event.number, Command.GENERAL_ERROR, bytes([Result.TRANSFER_ERROR]))
         result, details = Result.DONE, b""
         match event.command:
+            case Command.INIT if self._low:  # One level at a time.
+                result = Result.PARAMETER_ERROR
+            case Command.LOW_INIT:
+                self._low, result = not self._ready, Result.PARAMETER_ERROR if self._ready else Result.DONE
+            case Command.LOW_STOP:
+                self._low = False
+            case Command.LOW_PULSE:
+                result = self._pulse(event.data, now_s) if self._low else Result.NOT_INITIALISED
+                details = bytes(2)  # the channel of an error, and no measurement
             case Command.INIT:
                 self._ready, self._failed = True, {}
                 self._stops_all = self._model == sm4.P24 and event.data == sm4.P24.init_data
@@ -48,7 +57,9 @@ class P24(Stimulator):
                 self._ready = False
                 self._halt(now_s, "stop")
             case Command.GET_STIM_STATUS:
-                details = _RUNNING if self._running else _READY if self._ready else _IDLE
+                details = (
+                    _RUNNING if self._running else _READY if self._ready else _LOW if self._low else _IDLE
+                )
             case Command.UPDATE:
                 result = self._update(event.data, now_s) if self._ready else Result.NOT_INITIALISED
             case Command.GET_CURRENT_DATA if event.data == self._model.selection:
@@ -73,6 +84,23 @@ class P24(Stimulator):
             self._break(errors, now_s)
         else:
             self._give(self._running, Change(now_s, "command"))
+        return Result.DONE
+
+    def _pulse(self, data: bytes, now_s: float) -> Result:
+        try:
+            channel, points = sm4.unpack_pulse(data)
+        except ValueError:
+            return Result.PARAMETER_ERROR
+        if channel >= self._model.channels:
+            return Result.PARAMETER_ERROR
+        if errors := self._errors_on([channel]):
+            return _ERRORS[errors[channel]]
+        width_us, current_ma = max(points, key=lambda point: abs(point[1]))
+        starts_us = [
+            sum(us for us, _ in points[:at]) for at, point in enumerate(points) if point[1] == current_ma
+        ]
+        doublet_ms = (starts_us[1] - starts_us[0]) / 1000 if len(starts_us) > 1 else None
+        self._give_single(Single(now_s, channel, abs(current_ma), width_us, doublet_ms))
         return Result.DONE
 
     def _break(self, errors: dict[int, str], now_s: float) -> None:

@@ -6,7 +6,7 @@ import math
 from firmware_bridge import sciencemode2 as sm2
 from firmware_bridge.sciencemode import Damaged, Packet
 from firmware_bridge.sciencemode2 import Command, Mode, Result
-from hil_sim.stimulators.base import Change, Load, Stimulator
+from hil_sim.stimulators.base import Change, Load, Single, Stimulator
 
 _ERRORS = {
     "electrode": sm2.StimulationError.ELECTRODE_ERROR,
@@ -19,7 +19,7 @@ _ANSWERED = (Command.GET_MODE, Command.INIT_LIST, Command.START_LIST, Command.ST
 class RehaStim2(Stimulator):
     """An error on any channel of its list stops them all.
 
-    Single pulses and one-shot lists are acknowledged but give no output, and a doublet gives one pulse.
+    In a train, a doublet or a triplet gives one pulse. In a one-shot list, either gives two.
     """
 
     errors = tuple(_ERRORS)
@@ -29,6 +29,7 @@ class RehaStim2(Stimulator):
         self._decoder = sm2.Decoder()
         self._numbers = itertools.cycle(number for number in range(256) if number not in sm2.DISPUTED_NUMBERS)
         self._connected, self._called_s = False, -math.inf
+        self._failed: str | None = None  # in a single pulse
         self._mode, self._list = Mode.START, sm2.ChannelList((), sm2.MIN_PERIOD_MS)
 
     def exchange(self, data: bytes, now_s: float) -> bytes:
@@ -45,8 +46,9 @@ class RehaStim2(Stimulator):
         if not self._connected and now_s - self._called_s >= sm2.INIT_INTERVAL_S:
             self._called_s = now_s
             return [Packet(next(self._numbers), Command.INIT, bytes([sm2.VERSION]))]
-        if self._mode is Mode.RUNNING and (errors := self._errors_on(self._list.channels)):
-            error = errors[min(errors)]
+        errors = self._errors_on(self._list.channels) if self._mode is Mode.RUNNING else {}
+        if error := errors[min(errors)] if errors else self._failed:
+            self._failed = None
             self._halt(now_s, error)
             return [Packet(next(self._numbers), Command.STIMULATION_ERROR, bytes([_ERRORS[error]]))]
         return []
@@ -78,7 +80,8 @@ class RehaStim2(Stimulator):
             case Command.STOP_LIST, _:
                 self._halt(now_s, "stop")
             case Command.SINGLE_PULSE, Mode.START:
-                sm2.unpack_single_pulse(packet.data)
+                channel, width_us, current_ma = sm2.unpack_single_pulse(packet.data)
+                self._shoot(channel, sm2.Group(width_us, current_ma), now_s)
             case Command.INIT_LIST, Mode.START | Mode.INITIALISED:
                 wanted = sm2.ChannelList.unpack(packet.data)
                 wanted.pack()  # refuses values out of range
@@ -95,6 +98,8 @@ class RehaStim2(Stimulator):
         if len(groups) != len(self._list.channels):
             return Result.PARAMETER_ERROR
         if self._list.period_ms == sm2.ONE_SHOT_PERIOD_MS:
+            for channel, group in zip(self._list.channels, groups, strict=True):
+                self._shoot(channel, group, now_s)
             return Result.DONE
         if max(group.pulses for group in groups) * self._list.spacing_ms > self._list.period_ms:
             return Result.PARAMETER_ERROR
@@ -106,6 +111,13 @@ class RehaStim2(Stimulator):
             }
             self._give(changes, Change(now_s, "command"))
         return Result.DONE
+
+    def _shoot(self, channel: int, group: sm2.Group, now_s: float) -> None:
+        self._failed = self._errors_on([channel]).get(channel)
+        if not self._failed:
+            _, _, current_ma, width_us, _ = self._output(channel, group, now_s)
+            doublet_ms = self._list.spacing_ms if group.pulses > 1 else None
+            self._give_single(Single(now_s, channel, current_ma, width_us, doublet_ms))
 
     def _output(self, channel: int, group: sm2.Group, now_s: float) -> Change:
         # How the device rounds an odd current is not documented. Up is the case that a host must survive.

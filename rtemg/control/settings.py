@@ -12,6 +12,10 @@ MAX_STALE_S = 0.6
 BURST_RAMP_S = 0.1
 # A burst with fewer pulses at its full dose gives nothing to judge the muscle or the electrodes by.
 LEAST_BURST_PERIODS = 3
+# What a policy may ask for beyond a train at the set rate, by the names in its `asks_for`.
+FEATURES = {"rate": "change the rate", "single": "give single pulses", "doublet": "give doublets"}
+# The intervals that every device with doublets can give.
+DOUBLET_MS = (10.0, 40.0)
 # Keeps 0.3 / 0.1 from rounding down to 2.
 _ROUNDING_SLACK = 1e-9
 
@@ -28,9 +32,31 @@ class Dose(NamedTuple):
         return self.current_ma * self.width_us / 1000
 
 
-def lesser(one: Dose, other: Dose) -> Dose:
-    """The lesser current with the lesser width."""
-    return Dose(min(one.current_ma, other.current_ma), min(one.width_us, other.width_us))
+class Drive(NamedTuple):
+    """A dose and its rate: all that a policy can set, and so all that a rule can bound."""
+
+    current_ma: float
+    width_us: float
+    rate_hz: float
+
+    @property
+    def dose(self) -> Dose:
+        return Dose(self.current_ma, self.width_us)
+
+
+class Single(NamedTuple):
+    """One pulse outside a train, or two that are `doublet_ms` apart."""
+
+    dose: Dose
+    doublet_ms: float | None = None
+
+
+def lesser(one: Drive, other: Drive) -> Drive:
+    return Drive(*map(min, one, other))
+
+
+def greater(one: Drive, other: Drive) -> Drive:
+    return Drive(*map(max, one, other))
 
 
 @dataclass(frozen=True)
@@ -39,7 +65,7 @@ class Stimulation:
 
     Attributes:
         current_ma, width_us: The set dose. Only valid M waves can lead the output past it.
-        rate_hz: Fixed for the run.
+        rate_hz: Unless the policy asks for another. Single pulses come no faster either.
         channel: The stimulator's output, counted from 1 as on its panel.
         emg_channel: The EMG channel on the stimulated muscle: its label, or its index from 0.
         on_s, off_s: The length of each burst, ramp included, and of the pause after it. By default the
@@ -96,6 +122,7 @@ class Limits:
     Attributes:
         max_charge_uc: Per phase.
         max_rise_ma_s, max_rise_us_s: How fast current and width may grow. They may fall at once.
+        max_step_ma: How much the current may grow from one pulse to the next.
         max_run_s: From the first pulse, rests included.
         stale_s: Stimulation stops when the newest EMG is this old. At most 0.6.
     """
@@ -109,6 +136,7 @@ class Limits:
     max_rise_us_s: float = 200
     max_run_s: float = 600
     stale_s: float = 0.25
+    max_step_ma: float = 20
 
     def __post_init__(self) -> None:
         for limit in fields(self):
@@ -133,13 +161,18 @@ class Scale(NamedTuple):
 
 
 class Capabilities(NamedTuple):
-    """What a stimulator can give. `current_ma.low` is its smallest current above zero."""
+    """What a stimulator can give. `current_ma.low` is its smallest current above zero.
+
+    Attributes:
+        features: Those of `FEATURES` that it has.
+    """
 
     name: str
     channels: int
     current_ma: Scale
     width_us: Scale
     period_ms: Scale
+    features: frozenset[str] = frozenset()
 
 
 def fit(stimulation: Stimulation, limits: Limits, device: Capabilities) -> tuple[Dose, float]:
@@ -165,5 +198,9 @@ def fit(stimulation: Stimulation, limits: Limits, device: Capabilities) -> tuple
     ):
         if not low <= value <= high:
             raise InputError(f"{name} is {value:g}, but the {device.name} gives only {low:g} to {high:g}")
+    if limits.max_step_ma < (least_ma := max(device.current_ma.low, device.current_ma.step)):
+        raise InputError(
+            f"max_step_ma is {limits.max_step_ma:g}, but the {device.name} steps by {least_ma:g}"
+        )
     dose = Dose(device.current_ma.floor(asked.current_ma), device.width_us.floor(asked.width_us))
     return dose, device.period_ms.ceil(1000 / stimulation.rate_hz)

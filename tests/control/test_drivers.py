@@ -1,5 +1,6 @@
 """Several outputs, from the driver through the wire format to the simulated muscles."""
 
+import contextlib
 import time
 
 import numpy as np
@@ -10,10 +11,11 @@ from hil_sim.stimulators import RtemgStimulator
 from hil_sim.stimulators.p24 import P24, RehaMove3
 from hil_sim.stimulators.rehastim2 import RehaStim2
 from rtemg import InputError, RunError
-from rtemg.control import Dose
+from rtemg.control import Dose, Limits, Stimulation
 from rtemg.control.drivers import hasomed
-from rtemg.control.drivers.base import never
+from rtemg.control.drivers.base import Interrupted, never
 from rtemg.control.drivers.native import Native
+from rtemg.control.settings import fit
 
 PAIRS = {
     "rehastim2": (hasomed.RehaStim2, RehaStim2),
@@ -135,7 +137,7 @@ def test_a_running_rehastim2_refuses_another_list_until_it_is_stopped():
         ("rtemg", trains(20, 20), "one output at a time"),
         ("rehastim2", {0: (Dose(20, 300), 25), 1: (Dose(20, 300), 50)}, "one rate.*20 and 40 Hz"),
         ("rehastim2", trains(*[20] * 8, period_ms=20), "with 8 outputs.*40 Hz at most"),
-        ("p24", {0: (Dose(5, 3000), 10), 1: (Dose(5, 3000), 50)}, "takes 12.2 ms"),
+        ("p24", {0: (Dose(5, 3000), 10), 1: (Dose(5, 3000), 50)}, "takes 12.32 ms"),
     ],
 )
 def test_trains_that_do_not_go_together_are_refused_before_any_current(kind, asked, words):
@@ -157,3 +159,57 @@ def test_one_output_works_by_either_call_and_a_lone_muscle_takes_any_channel(kin
     assert given(simulator) == {output: 24}
     driver.stimulate_outputs({2: (Dose(0, 300), 25)}, never)
     assert given(simulator) == {}
+
+
+@hasomeds
+def test_singles_and_doublets_reach_their_muscle_between_trains(kind):
+    driver, device, simulator = connected(kind)
+    for doublet_ms in (None, 12, 40, None, 10):
+        driver.give_single(2, Dose(20, 300), doublet_ms, never)
+        driver.keep_alive(never)
+        pulses = simulator.step(400).pulses
+        assert {(pulse.output, pulse.current_ma, pulse.width_us) for pulse in pulses} == {(2, 20, 300)}
+        assert np.diff([pulse.time_s for pulse in pulses]) * 1e3 == pytest.approx(
+            [doublet_ms] * bool(doublet_ms)
+        )
+    driver.stimulate_outputs(trains(22), never)
+    assert given(simulator) == {0: 22}
+    driver.stimulate_outputs(trains(0), never)
+    device.fail("electrode")
+    with pytest.raises(RunError, match="electrode error"):
+        driver.give_single(0, Dose(20, 300), None, never) or driver.listen()
+    assert given(simulator) == {}
+
+
+@hasomeds
+def test_a_stop_that_comes_while_a_doublet_is_prepared_prevents_it(kind):
+    driver, device, _ = connected(kind)
+    with contextlib.suppress(Interrupted):
+        driver.give_single(0, Dose(20, 300), 10, lambda: True)
+    driver.stop()
+    assert not device.singles
+
+
+@pytest.mark.parametrize("damaged", [1, 2, 3])
+def test_a_rehastim2_is_sent_a_damaged_command_again_but_not_for_ever(damaged):
+    driver, device, simulator = connected("rehastim2")
+    driver.stimulate_outputs(trains(20), never)
+    exchange, left = device.exchange, iter(range(damaged))
+
+    def noisy(data, now_s):
+        is_hit = data and next(left, None) is not None
+        return exchange(data[:2] + bytes([data[2] ^ 1]) + data[3:] if is_hit else data, now_s)
+
+    device.exchange = noisy
+    with pytest.raises(RunError, match="transfer error") if damaged == 3 else contextlib.nullcontext():
+        driver.stimulate_outputs(trains(22), never)
+    assert given(simulator) == {0: 20 if damaged == 3 else 22}
+
+
+def test_the_load_counts_each_pulses_overhead_and_a_rehamove3_gives_nothing_under_20_us():
+    fits, overruns = ({c: (Dose(5, width_us), 10) for c in range(4)} for width_us in (1170, 1171))
+    hasomed.RehaMove3(None).check_outputs(fits)
+    with pytest.raises(InputError, match="more than a period"):
+        hasomed.RehaMove3(None).check_outputs(overruns)
+    with pytest.raises(InputError, match="gives only 20 to 4095"):
+        fit(Stimulation(5, width_us=19), Limits(5), hasomed.RehaMove3.capabilities)

@@ -31,6 +31,7 @@ device.disconnect()
 SCIENCE_MODE_4 = """
 import asyncio, sys
 from science_mode_4 import ChannelPoint, DeviceP24, MidLevelChannelConfiguration, SerialPortConnection
+from science_mode_4 import Channel, Connector, LowLevelHighVoltageSource, LowLevelMode
 
 async def main():
     connection = SerialPortConnection(sys.argv[1])
@@ -46,6 +47,10 @@ async def main():
     input()
     print("=", (await layer.get_current_data()).channel_error[1].name)
     await layer.stop()
+    low = device.get_layer_low_level()
+    await low.init(LowLevelMode.NO_MEASUREMENT, LowLevelHighVoltageSource.STANDARD)
+    low.send_channel_config(True, Channel.BLUE, Connector.GREEN, points)
+    await low.stop()
 
 asyncio.run(main())
 """
@@ -73,12 +78,13 @@ def test_science_mode_4_can_run_the_p24_and_sees_its_electrode_error():
             try:
                 said = (line[2:].strip() for line in client.stdout if line.startswith("= "))
                 assert [next(said), next(said)] == ["MID_LEVEL_RUNNING", "1"]
-                emulator.device.fail("electrode")
+                emulator.device.fail("electrode", 1)
                 assert "= ELECTRODE_ERROR" in client.communicate("\n", timeout=60)[0]
             finally:
                 client.kill()
     assert outputs(emulator.device) == [("command", 10, 240, 40), ("command", 24.5, 240, 40)]
     assert [change.cause for change in emulator.device.history[-3:]] == ["electrode", "stop", "power off"]
+    assert [single[1:] for single in emulator.device.singles] == [(5, 24.5, 240, None)]
 
 
 def say(codec, device, now_s, command=None, data=b""):

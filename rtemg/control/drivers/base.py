@@ -86,6 +86,10 @@ class Driver(abc.ABC):
         ((channel, (dose, period_ms)),) = trains.items()
         self.stimulate(channel, dose, period_ms, must_stop)
 
+    def give_single(self, channel: int, dose: Dose, doublet_ms: float | None, must_stop: MustStop) -> None:
+        """Give one pulse or a doublet while no train runs, if `capabilities` has that feature."""
+        raise RunError(f"the {self.capabilities.name} gives only trains")
+
     @abc.abstractmethod
     def keep_alive(self, must_stop: MustStop) -> None:
         """Feed the watchdog, and check that the device still answers and does as it was told."""

@@ -54,8 +54,9 @@ class TappedLink:
 class Native(SerialDriver[ev.Event]):
     # The protocol is finer than this. A device refuses what it cannot do, and may only round down.
     capabilities = Capabilities(
-        "rtemg stimulator", 8, Scale(0.1, 1000, 0.1), Scale(1, 4000, 1), Scale(10, 60_000, 0.001)
-    )
+        "rtemg stimulator", 8, Scale(0.1, 1000, 0.1), Scale(1, 4000, 1), Scale(10, 60_000, 0.001),
+        frozenset({"rate"}),
+    )  # fmt: skip
 
     def __init__(self, link: Link) -> None:
         super().__init__(link)
