@@ -7,6 +7,10 @@ from rtemg.engine.pipeline import Pipeline
 
 # A cause is named once it has held for this many stimuli.
 STIMULI = 30
+# A stored reference that is this much wider than the first waves is worth a word.
+TIRED_SHARE = 0.04
+# After this long a contraction, a muscle may no longer be fresh.
+WORK_S = 2.0
 
 UNSURE = (
     "it is not clear where the artifact ends and the wave lies. Look at the waves in the report or the "
@@ -57,6 +61,17 @@ def warnings(pipeline: Pipeline) -> dict[str, str]:
         found["stored_reference"] = (
             f"The stored reference does not fit the wave on {_named(misfits)}, so there is no fatigue. "
             "Check that it is this muscle's, taken fresh with the same electrodes, or take a new one."
+        )
+    if (tired := responses.fatigue.channels["lead"] < -TIRED_SHARE).any():
+        found["stored_reference"] = (
+            f"The stored reference is wider than the first waves on {_named(tired)}, as if it was "
+            "taken on a tired muscle or another one. Fatigue counts from those first waves instead."
+        )
+    if (late := responses.fatigue.channels["prior_work_s"] > WORK_S).any():
+        found["late_reference"] = (
+            f"The reference on {_named(late)} was taken after over {WORK_S:g} s of work, so it may not "
+            "be fresh, and fatigue may read too low. After a rest, take one with a short burst at the "
+            "working dose."
         )
     # A muscle that is at rest in its neighbour's turn is no fault, so that case must last much longer.
     only_others = bool((responses.faults & Flag.OTHER_MUSCLE).any())

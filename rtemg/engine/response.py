@@ -66,7 +66,7 @@ class Responses:
     since_valid, faults: Pulses since one was valid on any channel, and the latest one's flags.
     doubts: For each channel, the shares of recent waves that were `unsure`, or a `misfit` to the reference.
     given: (channels, 4) the user's M and H windows, in samples after the stimulus; zeros for none.
-    reference, sums: The reference waves, and the sums behind the trends.
+    reference, fatigue, sums: The reference waves, the state of fatigue, and the sums behind the trends.
     """
 
     def __init__(self, config: Config, grid: Grid, ring: Ring, baseline: Baseline, quantum: Floats) -> None:
@@ -85,7 +85,7 @@ class Responses:
         self._sure_mv = np.zeros(channels)
         self._courses: dict[Train, Course] = {}
         self.reference = reference.Reference.none(channels, room)
-        self._fatigue = tracking.Fatigue.none(channels, config.smoothing_s)
+        self.fatigue = tracking.Fatigue.none(channels, config.smoothing_s)
         self.sums, self.doubts = trends.new_sums(channels), records(channels, unsure=float, misfit=float)
         self._doses, self._told = np.empty(channels), dict[int, Stimulus]()
         self._nowhere, self._interfered = np.zeros(channels, np.bool_), NEVER
@@ -125,9 +125,8 @@ class Responses:
         return tuple(known.get(owner, latest).layout(c) for c, owner in enumerate(owners))
 
     def forget_reference(self) -> None:
-        self.reference.channels[...] = self._fatigue.channels[...] = self.sums[...] = self.doubts[
-            "misfit"
-        ] = 0
+        self.reference.channels[...] = self.fatigue.channels[...] = self.sums[...] = 0
+        self.doubts["misfit"] = 0
 
     def use_reference(self, waves_mv: Floats) -> None:
         """Take (samples, channels) waves from the stimulus on as the reference; NaN stands for none."""
@@ -251,8 +250,8 @@ class Responses:
         direct(spectrum.measure)(response, waves, self._spectrum)
         if self._config.conduction_pair:
             self._measure_velocity(response, waves)
-        direct(tracking.update)(response, self.reference.channels, own.masks, self._doses, self._fatigue)
-        direct(trends.follow)(response.figures, self._fatigue.channels, time_s, self.sums)
+        direct(tracking.update)(response, self.reference.channels, own.masks, self._doses, self.fatigue)
+        direct(trends.follow)(response.figures, self.fatigue.channels, time_s, self.sums)
         seen, valid, has_gap, reach = direct(_sum_up)(
             response, waves, own.masks, own.tail.channels, self.doubts
         )

@@ -181,12 +181,18 @@ def test_a_smaller_dose_is_no_loss_of_amplitude(step, told):
     assert np.nanmax(np.abs(stream(signal.emg_mv, stimuli=events)["amplitude_loss"])) < 0.05
 
 
-@pytest.mark.parametrize(
-    "other", [{"stretch": 1.4}, {"shape": lambda ms, _: wave(ms) * np.cos(ms - 11)}], ids=["wider", "unlike"]
-)
-def test_a_stored_reference_that_does_not_fit_is_warned_of_and_gives_no_fatigue(other):
+@pytest.mark.parametrize("stored", [1.1, 1.4])
+def test_a_stored_reference_of_a_tired_muscle_is_warned_of_and_hides_no_fatigue(stored):
     engine = Engine(Config())
-    engine.use_reference(stream(train(**other).emg_mv).engine.reference_mv)
+    engine.use_reference(stream(train(stretch=stored).emg_mv).engine.reference_mv)
+    pulses = engine.process(train(200, stretch=np.interp(range(200), [30, 130], [1, 1.25])).emg_mv).pulses
+    assert pulses[-1].fatigue[0] == pytest.approx(0.2, abs=0.02)
+    assert "wider than the first waves" in engine.warnings["stored_reference"]
+
+
+def test_a_stored_reference_that_does_not_fit_is_warned_of_and_gives_no_fatigue():
+    engine, unlike = Engine(Config()), train(shape=lambda ms, _: wave(ms) * np.cos(ms - 11))
+    engine.use_reference(stream(unlike.emg_mv).engine.reference_mv)
     pulses = engine.process(train().emg_mv).pulses
     assert all(pulse.reasons == ("poor_fit",) and np.isnan(pulse.fatigue[0]) for pulse in pulses)
     assert "stored reference" in engine.warnings["stored_reference"]

@@ -29,8 +29,6 @@ from rtemg.engine.numeric.linear import LEARNING, value_at
 # Waves that correlate like this are alike. A wave may change its shape down to LEAST_FIT, if it takes its
 # time.
 GOOD_FIT, LEAST_FIT = 0.95, 0.8
-# A stored reference is no fresh wave of this muscle if the present one is this much narrower.
-FRESHER = 0.87
 # A wave is cut off if this share of the fitted reference's energy cannot be seen.
 LOST_ENERGY = 0.15
 # A run has at least this many waves over this long. Their size rises by less than twice the first share, plus
@@ -155,8 +153,7 @@ def _is_poor(known: Records, fit: Fit, sample: int, per_ms: float) -> bool:
     allowed = (1.0 - GOOD_FIT) * min(
         1.0 + (sample - known.valid_at) / (1e3 * per_ms), 2.0
     ) + 3 * known.scatter
-    narrowest = FRESHER if known.given else NARROWEST
-    return fit.correlation < max(LEAST_FIT, known.usual - allowed) or not narrowest < fit.scale < WIDEST
+    return fit.correlation < max(LEAST_FIT, known.usual - allowed) or not NARROWEST < fit.scale < WIDEST
 
 
 @part

@@ -29,13 +29,16 @@ NOISE_SPREAD = 1.3
 STEP, FOLLOWING_S = 0.05, 0.25
 # A muscle counts as fresh below this fatigue, and for this long after its reference while the level moves.
 FRESH, FRESH_S = 0.015, 2.5
+# A pulse counts as at most this long a contraction.
+PULSE_WORK_S = 0.04
 
 
 class Fatigue(NamedTuple):
     """Attributes:
     estimates, covariances: (channel, WIDTH or SIZE): the wandering part, and then the curve's nodes.
     channels: For each, the `smooth` fatigue and `loss`, the `time_s` of the last valid pulse, and the
-        smoothing `gain`.
+        smoothing `gain`; the `lead` of the first waves on a stored reference, as the logarithm of a stretch;
+        and `prior_work_s`, the stimulation before the reference, as seconds at the reference's amplitude.
     """
 
     estimates: Floats
@@ -47,7 +50,8 @@ class Fatigue(NamedTuple):
     def none(cls, channels: int, smoothing_s: float) -> "Fatigue":
         state = records(
             channels, pulses=np.int64, smooth=float, gain=float, time_s=float, since_s=float, level=float,
-            moving=float, jumps=float, size=float, loss=float,
+            moving=float, jumps=float, size=float, loss=float, start=float, lead=float, work=float,
+            prior_work_s=float,
         )  # fmt: skip
         size = 1 + len(LEVELS)
         return cls(np.zeros((channels, 2, size)), np.zeros((channels, 2, size, size)), state, smoothing_s)
@@ -63,6 +67,12 @@ def update(response: Response, references: Records, masks: Records, doses: Float
         estimates, covariances = fatigue.estimates[c], fatigue.covariances[c]
         if known.renewed or not known.ready:
             channel.pulses = 0
+        if response.flags[c] & ~(f.NO_REFERENCE | f.POOR_FIT) == 0:
+            channel.work += figures[f.AMPLITUDE, c] * min(
+                response.interval / response.per_ms / 1e3, PULSE_WORK_S
+            )
+        if known.renewed and not known.given:
+            channel.prior_work_s = channel.work / known.amplitude
         if response.flags[c] == 0:
             size = math.log(figures[f.AMPLITUDE, c] / known.amplitude)
             spread = NOISE_SPREAD * response.noise[c] / figures[f.AMPLITUDE, c]
@@ -71,6 +81,7 @@ def update(response: Response, references: Records, masks: Records, doses: Float
                     _start(estimates[k], covariances[k], CURVE_VARIANCES[k], known.given)
                 channel.time_s = channel.since_s = time_s
                 channel.level = channel.jumps = channel.moving = channel.smooth = channel.loss = 0.0
+                channel.start = channel.lead = 0.0
                 channel.size = size
             elapsed_s, level, doubt = time_s - channel.time_s, math.log(doses[c] / known.dose), 0.0
             if not abs(level) < np.inf:
@@ -92,7 +103,11 @@ def update(response: Response, references: Records, masks: Records, doses: Float
             channel.gain = max(
                 1.0 - math.exp(-(elapsed_s + 1e-9) / fatigue.smoothing_s), 1.0 / channel.pulses
             )
-            figures[f.STRETCH, c] = math.exp(estimates[WIDTH, 0])
+            if known.given and time_s - channel.since_s < FRESH_S:
+                # No muscle is fresher than fresh. If it starts narrower, the stored wave was a tired one.
+                channel.start += (estimates[WIDTH, 0] - channel.start) / channel.pulses
+                channel.lead = min(channel.start, channel.lead if channel.pulses > RUN_PULSES else 0.0)
+            figures[f.STRETCH, c] = math.exp(estimates[WIDTH, 0] - channel.lead)
             channel.loss += channel.gain * (1.0 - math.exp(estimates[SIZE, 0]) - channel.loss)
             channel.smooth += channel.gain * (1.0 - 1.0 / figures[f.STRETCH, c] - channel.smooth)
             # A tiring wave may grow too, but not much faster than it widens.
