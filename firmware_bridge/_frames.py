@@ -142,7 +142,9 @@ def pack(event: ev.Event) -> bytes:
         case ev.Query():
             return frame(Type.QUERY, b"")
         case ev.Feedback():
-            ages = ages_frame(event.sequence, event.train, [f.fatigue_age_s for f in event.figures])
+            ages = ages_frame(
+                event.sequence, event.train, [f.fatigue_age_s for f in event.figures], event.output
+            )
             return ages + frame(Type.FEEDBACK, _pack_feedback(event))
         case ev.Arm(sequence, token, watchdog_ms):
             return frame(Type.ARM, ARM.pack(sequence & 0xFFFF, token, watchdog_ms))
@@ -199,16 +201,18 @@ def feedback_head(sequence: int, sample: int, age_ms: int, first_channel: int, c
     return FEEDBACK.pack(*wrapped, min(max(age_ms, 0), 0xFFFF), first_channel, channels, FIGURE_COUNT)
 
 
-def ages_frame(sequence: int, train: int, ages_s: Sequence[float]) -> bytes:
+def ages_frame(sequence: int, train: int, ages_s: Sequence[float], output: int) -> bytes:
     """What goes before a Feedback frame; nothing if it would tell nothing.
 
     Feedback itself cannot grow, since firmware skips a frame that is longer than its buffer.
     """
     ages_ms = [round(min(age_s * 1e3, UNKNOWN_AGE - 1)) if age_s >= 0 else UNKNOWN_AGE for age_s in ages_s]
-    if not train and ages_ms.count(UNKNOWN_AGE) == len(ages_ms):
+    if not (train or output) and ages_ms.count(UNKNOWN_AGE) == len(ages_ms):
         return b""
     head = AGES.pack(sequence & 0xFFFF_FFFF, train, len(ages_ms))
-    return frame(Type.AGES, head + struct.pack(f"<{len(ages_ms)}H", *ages_ms))
+    return frame(
+        Type.AGES, head + struct.pack(f"<{len(ages_ms)}H", *ages_ms) + bytes([output] if output else [])
+    )
 
 
 def with_ages(feedback: ev.Feedback, payload: bytes) -> ev.Feedback:
@@ -223,7 +227,8 @@ def with_ages(feedback: ev.Feedback, payload: bytes) -> ev.Feedback:
         row if age_ms == UNKNOWN_AGE else dataclasses.replace(row, fatigue_age_s=age_ms / 1e3)
         for row, age_ms in zip(feedback.figures, ages_ms, strict=True)
     )
-    return dataclasses.replace(feedback, figures=figures, train=train)
+    output = int.from_bytes(payload[AGES.size + 2 * channels :][:1])
+    return dataclasses.replace(feedback, figures=figures, train=train, output=output)
 
 
 def _pack_feedback(event: ev.Feedback) -> bytes:

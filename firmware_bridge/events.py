@@ -120,7 +120,8 @@ class Feedback:
         sample: The stimulus, modulo 2**32; on the acquisition port, by the device's own counter.
         age_ms: From the stimulus to the sending of this frame, up to 65535.
         figures: One per channel, from `first_channel` on.
-        train: Which stimulator output the pulse came from, counted from 0 in order of appearance.
+        train: The series of stimuli that the pulse belongs to, counted from 0 in order of appearance.
+        output: The stimulator's output that gave it, counted from 1; 0 where the host does not know.
     """
 
     sequence: int
@@ -129,6 +130,7 @@ class Feedback:
     figures: tuple[Figures, ...]
     first_channel: int = 0
     train: int = 0
+    output: int = 0
 
 
 class Result(enum.IntEnum):

@@ -44,9 +44,9 @@ def encode_feedback(
     return _frames.frame(Type.FEEDBACK, head + b"".join(records))
 
 
-def encode_ages(sequence: int, train: int, fatigue_age_s: NDArray[np.float64]) -> bytes:
-    """What to send just before `encode_feedback`'s frame, to give its train and (channels,) ages."""
-    return _frames.ages_frame(sequence, train, fatigue_age_s.tolist())
+def encode_ages(sequence: int, train: int, fatigue_age_s: NDArray[np.float64], output: int = 0) -> bytes:
+    """What to send just before `encode_feedback`'s frame, to give its train, (channels,) ages and output."""
+    return _frames.ages_frame(sequence, train, fatigue_age_s.tolist(), output)
 
 
 class Encoder:

@@ -205,6 +205,8 @@ static void add_ages(rtemg_receiver *receiver, rtemg_feedback *feedback) {
     const bool belongs = receiver->ages_bytes >= AGES_HEAD_BYTES + 2u * feedback->channel_count &&
                          u32_at(ages) == feedback->sequence && ages[5] == feedback->channel_count;
     feedback->train = belongs ? ages[4] : 0;
+    const size_t output_at = AGES_HEAD_BYTES + 2u * feedback->channel_count;
+    feedback->output = belongs && receiver->ages_bytes > output_at ? ages[output_at] : 0;
     feedback->ages = belongs ? ages + AGES_HEAD_BYTES : NULL;
     receiver->ages_bytes = 0;
 }

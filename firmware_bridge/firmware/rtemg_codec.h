@@ -108,7 +108,8 @@ typedef struct {
     uint8_t first_channel, channel_count, figure_count;
     const uint8_t *rows; /* in the receiver, until its next byte; read with rtemg_feedback_figures */
     const uint8_t *ages; /* likewise; NULL if the host gave none */
-    uint8_t train;       /* the stimulator output that the pulse came from, as the host counts them */
+    uint8_t train;       /* the series of stimuli that the pulse belongs to, as the host counts them */
+    uint8_t output;      /* the stimulator's output that gave it, from 1; 0 if the host does not know */
 } rtemg_feedback;
 
 typedef struct {
@@ -126,7 +127,7 @@ typedef struct {
     uint8_t payload[RTEMG_RECEIVE_BYTES];
     uint16_t bad_frames; /* with a sound header, but a wrong CRC or too short a payload */
     /* The last Ages frame, with room for as many channels as `payload` has. */
-    uint8_t ages[6 + 2 * (RTEMG_RECEIVE_BYTES / 22)];
+    uint8_t ages[7 + 2 * (RTEMG_RECEIVE_BYTES / 22)];
     uint16_t ages_bytes;
 } rtemg_receiver;
 

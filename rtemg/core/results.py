@@ -1,6 +1,7 @@
 """What the engine returns."""
 
 import enum
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -40,6 +41,8 @@ FIGURES = (
 )  # fmt: skip
 # In tables and feedback, the figures from this one on follow all other columns.
 LATE_FIGURES = FIGURES.index("h_latency_ms")
+# What is predicted of a force channel. It goes last in tables and feedback.
+TORQUE = ("torque", "torque_error", "torque_age_s")
 # The figures whose course over a run the engine follows.
 TRENDED = (
     "amplitude_mv", "stretch", "area_mv_ms", "arv_mv", "rms_mv", "mnf_hz", "mdf_hz", "finsm5", "velocity_m_s",
@@ -74,6 +77,9 @@ class Pulse:
         train: The series of stimuli that it belongs to, from 0 in order of appearance. Reports call 0 "T1".
         output, muscle: In a closed loop, the output that gave it, from 1, and its EMG channel's label.
         other: In a session or an analysis, each of `StreamInfo.other_labels` at the stimulus.
+        torque, torque_error, torque_age_s: There, with a force channel: its value at the stimulus as the
+            earlier M waves predict it, the RMS of that prediction's recent errors, and the time since the
+            sensor last gave a value. The first two have the channel's unit.
     """
 
     index: int
@@ -90,6 +96,9 @@ class Pulse:
     output: int = 0
     muscle: str = ""
     other: tuple[float, ...] = ()
+    torque: float = math.nan
+    torque_error: float = math.nan
+    torque_age_s: float = math.nan
 
     amplitude_mv = _Figure()
     """Peak to peak of the M wave."""

@@ -7,6 +7,7 @@ import numpy as np
 
 from rtemg.core.results import Floats
 from rtemg.core.stream import Step, StreamInfo, other_values
+from rtemg.findings.torque import TorqueModel, force_channel
 
 # Longer than a pulse takes to be reported, and than a burst takes to be known to have ended.
 _KEPT_S = 1.0
@@ -26,6 +27,7 @@ class OtherChannels:
     def __init__(self, info: StreamInfo) -> None:
         self._info, self._kept = info, _KEPT_S * info.sample_rate_hz
         self._parts: deque[tuple[int, Floats]] = deque()
+        self._force, self._torque = force_channel(info), TorqueModel(len(info.labels))
 
     def add(self, step: Step) -> None:
         if self._info.other_labels and len(step.chunk.emg_mv):
@@ -44,7 +46,7 @@ class OtherChannels:
         return np.concatenate(found[::-1])
 
     def tagged(self, step: Step) -> Step:
-        """Take in a step, and give it back with each pulse's `other` set to the values at its stimulus."""
+        """Take in a step, and give it back with each pulse's `other` values and its predicted torque."""
         self.add(step)
         if not (self._info.other_labels and step.output.pulses):
             return step
@@ -52,5 +54,8 @@ class OtherChannels:
         for pulse in step.output.pulses:
             values = self.between(pulse.sample, pulse.sample + 1)
             other = values[0] if len(values) else np.full(values.shape[1], np.nan)
-            pulses.append(dataclasses.replace(pulse, other=tuple(other.tolist())))
+            torque = (
+                {} if self._force is None else self._torque.add(pulse, float(other[self._force]))._asdict()
+            )
+            pulses.append(dataclasses.replace(pulse, other=tuple(other.tolist()), **torque))
         return step._replace(output=step.output._replace(pulses=tuple(pulses)))

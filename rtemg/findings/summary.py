@@ -16,6 +16,7 @@ from rtemg.core.version import __version__
 from rtemg.core.windows import unsure_advice
 from rtemg.findings.paired_pulses import Pairs
 from rtemg.findings.recruitment import Recruitment, responses_mv
+from rtemg.findings.torque import force_channel
 
 if TYPE_CHECKING:
     from rtemg.engine import Engine
@@ -64,6 +65,7 @@ class Tally:
         self._trains: dict[int, _Train] = defaultdict(lambda: _Train(channels))
         self.recruitment, self._pairs = Recruitment(), Pairs()
         self._fatigue, self._amplitude_loss = np.full((2, channels), np.nan)
+        self._last: Pulse | None = None
         self._sums, self._counts = np.zeros((2, len(_AVERAGED), channels))
 
     def add(self, pulse: Pulse) -> None:
@@ -71,6 +73,7 @@ class Tally:
         self._trains[pulse.train].add(pulse)
         self.recruitment.add(pulse)
         self._pairs.add(pulse)
+        self._last = pulse
         np.copyto(self._fatigue, pulse.fatigue, where=pulse.valid)
         np.copyto(self._amplitude_loss, pulse.amplitude_loss, where=pulse.valid)
         figures = np.array([getattr(pulse, name) for name in _AVERAGED])
@@ -135,8 +138,17 @@ class Tally:
             "trains": trains,
             "channels": channels,
             "advice": advice,
+            "torque": self._torque(),
         }
         return dict(plain(summary))
+
+    def _torque(self) -> dict[str, Any] | None:
+        """The prediction at the last pulse."""
+        force, last = force_channel(self._info), self._last
+        if force is None or last is None or math.isnan(last.torque):
+            return None
+        described = {"channel": self._info.other_labels[force], "unit": self._info.other_units[force]}
+        return described | {"predicted": last.torque, "error": last.torque_error, "age_s": last.torque_age_s}
 
     def _channel(self, channel: int) -> dict[str, Any]:
         own = {

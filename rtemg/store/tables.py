@@ -2,14 +2,12 @@
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from rtemg.core.results import FIGURES, LATE_FIGURES, Flag, Pulse
+from rtemg.core.results import FIGURES, LATE_FIGURES, TORQUE, Flag, Pulse
 from rtemg.core.stream import StreamInfo
 from rtemg.findings.other_channels import other_names
-
-if TYPE_CHECKING:
-    pass
+from rtemg.findings.torque import force_channel
 
 # Stored columns never move, so the figures that were added after these stand further back.
 FIRST_FIGURES = FIGURES.index("overlap") + 1
@@ -29,18 +27,24 @@ _REASONS = tuple(str(Flag(bits)) for bits in range(2 ** len(Flag)))
 
 def pulse_columns(info: StreamInfo) -> list[str]:
     """The prefix keeps the name of another channel apart from ours."""
-    return [*_COLUMNS, *(f"other:{name}" for name in other_names(info)), *FIGURES[LATE_FIGURES:]]
+    others = (f"other:{name}" for name in other_names(info))
+    return [*_COLUMNS, *others, *FIGURES[LATE_FIGURES:], *_torque_columns(info)]
+
+
+def _torque_columns(info: StreamInfo) -> tuple[str, ...]:
+    return () if force_channel(info) is None else TORQUE
 
 
 def pulse_rows(pulse: Pulse, labels: Sequence[str], info: StreamInfo) -> list[tuple[Any, ...]]:
     """One row for each channel, in the order of `pulse_columns`."""
     other = pulse.other or (math.nan,) * len(info.other_labels)
+    torque = [getattr(pulse, name) for name in _torque_columns(info)]
     stimulus = (pulse.sample, pulse.seen, pulse.current_ma, pulse.width_us)
     return [
         (
             pulse.index, pulse.time_s, label, not bits, _REASONS[bits], *figures[:FIRST_FIGURES],
             unit, *stimulus, measured, pulse.train, *figures[FIRST_FIGURES:LATE_FIGURES],
-            *other, *figures[LATE_FIGURES:],
+            *other, *figures[LATE_FIGURES:], *torque,
         )
         for label, unit, bits, measured, figures in zip(
             labels, info.units, pulse.flags.tolist(), pulse.measured.tolist(), pulse._figures.T.tolist(),

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, Protocol
 from rtemg.control import OutputStatus
 from rtemg.core.results import Pulse
 from rtemg.core.stream import Health, Note, Step, StreamInfo
+from rtemg.findings.torque import force_channel
 from rtemg.view import style
 from rtemg.view.muscles import Muscles, Reading, age_text, dose_text, output_text
 
@@ -133,6 +134,9 @@ class Status:
             )
         if pulse is None:
             return text.append("\nNo stimulus yet.")
+        if math.isfinite(pulse.torque) and (force := force_channel(info)) is not None:
+            figures = pulse.torque, pulse.torque_error, pulse.torque_age_s
+            text.append(f"\n{_torque(info.other_labels[force], info.other_units[force], *figures)}")
         width = min(16, max(map(len, info.labels)))
         for channel, label in enumerate(info.labels[:MAX_ROWS]):
             reading = muscles.reading(channel, run.samples / info.sample_rate_hz)
@@ -186,7 +190,14 @@ def closing_lines(summary: Mapping[str, Any]) -> list[str]:
         lines.append(
             f"Amplitudes of {len(unknown)} channels are in the device's own unit; give --unit if known"
         )
+    if torque := summary.get("torque"):
+        lines.append(_torque(*(torque[key] for key in ("channel", "unit", "predicted", "error", "age_s"))))
     return [*lines, *summary["advice"].values()]
+
+
+def _torque(label: str, unit: str, predicted: float, error: float, age_s: float) -> str:
+    unaided = f"; no sensor for {age_s:.0f} s, so the error may be larger" * (age_s >= 1)
+    return f"{label} from the M waves: {predicted:.3g} ± {error:.2g} {unit}".rstrip() + unaided
 
 
 def _progress(run: Run, info: StreamInfo, duration_s: float | None) -> str:

@@ -1,3 +1,4 @@
+import dataclasses
 import io
 import json
 import os
@@ -181,3 +182,34 @@ def test_lsl_outlets_carry_figures_and_clean_emg_with_the_stimulus_time(source_h
     assert stamps_s[499] == pytest.approx(stimulus_s, abs=1e-6)
     low_s, high_s = (123, 123) if source_has_stamps else (before_s, after_s)
     assert low_s - 1e-3 <= stamps_s[-1] <= high_s + 1e-3
+
+
+def test_other_channels_and_the_predicted_torque_go_out_over_lsl():
+    import pylsl
+
+    name, info = (
+        f"feedback-{uuid.uuid4().hex}",
+        dataclasses.replace(INFO, other_labels=("knee",), other_units=("Nm",)),
+    )
+    feedback, sent = (
+        LslFeedback(info, name),
+        step(0, 3, [dataclasses.replace(PULSE, torque=8, torque_error=1)], stamp_s=9),
+    )
+    pulses, other = (
+        pylsl.StreamInlet(pylsl.resolve_byprop("name", f"{name}-{part}", timeout=30)[0], recover=False)
+        for part in ("pulses", "other")
+    )
+    labels = pulses.info(30).get_channel_labels()
+    assert (other.info(30).get_channel_labels(), other.info().get_channel_units()) == (["knee"], ["Nm"])
+    for inlet in (pulses, other):
+        inlet.open_stream(30)
+    feedback.publish(sent._replace(chunk=sent.chunk._replace(other=np.array([[1.0], [2], [3]]))))
+    figures, (values, stamps_s) = (
+        dict(zip(labels, pulses.pull_sample(30)[0], strict=True)),
+        other.pull_chunk(30, 3),
+    )
+    for inlet in (pulses, other):
+        inlet.close_stream()
+    feedback.close()
+    assert (figures["torque"], figures["torque_error"]) == (8, 1)
+    assert (values, stamps_s[-1]) == ([[1], [2], [3]], pytest.approx(9))

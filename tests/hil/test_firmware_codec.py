@@ -27,7 +27,9 @@ requests = st.one_of(
     st.builds(ev.KeepAlive, u16),
     st.builds(ev.Arm, u16, u16, u16),
     st.builds(ev.Stimulate, u16, thousandths, widths, thousandths, u8),
-    st.builds(ev.Feedback, u32, u32, u16, st.lists(figures, max_size=8).map(tuple), st.integers(0, 120), u8),
+    st.builds(
+        ev.Feedback, u32, u32, u16, st.lists(figures, max_size=8).map(tuple), st.integers(0, 120), u8, u8
+    ),
 )
 
 
@@ -57,7 +59,7 @@ def fields(event):
     if isinstance(event, ev.Stimulate):
         return ["Stimulate", event.sequence, *train(event)]
     if isinstance(event, ev.Feedback):
-        found = ["Feedback", event.sequence, event.sample, event.age_ms, event.train]
+        found = ["Feedback", event.sequence, event.sample, event.age_ms, event.train, event.output]
         for channel, row in enumerate(event.figures, event.first_channel):
             *values, age_s = dataclasses.astuple(row)
             found += [channel, *values, 0xFFFF if np.isnan(age_s) else round(age_s * 1e3)]

@@ -11,8 +11,8 @@
 
 static void print_feedback(const rtemg_feedback *feedback) {
     rtemg_figures f;
-    printf("Feedback %" PRIu32 " %" PRIu32 " %u %u", feedback->sequence, feedback->sample, feedback->age_ms,
-           feedback->train);
+    printf("Feedback %" PRIu32 " %" PRIu32 " %u %u %u", feedback->sequence, feedback->sample, feedback->age_ms,
+           feedback->train, feedback->output);
     for (int channel = 0; channel <= UINT8_MAX; channel++)
         if (rtemg_feedback_figures(feedback, (uint8_t)channel, &f))
             printf(" %d %u %.17g %.17g %.17g %.17g %.17g %u", channel, f.flags, f.amplitude_mv, f.stretch, f.fatigue,

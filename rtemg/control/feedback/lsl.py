@@ -10,8 +10,8 @@ import numpy as np
 
 from rtemg.control.feedback.clock import SampleClock, age_ms, lsl_lead_s
 from rtemg.core.errors import InputError
-from rtemg.core.results import FIGURES, LATE_FIGURES
-from rtemg.core.stream import Step, StreamInfo
+from rtemg.core.results import FIGURES, LATE_FIGURES, TORQUE
+from rtemg.core.stream import Step, StreamInfo, other_values
 
 LSL_FORMAT = 1
 PULSE_FIELDS = ("pulse", "time_s", "age_ms", "seen", "current_ma", "width_us")
@@ -24,6 +24,8 @@ LINGER_S = 0.1
 
 class LslFeedback:
     """Two outlets: `NAME-pulses`, a sample per pulse stamped with its stimulus, and `NAME-clean`, the EMG.
+
+    With force, angle or other channels there is a third, `NAME-other`.
 
     A push only copies into liblsl's own bounded queues, so it is done on the caller's thread.
 
@@ -46,6 +48,7 @@ class LslFeedback:
             *(f"{kind}:{label}" for kind in kinds for label in info.labels),
             *TRAIN_FIELDS,
             *(f"{kind}:{label}" for kind in FIGURES[LATE_FIGURES:] for label in info.labels),
+            *TORQUE,
         ]
         self._pulses = _outlet(f"{name}-pulses", "MWave", labels, 0, "double64")
         self._channels = {label: index for index, label in enumerate(info.labels)}
@@ -53,11 +56,14 @@ class LslFeedback:
         self._row = np.empty(len(labels))
         head = len(PULSE_FIELDS) + 2 * len(info.labels)
         train = len(PULSE_FIELDS) + len(kinds) * len(info.labels)
-        _, early, self._train, late = np.split(self._row, [head, train, train + len(TRAIN_FIELDS)])
+        ends = [head, train, train + len(TRAIN_FIELDS), len(labels) - len(TORQUE)]
+        _, early, self._train, late, self._torque = np.split(self._row, ends)
         rows, self._late = early.reshape(-1, len(info.labels)), late.reshape(-1, len(info.labels))
         self._head, self._figures, self._measured = struct.Struct(f"{head}d"), rows[:-1], rows[-1]
         units = ["millivolts" if unit == "mV" else unit for unit in info.units]
         self._clean = _outlet(f"{name}-clean", "EMG", info.labels, info.sample_rate_hz, "float32", units)
+        self._info, other = info, (info.other_labels, info.sample_rate_hz, "double64", info.other_units)
+        self._other = _outlet(f"{name}-other", "Misc", *other) if info.other_labels else None
 
     def publish(self, step: Step) -> None:
         self._clock.advance(step)
@@ -74,14 +80,19 @@ class LslFeedback:
             self._late[...] = pulse._figures[LATE_FIGURES:]
             self._measured[...] = pulse.measured
             self._train[...] = pulse.train, pulse.output, self._channels.get(pulse.muscle, -1)
+            self._torque[...] = pulse.torque, pulse.torque_error, pulse.torque_age_s
             self._pulses.push_chunk(self._row, self._stamp_s(pulse.sample))
         if count := len(step.output.clean_mv):
             self._clean.push_chunk(step.output.clean_mv, self._stamp_s(step.clean_start + count - 1))
+        if self._other is not None and (count := len(step.chunk.emg_mv)):
+            values = np.array(other_values(step.chunk, self._info), np.float64, order="C")
+            self._other.push_chunk(values, self._stamp_s(step.start + count - 1))
 
     def close(self) -> None:
-        if any(outlet is not None and outlet.have_consumers() for outlet in (self._pulses, self._clean)):
+        outlets = self._pulses, self._clean, self._other
+        if any(outlet is not None and outlet.have_consumers() for outlet in outlets):
             time.sleep(LINGER_S)
-        self._pulses = self._clean = None
+        self._pulses = self._clean = self._other = None
 
     def _stamp_s(self, sample: int) -> float:
         if math.isnan(self._first_stamp_s):

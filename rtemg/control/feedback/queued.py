@@ -12,7 +12,7 @@ from typing import TextIO
 from rtemg.control.feedback.clock import SampleClock, age_ms
 from rtemg.control.relay import Relay
 from rtemg.core.errors import RunError
-from rtemg.core.results import FIGURES, LATE_FIGURES, Pulse
+from rtemg.core.results import FIGURES, LATE_FIGURES, TORQUE, Pulse
 from rtemg.core.stream import Step, StreamInfo
 
 # A few seconds of a train. A consumer that is further behind is better served by newer pulses.
@@ -98,6 +98,7 @@ class JsonFeedback(CallbackFeedback):
             **dict(figures[:LATE_FIGURES]),
             "other": {label: _number(value) for label, value in zip(self._others, pulse.other, strict=False)},
             **dict(figures[LATE_FIGURES:]),
+            **{name: _number(getattr(pulse, name)) for name in TORQUE},
         }
         line = json.dumps(record, separators=(",", ":"), allow_nan=False) + "\n"
         try:

@@ -39,7 +39,7 @@ class SerialFeedback:
         for pulse in step.output.pulses:
             sample = pulse.sample if isinstance(self._port, Port) else self._port.counter_at(pulse.sample)
             age = round(age_ms(self._clock.taken_s(pulse.sample)))
-            frames = native.encode_ages(pulse.index, pulse.train, pulse.fatigue_age_s)
+            frames = native.encode_ages(pulse.index, pulse.train, pulse.fatigue_age_s, pulse.output)
             frames += native.encode_feedback(
                 pulse.index, sample, age, pulse.flags, pulse._figures.take(_ROWS, 0).T
             )

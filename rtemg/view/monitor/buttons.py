@@ -8,7 +8,7 @@ from PySide6.QtCore import Qt
 from PySide6.QtWidgets import QGridLayout, QLabel, QPushButton, QSizePolicy, QWidget
 
 from rtemg.control import OutputStatus, State
-from rtemg.control.safety.manual import Action
+from rtemg.control.safety.hand import Action
 from rtemg.view.monitor import messages
 
 # Clicks on a frozen window arrive when it thaws, long after the operator meant them. So after this long

@@ -15,7 +15,7 @@ from typing import IO, cast
 import numpy as np
 
 from rtemg.control import OutputStatus
-from rtemg.control.safety.manual import ACTIONS, Action
+from rtemg.control.safety.hand import ACTIONS, Action
 from rtemg.core.errors import InputError
 from rtemg.core.extras import install_hint
 from rtemg.core.results import Floats

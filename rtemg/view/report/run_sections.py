@@ -28,6 +28,7 @@ def the_run(
         "Reference waves": summary.get("reference"),
         "Stimulator": stimulator
         and f"{stimulator['kind']} on {stimulator['port']}" + ", not armed" * (not stimulator["armed"]),
+        "Predicted from the M waves": _torque(summary.get("torque")),
         "Ended because": summary.get("ended"),
     }
     yield tag("h2", "The run")
@@ -44,6 +45,13 @@ def the_run(
         for name, svg in charts.run_charts(digest, channel).items():
             yield tag("h3", titles[name])
             yield pictures.add(name, svg, f"{titles[name]} against time")
+
+
+def _torque(torque: Mapping[str, Any] | None) -> str:
+    if not torque:
+        return ""
+    figures = f"{torque['predicted']:.3g} ± {torque['error']:.2g} {torque['unit']}"
+    return f"{torque['channel']} at the last pulse: {figures}. This model is validated in simulation only."
 
 
 def _output(output: Mapping[str, Any]) -> list[object]:
