@@ -132,10 +132,12 @@ class RunFolder:
 
     def finish(self, engine: "Engine", extra: Mapping[str, object]) -> dict[str, Any]:
         """After `close`, write summary.json and report.html."""
-        summary = self._results.finish(engine, extra)
-        with writing(self._folder / "report.html"):
-            self._report.write(summary, engine)
-        return summary
+
+        def write_report(summary: dict[str, Any]) -> None:
+            with writing(self._folder / "report.html"):
+                self._report.write(summary, engine)
+
+        return self._results.finish(engine, extra, write_report)
 
     def _run(self) -> None:
         closing = False

@@ -3,7 +3,7 @@
 import contextlib
 import json
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -13,6 +13,7 @@ from rtemg.core.stream import Step, StreamInfo
 from rtemg.findings.bursts import Bursts, burst_columns
 from rtemg.findings.recruitment import RECRUITMENT_COLUMNS
 from rtemg.findings.summary import Tally
+from rtemg.store.lock import FolderLock
 from rtemg.store.reference import REFERENCE_FILE, reference_text
 from rtemg.store.tables import COLUMN_TYPES, pulse_columns, pulse_rows
 from rtemg.store.writing import Table, refuse_existing, text_cell, writing
@@ -25,7 +26,10 @@ _FORMATS = {int: "%d", bool: "%d", str: "%s", float: "%.7g"}
 
 
 class ResultWriter:
-    """A sink that writes pulses and bursts as they come, and the other results at the end. It may block."""
+    """A sink that writes pulses and bursts as they come, and the other results at the end. It may block.
+
+    No other run can write to the folder until it is closed.
+    """
 
     def __init__(
         self, out_dir: str | os.PathLike[str], info: StreamInfo, config: Config, overwrite: bool = False
@@ -42,6 +46,7 @@ class ResultWriter:
         try:
             refuse_existing(self._folder, RESULT_FILES, overwrite)
             self._folder.mkdir(parents=True, exist_ok=True)
+            self._lock = FolderLock(self._folder)
             for name in RESULT_FILES[1:]:  # An earlier summary must never pass for that of the new pulses.
                 (self._folder / name).unlink(missing_ok=True)
             self._file = self._path.open("w", encoding="utf-8", newline="")
@@ -62,12 +67,33 @@ class ResultWriter:
             self._file.flush()
 
     def close(self) -> None:
+        try:
+            self._close_tables()
+        finally:
+            self._lock.release()
+
+    def _close_tables(self) -> None:
         with writing(self._path), contextlib.closing(self._file), contextlib.closing(self._burst_table):
             self._burst_table.write(row.values() for row in self._bursts.finish())
 
-    def finish(self, engine: "Engine", extra: Mapping[str, object]) -> dict[str, Any]:
-        """Close the tables, write the other results, and return what summary.json holds."""
-        self.close()
+    def finish(
+        self,
+        engine: "Engine",
+        extra: Mapping[str, object],
+        then: Callable[[dict[str, Any]], None] | None = None,
+    ) -> dict[str, Any]:
+        """Write the other results, close, and return what summary.json holds.
+
+        `then` is called with that while the folder is still locked, to add files of its own.
+        """
+        with contextlib.closing(self):
+            summary = self._write_results(engine, extra)
+            if then:
+                then(summary)
+        return summary
+
+    def _write_results(self, engine: "Engine", extra: Mapping[str, object]) -> dict[str, Any]:
+        self._close_tables()
         summary, path = self._tally.summary(engine, extra), self._folder / "summary.json"
         with writing(path):
             path.write_text(json.dumps(summary, indent=2, allow_nan=False) + "\n", encoding="utf-8")

@@ -4,12 +4,10 @@ import contextlib
 import os
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, TextIO
+from typing import TextIO
 
 from rtemg.core.errors import InputError, RunError
-
-if TYPE_CHECKING:
-    pass
+from rtemg.store.lock import refuse_locked
 
 
 def text_cell(text: str) -> str:
@@ -21,10 +19,11 @@ def text_cell(text: str) -> str:
 
 
 def refuse_existing(out_dir: str | os.PathLike[str], names: Iterable[str], overwrite: bool = False) -> None:
-    """Raise `InputError` if writing `names` would replace files that the user has not given up."""
+    """Raise `InputError` if writing `names` would replace a live run's files, or any not given up."""
     folder = Path(out_dir)
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file; give a folder for the results")
+    refuse_locked(folder)
     if not overwrite and (found := [name for name in names if os.path.lexists(folder / name)]):
         raise InputError(f"{folder} already holds {', '.join(found)}; give another --out, or --overwrite")
 
