@@ -1,9 +1,9 @@
 """One LSL stream by its name: found, opened in the order that cannot hang, and found again if it is lost."""
 
 import math
-import socket
 import time
 from collections.abc import Callable
+from concurrent import futures
 from contextlib import suppress
 from itertools import zip_longest
 from typing import Any
@@ -47,6 +47,7 @@ class Inlet:
         self._resolver: Any = self._search()
         self._inlet: Any = None
         self.description: Any = None
+        self._confirmation: futures.Future[None] | None = None
         self._offset_due_s = self._look_due_s = 0.0
 
     def connect(self, waiting: Callable[[], bool]) -> None:
@@ -70,6 +71,7 @@ class Inlet:
     def start(self) -> None:
         """Ask for samples. Those sent before this never arrive."""
         try:
+            self.offset_s = float(self._inlet.time_correction(CONNECT_S))
             self._inlet.open_stream(CONNECT_S)
         except self._errors:
             raise InputError(f"the LSL stream {self._name!r} went away while it was opened") from None
@@ -107,8 +109,22 @@ class Inlet:
             self._look_due_s = now_s + LOOK_EVERY_S
             self._look_again(silent)
 
-    def confirm(self) -> None:
-        """After a silence, make sure of who is sending: liblsl silently reconnects to a restarted sender."""
+    def is_confirmed(self, timeout_s: float) -> bool:
+        """After a silence, make sure of who is sending: liblsl silently reconnects to a restarted sender.
+
+        That can take a second, so another thread does it. Ask until it is true. Raises `RunError`.
+        """
+        if self._confirmation is None:
+            pool = futures.ThreadPoolExecutor(1, "rtemg-lsl")
+            self._confirmation = pool.submit(self._confirm)
+            pool.shutdown(wait=False)
+        if not futures.wait([self._confirmation], timeout_s).done:
+            return False
+        confirmation, self._confirmation = self._confirmation, None
+        confirmation.result()
+        return True
+
+    def _confirm(self) -> None:
         for found in self._pylsl.resolve_bypred(self._query, 1, ROUND_S):
             if found.uid() != self._uid:
                 with suppress(*self._errors):
@@ -127,10 +143,9 @@ class Inlet:
         if self.description is not None:
             self._require_same(description)
         self.description, self._uid = description, found.uid()
-        # The first measurement takes 0.64 s. For a sender on this computer it is zero, so we do not wait.
-        self.offset_s = 0.0
-        if found.hostname() != socket.gethostname():
-            self.offset_s = float(inlet.time_correction(CONNECT_S))
+        # Two computers can have one name, so the clock is always measured. That takes 0.64 s, and starts now.
+        with suppress(*self._errors):
+            inlet.time_correction(0)
         self._inlet = inlet
 
     def _look_again(self, silent: bool) -> None:
@@ -144,6 +159,7 @@ class Inlet:
                 with suppress(*self._errors):
                     self._describe(new)
                     self._inlet.open_stream(CONNECT_S)
+                    self.offset_s = float(self._inlet.time_correction(CONNECT_S))
         if found and not silent:
             self._resolver = None
 

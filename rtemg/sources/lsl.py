@@ -69,6 +69,7 @@ class LslSource(Source):
         self._marker_heard_s = self._pulled_s = self._arrived_s = self._confirmed_s = math.nan
         self._full = self._waited = False
         self._early: deque[tuple[Floats, Floats]] = deque()
+        self._unconfirmed: tuple[Floats, Floats, float, float] | None = None
 
     def prepare(self) -> None:
         if self._emg is None:
@@ -123,6 +124,11 @@ class LslSource(Source):
 
     def _poll(self) -> None:
         assert self._emg is not None
+        if self._unconfirmed:  # Later samples wait in liblsl's buffer meanwhile.
+            if self._emg.is_confirmed(POLL_S):
+                pulled, self._unconfirmed = self._unconfirmed, None
+                self._take(*pulled)
+            return
         away_s = monotonic() - self._pulled_s
         values, stamps_s = self._early.popleft() if self._early else self._emg.pull(POLL_S, PULL_SAMPLES)
         now_s = self._pulled_s = monotonic()
@@ -132,17 +138,21 @@ class LslSource(Source):
             was_full, self._full = self._full, self.backlog_s() > 0.9 * BUFFER_S
             if self._full and not was_full:
                 self._overran()
+        if len(stamps_s) and now_s - self._confirmed_s > NO_DATA_S:
+            self._unconfirmed = values.astype(np.float64), stamps_s.copy(), now_s, away_s
+            return
         if len(stamps_s):
-            if now_s - self._confirmed_s > NO_DATA_S:
-                self._emg.confirm()
-            self._confirmed_s = monotonic()
-            self._check_clock(stamps_s.item(0), len(stamps_s), now_s)
-            self._heard(now_s)
-            self._date(len(stamps_s), now_s, away_s)
-            self._pass_on(self._finder.feed(values.astype(np.float64), stamps_s))
+            self._take(values.astype(np.float64), stamps_s, now_s, away_s)
         elif self.silent_s > NO_DATA_S:
             self._pass_on(self._finder.settle())
         self._emg.maintain(now_s, silent=not self.link.connected)
+
+    def _take(self, values: Floats, stamps_s: Floats, now_s: float, away_s: float) -> None:
+        self._confirmed_s = monotonic()
+        self._check_clock(stamps_s.item(0), len(stamps_s), now_s)
+        self._heard(now_s)
+        self._date(len(stamps_s), now_s, away_s)
+        self._pass_on(self._finder.feed(values, stamps_s))
 
     def _date(self, count: int, now_s: float, away_s: float) -> None:
         """liblsl does not say when samples arrived, and those that waited must not pass for new."""
