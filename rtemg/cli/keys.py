@@ -7,7 +7,7 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 
-from rtemg.control.safety.manual import Action
+from rtemg.control.safety.hand import Action
 from rtemg.session import Session
 
 HELP = "Keys: + and - step the dose, p pauses, r resumes, 1 to 8 choose the output, and space stops all."

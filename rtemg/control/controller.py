@@ -15,8 +15,8 @@ from rtemg.control.loop import POLICY_TICK_S, Loop, in_words
 from rtemg.control.output import DrivenOutput, OutputStatus
 from rtemg.control.plan import EachLimits, Policies, Stimulations, plans_of
 from rtemg.control.relay import Relay
-from rtemg.control.safety.manual import Action
-from rtemg.control.safety.supervisor import IN_LOOP, LATCHED, State
+from rtemg.control.safety.hand import Action
+from rtemg.control.safety.states import IN_LOOP, LATCHED, State
 from rtemg.core.clock import monotonic
 from rtemg.core.errors import InputError
 from rtemg.core.results import Pulse
@@ -74,8 +74,9 @@ class Controller:
             with self._lock:
                 plans = plans_of(stimulation, limits, policy, info.labels)
                 self._loop = Loop(plans, info, driver, monotonic, self._notes.put)
+                self._gate = self._loop.gate
                 if arm:
-                    self._loop.arm()
+                    self._gate.arm()
         except BaseException:
             driver.close()
             self._notes.close()
@@ -88,12 +89,12 @@ class Controller:
     @property
     def state(self) -> State:
         """With several outputs: a fault if there is one, else that of the most active."""
-        return self._loop.state
+        return self._gate.state
 
     @property
     def reason(self) -> str:
         """Why it is in that state."""
-        return self._loop.reason
+        return self._gate.reason
 
     @property
     def current_ma(self) -> float:
@@ -108,7 +109,7 @@ class Controller:
 
     @property
     def finished(self) -> bool:
-        """Every output has given its last burst or stair."""
+        """Every output has given its last burst, or its policy is done."""
         return self._loop.finished
 
     def describe(self) -> list[dict[str, object]]:
@@ -138,12 +139,12 @@ class Controller:
     def stop(self, reason: str) -> None:
         """End stimulation for good. Any thread may call this; it does not wait for the device."""
         with self._lock:
-            self._loop.stop(reason)
+            self._gate.stop(reason)
 
     def fault(self, reason: str) -> None:
         """As `stop`, for something that went wrong."""
         with self._lock:
-            self._loop.fault(reason)
+            self._gate.fault(reason)
 
     def wait(self, timeout_s: float | None = None) -> bool:
         """Wait until stimulation has ended for good and the device has been told. False on time-out."""
@@ -167,7 +168,7 @@ class Controller:
 
     def _failed(self, part: str, error: BaseException) -> None:
         with self._lock:
-            self._loop.fault(in_words(part, error))
+            self._gate.fault(in_words(part, error))
 
     def _run_policies(self) -> None:
         outputs = self._loop.outputs
@@ -188,11 +189,11 @@ class Controller:
 
     def _ask(self, output: DrivenOutput, pulse: Pulse | None) -> None:
         with self._lock:
-            situation = output.situation(self._loop.time_s, pulse)
+            situation = output.situation(self._gate.time_s, pulse)
         try:
             answer = output.policy(situation)
             with self._lock:
-                output.obey(answer, situation.set_dose)
+                output.obey(answer)
         except BaseException as error:
             with self._lock:
                 output.supervisor.fault(in_words("the policy", error))
@@ -220,16 +221,18 @@ class Controller:
                 self._check_awake()
                 if self._notes.dropped:
                     self.fault("the log cannot keep up")
-                trains = loop.update()
+                trains, singles = loop.update()
                 if self.state in LATCHED:
                     return
             with contextlib.suppress(Interrupted):
                 if trains is not None:
                     self._driver.stimulate_outputs(trains, self._must_stop)
+                for channel, (dose, doublet_ms) in singles:
+                    self._driver.give_single(channel, dose, doublet_ms, self._must_stop)
                 # While current flows, only the engine's progress may feed the device's watchdog.
-                may_feed = loop.fresh_steps > kept_steps or not self.current_ma
+                may_feed = self._gate.fresh_steps > kept_steps or not self.current_ma
                 if may_feed and monotonic() - kept_s >= KEEP_ALIVE_S:
-                    kept_s, kept_steps = monotonic(), loop.fresh_steps
+                    kept_s, kept_steps = monotonic(), self._gate.fresh_steps
                     self._driver.keep_alive(self._must_stop)
             self._driver.listen()
 
@@ -237,7 +240,7 @@ class Controller:
         """Asked while the driver waits for an answer, so that Stop never queues behind another command."""
         with self._lock:
             self._check_awake()
-            self._loop.check()
+            self._gate.check()
             return self.state in LATCHED
 
     def _check_awake(self) -> None:

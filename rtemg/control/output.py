@@ -1,28 +1,22 @@
-"""One output of the stimulator, with its muscle, policy and supervisor."""
+"""One output of the stimulator: what its policy is shown, and what the log and the user are told of it."""
 
 import dataclasses
 import math
 from collections import deque
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from rtemg.control.plan import Plan, describe
-from rtemg.control.policies import staircase
-from rtemg.control.policies.base import Constant, Demand, Situation
-from rtemg.control.policies.hold import Hold
-from rtemg.control.policies.rest import Rest
-from rtemg.control.policies.staircase import COMMAND_LAG_S, Staircase
-from rtemg.control.safety.manual import Action, ManualControl
-from rtemg.control.safety.quality import SignalQuality
-from rtemg.control.safety.supervisor import VISIBLE_SHARE, State, Supervisor, Transition
-from rtemg.control.settings import Capabilities, Dose
-from rtemg.core.results import Flag, Pulse
+from rtemg.control.policies.base import Demand, Situation
+from rtemg.control.safety.gate import Gate
+from rtemg.control.safety.hand import Action
+from rtemg.control.safety.states import STIMULATING, State
+from rtemg.control.settings import Dose, Single
+from rtemg.core.results import Pulse
 from rtemg.core.stream import Note, StreamInfo
 
 # Pulses over which the share of valid ones is taken.
 SHARE_PULSES = 60
-# Signal time trails the real time by up to this much, so a burst's last pulses seem to follow its end.
-MAX_EMG_LAG_S = 0.1
 
 
 @dataclass(frozen=True)
@@ -55,128 +49,92 @@ class OutputStatus:
     valid_share: float
 
 
-class _Span:
-    """The last two intervals of signal time in which a condition held, such as that current flowed."""
-
-    def __init__(self) -> None:
-        self._spans = deque([(-math.inf, -math.inf)], maxlen=2)
-
-    def mark(self, time_s: float, is_so: bool) -> None:
-        start_s, stop_s = self._spans[-1]
-        if is_so and stop_s < math.inf:
-            self._spans.append((time_s, math.inf))
-        elif not is_so and stop_s == math.inf:
-            self._spans[-1] = start_s, time_s
-
-    def holds(self, time_s: float, start_lag_s: float, stop_lag_s: float) -> bool:
-        return any(start_s + start_lag_s <= time_s < stop_s + stop_lag_s for start_s, stop_s in self._spans)
-
-
 class DrivenOutput:
-    """Passes an output's pulses to its supervisor, and its policy's answers on as commands.
+    """Stands between a policy and its supervisor, and decides nothing.
 
     Attributes:
         number, muscle: The output, from 1, and the label of its EMG channel.
-        sent: The dose last commanded.
-        waits: For another output's staircase to end.
+        sent, sent_period_ms: The train last commanded.
+        finished: It has given its last burst, or its policy is done.
     """
 
     def __init__(
-        self,
-        plan: Plan,
-        info: StreamInfo,
-        device: Capabilities,
-        clock: Callable[[], float],
-        on_change: Callable[["DrivenOutput", Transition], None],
-        on_note: Callable[["DrivenOutput", Note], None],
+        self, plan: Plan, gate: Gate, index: int, info: StreamInfo, on_note: Callable[[Note], None]
     ) -> None:
-        self.plan, self.policy, self.channel = plan, plan.policy, plan.channel
-        self.number, self.muscle = int(plan.stimulation.channel), info.labels[plan.channel]
-        self._tell: Callable[[Note], None] = lambda note: on_note(self, note)
-        self.supervisor = Supervisor(
-            plan.stimulation,
-            plan.limits,
-            device,
-            clock=clock,
-            on_change=lambda change: on_change(self, change),
-            on_note=self._tell,
-            needs_pulses=getattr(plan.policy, "needs_pulses", True),
+        self.terms, self.policy, self.channel = plan.terms, plan.policy, plan.terms.channel
+        self.number, self.muscle = int(plan.terms.stimulation.channel), info.labels[self.channel]
+        self.supervisor, self._watch, self._recent = gate.supervisors[index], gate.watches[index], gate.recent
+        self._tell: Callable[[Note], None] = lambda note: on_note(
+            note._replace(text=gate.named(index, note.text))
         )
-        self.supervisor.faint = isinstance(plan.policy, Staircase)
-        self.sent, self.waits, self.finished = self.supervisor.output, False, False
-        self._manual, self._quality = (
-            ManualControl(self.supervisor, plan.limits, device, clock),
-            SignalQuality(info, plan.channel),
+        self.sent, self.sent_period_ms, self.finished = (
+            self.supervisor.output,
+            self.supervisor.period_ms,
+            False,
         )
-        self._step = Dose(device.current_ma.step, device.width_us.step)
-        self._flowing, self._steady, self._steady_dose = _Span(), _Span(), self.supervisor.set_dose
         self._valid: deque[bool] = deque(maxlen=SHARE_PULSES)
         self._fatigue = self._fatigue_s = math.nan
-        self._why = ""
+        self._why, self._sample_rate_hz = "", info.sample_rate_hz
+        self._findings: dict[str, object] = {"staircase": None}
 
     def announcement(self) -> Note:
-        train, (current_ma, width_us) = self.plan.stimulation, self.supervisor.set_dose
+        train, (current_ma, width_us, rate_hz) = self.terms.stimulation, self.supervisor.set_drive
         bursts = f", {train.on_s:g} s on and {train.off_s:g} s off" if train.on_s else ""
         policy = describe(self.policy)
         text = (
             f"Output {self.number} drives {self.muscle} with {current_ma:g} mA at {width_us:g} µs and "
-            f"{1000 / self.supervisor.period_ms:.3g} Hz{bursts}, by the policy {policy.partition('(')[0]}."
+            f"{rate_hz:.3g} Hz{bursts}, by the policy {policy.partition('(')[0]}."
         )
         values = {"emg_channel": self.channel, "policy": policy, "set_current_ma": current_ma}
         return Note("state", text, values)
 
-    def gave(self, pulse: Pulse) -> bool:
-        """Whether current flowed from it at that time."""
-        return self._flowing.holds(pulse.time_s, 0, MAX_EMG_LAG_S)
-
-    def evokes(self, pulse: Pulse) -> bool:
-        return not int(pulse.flags[self.channel]) & Flag.OTHER_MUSCLE
-
-    def check_channel(self, pulse: Pulse, explained: Collection[int]) -> None:
-        """Warn of swapped leads if its wave is on another channel, apart from those `explained`."""
-        supervisor = self.supervisor
-        high = supervisor.level.current_ma >= VISIBLE_SHARE * supervisor.set_dose.current_ma
-        if self._was_steady(pulse) or (supervisor.faint and high):
-            self._quality.compare_channels(pulse, explained)
-            self._pass_on_doubt()
-
-    def take(self, pulse: Pulse) -> None:
+    def count(self, pulse: Pulse) -> None:
         """One of its own pulses has been reported."""
-        channel, valid = self.channel, not pulse.flags[self.channel]
-        if self._was_steady(pulse):
-            self._quality.follow(pulse, self._steady_dose)
-            self._pass_on_doubt()
-        self.supervisor.pulse(seen=_shows(pulse, channel), valid=valid and not self._quality.suspicious)
-        self._valid.append(valid)
-        if valid:
-            self._fatigue, self._fatigue_s = float(pulse.fatigue[channel]), pulse.time_s
+        self._valid.append(not pulse.flags[self.channel])
+        if self._valid[-1]:
+            self._fatigue, self._fatigue_s = float(pulse.fatigue[self.channel]), pulse.time_s
 
     def situation(self, time_s: float, pulse: Pulse | None) -> Situation:
-        supervisor = self.supervisor
-        running = supervisor.steady if pulse is None else self._was_steady(pulse)
-        set_dose, ceiling, output = supervisor.set_dose, supervisor.ceiling, supervisor.output
-        return Situation(time_s, pulse, self.channel, set_dose, ceiling, self._step, output, running)
+        supervisor, recent, device = self.supervisor, self._recent, self.supervisor.device
+        return Situation(
+            time_s,
+            pulse,
+            self.channel,
+            supervisor.set_dose,
+            supervisor.ceiling,
+            Dose(device.current_ma.step, device.width_us.step),
+            supervisor.output,
+            supervisor.steady if pulse is None else self._watch.was_steady(pulse),
+            rate_hz=supervisor.rate_hz,
+            refused=supervisor.refused,
+            voluntary_mv=recent.voluntary_mv(self.channel),
+            latest=recent.latest,
+            other=recent.other(),
+            clean=recent.clean(),
+            sample_rate_hz=self._sample_rate_hz,
+        )
 
-    def obey(self, answer: Demand | float, shown: Dose) -> None:
-        """Pass a policy's answer on, within the operator's pause and cap. It saw the set dose `shown`."""
-        supervisor, policy = self.supervisor, self.policy
-        current_ma, width_us, self._why = answer if isinstance(answer, Demand) else Demand(answer)
-        asked = Dose(float(current_ma), float(supervisor.set_dose.width_us if width_us is None else width_us))
-        most_ma = 0.0 if self._manual.paused or self.waits else self._most_ma()
-        if supervisor.set_dose < shown:  # a step down came while the policy was thinking
-            most_ma = min(most_ma, supervisor.wanted.current_ma)
-        if most_ma < asked.current_ma < math.inf:
-            asked = asked._replace(current_ma=most_ma)
-        supervisor.demand(asked, self._why)
-        if isinstance(policy, Hold | Rest) and policy.trouble:
-            supervisor.alerts.warn(*policy.trouble)
-        if isinstance(policy, Staircase) and policy.result and not self.finished:
-            text = f"The staircase found that {staircase.in_words(policy.result)}."
-            self._tell(Note("state", text, {"staircase": policy.result}))
-            self._finish("the staircase has ended")
+    def obey(self, answer: Demand | float) -> None:
+        """Pass a policy's answer on."""
+        supervisor, demand = self.supervisor, answer if isinstance(answer, Demand) else Demand(answer)
+        current_ma, width_us, self._why = demand
+        dose = Dose(float(current_ma), float(supervisor.set_dose.width_us if width_us is None else width_us))
+        if undeclared := demand.features - self.terms.asks_for:
+            supervisor.fault(f"the policy must list {min(undeclared)!r} in its asks_for")
+        elif demand.single or demand.doublet_ms is not None:
+            supervisor.demand_single(Single(dose, demand.doublet_ms), self._why)
+        else:
+            supervisor.demand(dose, self._why, demand.rate_hz)
+        if (note := demand.note) and note.kind == "warning":
+            supervisor.alerts.warn(str(note.values.get("cause", note.text)), note.text)
+        elif note and not self.finished:
+            self._tell(note)
+        if demand.done and not self.finished:
+            self._findings |= note.values if note else {}
+            self._finish(self._why or "the policy is done")
 
     def adjust(self, action: Action) -> bool:
-        if self._manual.act(action):
+        if not self.supervisor.adjust(action):
             return False
         set_ma = self.supervisor.set_dose.current_ma
         what = {"pause": "Paused", "resume": "Resumed"}.get(action, f"Set {action} to {set_ma:g} mA")
@@ -184,31 +142,30 @@ class DrivenOutput:
         self._tell(Note("state", f"{what} by hand.", {"hand": action, "set_current_ma": set_ma}))
         return True
 
-    def update(self, time_s: float) -> Dose:
-        supervisor = self.supervisor
-        if supervisor.is_done() and not self.finished:
-            self._finish(f"burst {supervisor.bursts.count} was the last")
-        dose = supervisor.update()
-        self._manual.follow()
-        self._flowing.mark(time_s, dose.current_ma > 0)
-        self._steady.mark(time_s, supervisor.steady)
-        if supervisor.steady:
-            self._steady_dose = dose
-        return dose
+    def end_if_done(self) -> None:
+        if self.supervisor.is_done() and not self.finished:
+            self._finish(f"burst {self.supervisor.bursts.count} was the last")
 
-    def command(self, dose: Dose) -> None:
-        """Log a dose that is about to be sent, if it is a change."""
-        supervisor, before, self.sent = self.supervisor, self.sent, dose
-        burst = {"burst": supervisor.bursts.count} if self.plan.stimulation.on_s else {}
-        if before.current_ma and not dose.current_ma:
-            between = supervisor.state in (State.RAMPING, State.RUNNING)
-            text = f"Stop: {'the burst is over' if between else supervisor.reason}"
+    def command(self) -> bool:
+        """Log what is about to be sent, as the supervisor allows it. Returns whether the train changes."""
+        supervisor, before = self.supervisor, (self.sent, self.sent_period_ms)
+        self.sent, self.sent_period_ms = dose, period_ms = supervisor.output, supervisor.period_ms
+        burst = {"burst": supervisor.bursts.count} if self.terms.stimulation.on_s else {}
+        if before[0].current_ma and not dose.current_ma:
+            text = f"Stop: {supervisor.refused if supervisor.state in STIMULATING else supervisor.reason}"
             self._tell(Note("command", text, {"command": "stop", "current_ma": 0.0, **burst}))
-        elif dose.current_ma and dose != before:
+        elif dose.current_ma and (dose, period_ms) != before:
             why = self._why or "the policy asks for it" if supervisor.steady else "ramping"
-            rate_hz = 1000 / supervisor.period_ms
-            values = {"command": "stimulate", **dose._asdict(), "rate_hz": rate_hz, **burst}
+            values = {"command": "stimulate", **dose._asdict(), "rate_hz": 1000 / period_ms, **burst}
             self._tell(Note("command", f"{dose.current_ma:g} mA at {dose.width_us:g} µs: {why}", values))
+        if single := supervisor.single:
+            (current_ma, width_us), kind = single.dose, "doublet" if single.doublet_ms else "pulse"
+            values = {"command": kind, **single.dose._asdict(), "doublet_ms": single.doublet_ms, **burst}
+            text = (
+                f"A {kind} of {current_ma:g} mA at {width_us:g} µs: {self._why or 'the policy asks for it'}"
+            )
+            self._tell(Note("command", text, values))
+        return (dose, period_ms) != before and bool(dose.current_ma or before[0].current_ma)
 
     def status(self, time_s: float) -> OutputStatus:
         supervisor, valid = self.supervisor, self._valid
@@ -218,7 +175,7 @@ class DrivenOutput:
             self.channel,
             supervisor.state,
             supervisor.reason,
-            self._manual.paused,
+            supervisor.hand.paused,
             dose=self.sent,
             set_dose=supervisor.set_dose,
             bursts=self._bursts(),
@@ -228,41 +185,23 @@ class DrivenOutput:
         )
 
     def describe(self) -> dict[str, object]:
-        supervisor, policy = self.supervisor, self.policy
-        return {
+        supervisor = self.supervisor
+        described = {
             "output": self.number,
             "muscle": self.muscle,
-            "stimulation": dataclasses.replace(self.plan.stimulation, emg_channel=self.channel),
-            "limits": self.plan.limits,
-            "policy": describe(policy),
+            "stimulation": dataclasses.replace(self.terms.stimulation, emg_channel=self.channel),
+            "limits": self.terms.limits,
+            "policy": describe(self.policy),
             "state": str(supervisor.state),
             "reason": supervisor.reason,
             "set_current_ma": supervisor.set_dose.current_ma,
             "bursts": self._bursts(),
-            "staircase": policy.result if isinstance(policy, Staircase) else None,
         }
+        return described | self._findings | described
 
     def _bursts(self) -> int:
-        return self.supervisor.bursts.count if self.plan.stimulation.on_s else 0
-
-    def _most_ma(self) -> float:
-        follows_set_dose = isinstance(self.policy, Constant | Rest | Hold | Staircase)
-        return math.inf if follows_set_dose else self._manual.cap_ma
-
-    def _was_steady(self, pulse: Pulse) -> bool:
-        return self._steady.holds(pulse.time_s, COMMAND_LAG_S, 0)
-
-    def _pass_on_doubt(self) -> None:
-        if (doubt := self._quality.doubt) and not self.supervisor.doubt:
-            self.supervisor.doubt = "the recording is in doubt"
-            self.supervisor.alerts.warn(doubt[0], f"{doubt[1]}. No policy may now exceed the set dose")
+        return self.supervisor.bursts.count if self.terms.stimulation.on_s else 0
 
     def _finish(self, reason: str) -> None:
         self.finished = True
         self.supervisor.stop(reason)
-
-
-def _shows(pulse: Pulse, channel: int) -> bool:
-    """`Pulse.seen` is true for an artifact on any channel, even if the watched one's electrode is off."""
-    has_wave = not int(pulse.flags[channel]) & (Flag.NO_WAVE | Flag.GAP | Flag.UNSURE)
-    return bool(pulse.seen and (has_wave or pulse.blanked_ms[channel] > 0))

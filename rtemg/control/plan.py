@@ -1,6 +1,5 @@
 """The settings of each output, checked against each other and against the source."""
 
-import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -8,7 +7,8 @@ from rtemg.control.policies.base import Constant, Policy
 from rtemg.control.policies.hold import Hold
 from rtemg.control.policies.rest import Rest
 from rtemg.control.policies.staircase import Staircase
-from rtemg.control.settings import Limits, Stimulation
+from rtemg.control.safety.gate import Terms
+from rtemg.control.settings import FEATURES, Limits, Stimulation
 from rtemg.core.errors import InputError
 
 POLICIES: dict[str, Callable[..., Policy]] = {
@@ -22,12 +22,10 @@ Policies = Policy | Sequence[Policy | None] | None
 
 
 class Plan(NamedTuple):
-    """One output. `channel` is the index of its EMG channel."""
+    """One output: what the gate is told of it, and its policy."""
 
-    stimulation: Stimulation
-    limits: Limits
+    terms: Terms
     policy: Policy
-    channel: int
 
 
 def plans_of(
@@ -77,23 +75,29 @@ def _plan(stimulation: Stimulation, limits: Limits, policy: Policy, labels: Sequ
     elif watched >= len(labels):
         choices = ", ".join(f"{index} ({label})" for index, label in enumerate(labels))
         raise InputError(f"emg_channel is {watched}; choose from {choices}")
-    if isinstance(policy, Staircase):  # it has a timetable of its own
-        policy.check_rate(stimulation.rate_hz)
-        stimulation = dataclasses.replace(
-            stimulation, on_s=None, off_s=None, ramp_s=0, phase_s=0, bursts=None
+    if adapt := getattr(policy, "adapt_stimulation", None):
+        stimulation = adapt(stimulation)
+    asks_for = getattr(policy, "asks_for", ())
+    asks_for = frozenset([asks_for] if isinstance(asks_for, str) else asks_for)
+    for unknown in asks_for - FEATURES.keys():
+        raise InputError(
+            f"the policy's asks_for holds {unknown!r}; choose from {', '.join(map(repr, FEATURES))}"
         )
-    return Plan(stimulation, limits, policy, int(watched))
+    needs_pulses, runs_alone = getattr(policy, "needs_pulses", True), getattr(policy, "runs_alone", False)
+    return Plan(
+        Terms(stimulation, limits, int(watched), bool(needs_pulses), asks_for, bool(runs_alone)), policy
+    )
 
 
 def _check_apart(one: Plan, other: Plan, labels: Sequence[str]) -> None:
-    first, second = one.stimulation.channel, other.stimulation.channel
+    first, second = one.terms.stimulation.channel, other.terms.stimulation.channel
     if first == second:
         raise InputError(f"two outputs have channel {first}; give each its own channel of the stimulator")
-    if one.channel == other.channel:
+    if (channel := one.terms.channel) == other.terms.channel:
         raise InputError(
-            f"outputs {first} and {second} both watch {labels[one.channel]}; give each its own emg_channel"
+            f"outputs {first} and {second} both watch {labels[channel]}; give each its own emg_channel"
         )
-    if one.policy is other.policy and isinstance(one.policy, Rest | Hold | Staircase):
+    if one.policy is other.policy and getattr(one.policy, "serves_one_output", False):
         raise InputError(
             f"outputs {first} and {second} share one {type(one.policy).__name__}, which remembers its "
             "muscle; give a list with a new one for each output"

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from rtemg.control import CallbackFeedback, OutputStatus, State
-from rtemg.control.safety.manual import Action
+from rtemg.control.safety.hand import Action
 from rtemg.core.clock import monotonic
 from rtemg.core.config import Config, Window
 from rtemg.core.errors import InputError, RunError

@@ -1,7 +1,7 @@
 """Why a run and its stimulation end. Any thread may call any of this, and none of it waits."""
 
 from rtemg.control import Controller, State
-from rtemg.control.safety.supervisor import LATCHED
+from rtemg.control.safety.states import LATCHED
 
 MONITOR_CLOSED = "the monitor was closed"
 

@@ -81,6 +81,7 @@ SECTIONS: dict[str, dict[str, Key]] = {
         "max_charge_uc": Key(NUMBER, "50", "Per phase"),
         "max_rise_ma_s": Key(NUMBER, "20", "How fast the current may rise"),
         "max_rise_us_s": Key(NUMBER, "200", "How fast the width may rise"),
+        "max_step_ma": Key(NUMBER, "20", "How much the current may rise from one pulse to the next"),
         "max_run_s": Key(NUMBER, "600", "Stimulation ends this long after its first pulse"),
         "stale_s": Key(NUMBER, "0.25", "It stops when the newest EMG is this old"),
     },
@@ -91,6 +92,9 @@ SECTIONS: dict[str, dict[str, Key]] = {
         "rest_s": Key(NUMBER, "10", "rest: the shortest pause"),
         "test_s": Key(NUMBER, "1.5", "rest: the longest test of recovery"),
         "blind_s": Key(NUMBER, "5", "rest: also pause if under half of the pulses were valid in this long"),
+        "pause_at_loss": Key(
+            NUMBER, "0.5", "rest: also pause once the wave has lost this share of its amplitude"
+        ),
         "target_mv": Key(NUMBER, "2.0", "hold: the amplitude to keep; by default that of the first waves"),
         "adjust": Key(TEXT, '"current"', "hold: current or width"),
         "max_factor": Key(NUMBER, "2", "hold: how far the drive may move from its set value"),

@@ -3,21 +3,26 @@
 import math
 from collections import deque
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
+from rtemg.channels.naming import split_unit
 from rtemg.control.drivers import unconnected
-from rtemg.control.loop import POLICY_TICK_S, Loop, check_adjustment
+from rtemg.control.loop import POLICY_TICK_S, Commands, Loop, check_adjustment
 from rtemg.control.output import DrivenOutput, OutputStatus
 from rtemg.control.plan import EachLimits, Policies, Stimulations, plans_of
-from rtemg.control.safety.manual import Action
-from rtemg.control.safety.supervisor import IN_LOOP, LATCHED, REPORTED_S, State
+from rtemg.control.safety.hand import Action
+from rtemg.control.safety.states import IN_LOOP, LATCHED, State
+from rtemg.control.safety.supervisor import REPORTED_S
 from rtemg.core import checks
 from rtemg.core.config import Config
 from rtemg.core.errors import InputError, RunError
-from rtemg.core.results import Pulse
+from rtemg.core.results import Floats, Pulse
 from rtemg.core.stream import Chunk, Note, StreamInfo
 from rtemg.engine import Engine
+from rtemg.findings.other_channels import OtherChannels
 from rtemg.session.advice import Advice
 from rtemg.session.preparation import checked_settings
 
@@ -35,6 +40,8 @@ class LoopRun:
         notes: The log: commands, changes of state and warnings, each with its `sample`.
         state, reason: How stimulation ended.
         output_status: Where each output stood then.
+        torque_nm: With a `hil_sim.Joint`, the true torque at each sample.
+        reference_mv: The engine's reference waves at the end.
     """
 
     pulses: list[Pulse]
@@ -43,6 +50,8 @@ class LoopRun:
     state: State
     reason: str
     output_status: tuple[OutputStatus, ...]
+    torque_nm: Floats = field(default_factory=lambda: np.empty(0))
+    reference_mv: Floats | None = None
 
     @property
     def warnings(self) -> list[str]:
@@ -59,6 +68,8 @@ def run_loop(
     duration_s: float = 60,
     delay_s: float = 0.01,
     by_hand: Iterable[tuple[float, Action, int | None]] = (),
+    trigger: bool = False,
+    reference_mv: Floats | None = None,
     **settings: Any,
 ) -> LoopRun:
     """Run an armed loop as `Session` would, but faster than real time and with the same result each time.
@@ -73,52 +84,60 @@ def run_loop(
         device: The stimulator whose ranges and steps apply.
         delay_s: How late the EMG reaches the engine, to the nearest 10 ms.
         by_hand: The time in s, then the arguments of `Session.adjust`, for each thing that the operator does.
+        trigger: The stimulator's sync output is wired to the amplifier.
+        reference_mv: That of an earlier `LoopRun`, to measure fatigue against.
         settings: The keywords of `Config`.
     """
     checks.positive("duration_s", duration_s)
     checks.seconds("delay_s", delay_s)
-    bench = _Bench(simulator, delay_s)
+    bench = _Bench(simulator, delay_s, trigger)
     info, notes = bench.info, list[Note]()
     engine = Engine(Config(info.sample_rate_hz, len(info.labels), **checked_settings(settings)))
+    if reference_mv is not None:
+        engine.use_reference(reference_mv)
     plans = plans_of(stimulation, limits, policy, info.labels)
     loop = Loop(plans, info, unconnected(device), bench.clock, notes.append)
     bench.check([output.number for output in loop.outputs])
     actions = _checked(by_hand, loop)
     advice, policies, pulses = Advice(engine, info.labels, loop.note), _Policies(loop), list[Pulse]()
-    loop.arm()
-    while loop.time_s < duration_s and loop.state not in LATCHED:
-        step = loop.labelled(engine.step(loop.dosed(bench.tick())))
+    gate, others = loop.gate, OtherChannels(info)
+    gate.arm()
+    while gate.time_s < duration_s and gate.state not in LATCHED:
+        step = others.tagged(loop.labelled(engine.step(loop.dosed(bench.tick()))))
         pulses += step.output.pulses
         own = loop.take(step, step.chunk.received_s)
-        advice.check(loop.time_s)
-        while actions and actions[0][0] <= loop.time_s:
+        advice.check(gate.time_s)
+        while actions and actions[0][0] <= gate.time_s:
             loop.adjust(*actions.popleft()[1:])
         policies.ask(own)
-        for channel, (dose, period_ms) in (loop.update() or {}).items():
-            simulator.command(*dose, 1000 / period_ms, channel if simulator.outputs > 1 else 0)
-    loop.stop("the duration is reached")
+        bench.command(loop.update())
+    gate.stop("the duration is reached")
     loop.command_stop()
     simulator.stop()
     for _ in range(round((delay_s + REPORTED_S) / TICK_S)):  # the last pulses are still on their way
-        pulses += loop.labelled(engine.step(bench.tick())).output.pulses
-    return LoopRun(pulses, bench.truth, notes, loop.state, loop.reason, loop.status())
+        pulses += others.tagged(loop.labelled(engine.step(bench.tick()))).output.pulses
+    ending = gate.state, gate.reason, loop.status()
+    return LoopRun(pulses, bench.truth, notes, *ending, np.concatenate(bench.torque_nm), engine.reference_mv)
 
 
 class _Bench:
     """The simulator as an amplifier with a delay, and as the clock."""
 
-    def __init__(self, simulator: Any, delay_s: float) -> None:
+    def __init__(self, simulator: Any, delay_s: float, has_trigger: bool) -> None:
         if not all(hasattr(simulator, name) for name in ("description", "step", "command", "position")):
             raise InputError(f"simulator is {simulator!r}; give a hil_sim.Simulator")
         if simulator.position:
             raise InputError("this simulator has run before; give each run a new one")
         described = simulator.description
         labels, rate_hz = tuple(described.labels), described.sample_rate_hz
-        self.info = StreamInfo("simulator", rate_hz, labels, ("mV",) * len(labels))
+        channels = simulator.scenario.channels if hasattr(simulator, "scenario") else len(labels)
+        sensors = labels[channels:], tuple(split_unit(label)[1] for label in labels[channels:])
+        self.info = StreamInfo("simulator", rate_hz, labels[:channels], ("mV",) * channels, *sensors)
+        self.torque_nm = [np.empty(0)]
         self.truth: list[Any] = []
         self._simulator, self._samples = simulator, round(TICK_S * rate_hz)
         self._on_the_way: deque[Any] = deque()
-        self._late_ticks = round(delay_s / TICK_S)
+        self._late_ticks, self._has_trigger = round(delay_s / TICK_S), has_trigger
 
     def check(self, numbers: list[int]) -> None:
         muscles = self._simulator.outputs
@@ -128,6 +147,13 @@ class _Bench:
                 "add a hil_sim.Output to its scenario's `others`"
             )
 
+    def command(self, commands: Commands) -> None:
+        simulator = self._simulator
+        for channel, (dose, period_ms) in (commands.trains or {}).items():
+            simulator.command(*dose, 1000 / period_ms, channel if simulator.outputs > 1 else 0)
+        for channel, (dose, doublet_ms) in commands.singles:
+            simulator.pulse(*dose, doublet_ms, channel if simulator.outputs > 1 else 0)
+
     def clock(self) -> float:
         return float(self._simulator.position / self.info.sample_rate_hz)
 
@@ -135,8 +161,13 @@ class _Bench:
         while len(self._on_the_way) <= self._late_ticks:
             block = self._simulator.step(self._samples)
             self.truth += block.pulses
-            self._on_the_way.append(block.emg_mv)
-        return Chunk(self._on_the_way.popleft(), received_s=self.clock())
+            self._on_the_way.append(block)
+        block = self._on_the_way.popleft()
+        trigger, sensors = block.trigger if self._has_trigger else None, None
+        if self.info.other_labels:
+            self.torque_nm.append(block.torque_nm)
+            sensors = block.sensors
+        return Chunk(block.emg_mv, trigger, received_s=self.clock(), other=sensors)
 
 
 class _Policies:
@@ -149,16 +180,16 @@ class _Policies:
         for output, pulse in pulses:
             self._ask(output, pulse)
         for output, asked_s in self._asked_s.items():
-            if self._loop.time_s - asked_s > POLICY_TICK_S - TICK_S / 2:
+            if self._loop.gate.time_s - asked_s > POLICY_TICK_S - TICK_S / 2:
                 self._ask(output, None)
 
     def _ask(self, output: DrivenOutput, pulse: Pulse | None) -> None:
         if output.supervisor.state not in IN_LOOP:
             return
-        self._asked_s[output] = self._loop.time_s
-        situation = output.situation(self._loop.time_s, pulse)
+        self._asked_s[output] = self._loop.gate.time_s
+        situation = output.situation(self._loop.gate.time_s, pulse)
         try:
-            output.obey(output.policy(situation), situation.set_dose)
+            output.obey(output.policy(situation))
         except RunError as error:
             output.supervisor.fault(str(error))
 

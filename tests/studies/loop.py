@@ -28,6 +28,7 @@ class Outcome(NamedTuple):
     kind: str
     verdict: str
     figure: float
+    at_limit: bool = False
 
 
 def draw(seed, kind):
@@ -100,7 +101,7 @@ def judge(seed):
     if kind == "rest":
         return Outcome(kind, *_judge_rest(run))
     if kind == "hold":
-        return Outcome(kind, *_judge_hold(run, scenario.sample_rate_hz))
+        return Outcome(kind, *_judge_hold(run, scenario.sample_rate_hz), "limit" in causes(run))
     rise = max(pulse.current_ma for pulse in run.truth) / SET_MA - 1
     return Outcome(kind, "good" if rise <= 0.2 else "wrong", rise)
 
@@ -143,7 +144,9 @@ def _judge_hold(run, sample_rate_hz):
 
 def main(runs=200):
     outcomes = [judge(seed) for seed in range(int(runs))]
-    print("| Kind | Runs | Good | Told | Wrong | Largest figure of the good | Of the wrong | Wrong seeds |")
+    print(
+        "| Kind | Runs | Good | Told | At a limit | Wrong | Largest good figure | Largest wrong | Wrong seeds |"
+    )
     for kind in dict.fromkeys(KINDS):
         own = {seed: outcome for seed, outcome in enumerate(outcomes) if outcome.kind == kind}
         counts = Counter(outcome.verdict for outcome in own.values())
@@ -157,6 +160,7 @@ def main(runs=200):
             len(own),
             counts["good"],
             counts["told"],
+            sum(outcome.at_limit for outcome in own.values() if outcome.verdict == "told"),
             counts["wrong"],
             *(f"{x:.3f}" for x in largest),
             wrong,

@@ -1,5 +1,6 @@
 """The policy that finds a muscle's motor threshold, its largest M wave and the curve between them."""
 
+import dataclasses
 import math
 import statistics
 from dataclasses import dataclass, field
@@ -8,13 +9,14 @@ from typing import Any
 import numpy as np
 
 from rtemg.control.policies.base import Demand, Situation, same_run
+from rtemg.control.safety.watch import COMMAND_LAG_S
+from rtemg.control.settings import Stimulation
 from rtemg.core import checks
 from rtemg.core.errors import InputError
 from rtemg.core.results import Flag
+from rtemg.core.stream import Note
 from rtemg.findings.recruitment import THRESHOLD_SHARE, Curve, Recruitment
 
-# A pulse this soon after a command may still have the dose before it.
-COMMAND_LAG_S = 0.05
 # A stair must hold this many periods, so that at least one pulse is surely its own.
 LEAST_PERIODS = 2
 # A plateau: over this many stairs and this rise in current, the wave grows by less than this share.
@@ -39,6 +41,9 @@ class Staircase:
             first two are those of the run's recruitment curve.
     """
 
+    # One after another, so that each wave has only one cause.
+    runs_alone = serves_one_output = True
+
     stairs: int = 20
     stair_s: float = 0.3
     between_s: float = 0.7
@@ -47,6 +52,9 @@ class Staircase:
     _reached_s: float = field(default=math.inf, init=False, repr=False)
     _stair: int = field(default=1, init=False, repr=False)
     _stair_ma: float = field(default=0.0, init=False, repr=False)
+    _given_ma: float = field(
+        default=0.0, init=False, repr=False
+    )  # of this stair, whatever the hand does later
     _waves_mv: list[float] = field(default_factory=list, init=False, repr=False)  # NaN for one that clips
     _unsure: int = field(default=0, init=False, repr=False)  # pulses of this stair
     _unsure_stairs: int = field(default=0, init=False, repr=False)
@@ -62,18 +70,28 @@ class Staircase:
         if self.stair_s < (least_s := LEAST_PERIODS / rate_hz):
             raise InputError(f"stair_s is {self.stair_s:g}; at {rate_hz:g} Hz give at least {least_s:.2g}")
 
+    def adapt_stimulation(self, stimulation: Stimulation) -> Stimulation:
+        """It has a timetable of its own."""
+        self.check_rate(stimulation.rate_hz)
+        return dataclasses.replace(stimulation, on_s=None, off_s=None, ramp_s=0, phase_s=0, bursts=None)
+
     def __call__(self, now: Situation) -> Demand:
         self._asked_s = same_run(now, self._asked_s)
         self._measure(now)
         if now.time_s >= self._reached_s + self.stair_s + self.between_s:
             self._climb(now)
-        if self.result or now.time_s >= self._reached_s + self.stair_s:
+        if self.result:
+            note = Note(
+                "state", f"The staircase found that {in_words(self.result)}.", {"staircase": self.result}
+            )
+            return Demand(0.0, reason="the staircase has ended", note=note, done=True)
+        if now.time_s >= self._reached_s + self.stair_s:
             return Demand(0.0, reason="between two stairs")
         current_ma = self._current_ma(now)
         if now.output.current_ma < current_ma - now.step.current_ma / 2:  # not there yet, or paused by hand
             self._reached_s = math.inf
         else:
-            self._reached_s = min(self._reached_s, now.time_s)
+            self._reached_s, self._given_ma = min(self._reached_s, now.time_s), current_ma
         return Demand(current_ma, reason=f"a stair of {current_ma:g} mA")
 
     def _current_ma(self, now: Situation) -> float:
@@ -97,7 +115,7 @@ class Staircase:
             self._waves_mv.append(math.nan if flags & Flag.CLIPPED else 0.0)
 
     def _climb(self, now: Situation) -> None:
-        current_ma, waves_mv, unsure = self._current_ma(now), self._waves_mv, self._unsure
+        current_ma, waves_mv, unsure = self._given_ma, self._waves_mv, self._unsure
         self._stair, self._reached_s, self._waves_mv, self._unsure = self._stair + 1, math.inf, [], 0
         self._unsure_stairs = self._unsure_stairs + 1 if unsure > len(waves_mv) else 0
         if self._unsure_stairs:

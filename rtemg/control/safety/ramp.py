@@ -2,10 +2,14 @@
 
 import math
 
-from rtemg.control.settings import BURST_RAMP_S, Capabilities, Dose, Limits, Scale, Stimulation, lesser
+from rtemg.control.settings import BURST_RAMP_S, Capabilities, Dose, Limits, Scale, Stimulation
 
 # A late update makes up for at most this much of a ramp.
 MAX_CATCH_UP_S = 0.1
+# A train that is switched off within this many periods has given single pulses, which have no time to ramp.
+SINGLE_PERIODS = 3
+# A muscle that has rested for this long may answer far more strongly than it did before.
+LONG_REST_S = 10.0
 
 
 class _Slew:
@@ -13,76 +17,95 @@ class _Slew:
 
     def __init__(self, scale: Scale, rise_per_s: float) -> None:
         self._scale, self._rise_per_s = scale, rise_per_s
-        self.reset()
+        self._most = max(scale.step, rise_per_s * MAX_CATCH_UP_S)
+        self._credit, self._is_waiting = 0.0, False
+
+    def wait(self, elapsed_s: float) -> None:
+        self._credit = min(self._credit + self._rise_per_s * elapsed_s * self._is_waiting, self._most)
+
+    def grant(self, elapsed_s: float) -> None:
+        self._credit += self._rise_per_s * elapsed_s
 
     def reset(self) -> None:
-        self._since_s = math.inf
+        self._credit = 0.0
 
-    def step(self, value: float, wanted: float, now_s: float) -> float:
-        if wanted <= value:
+    def most(self, level: float) -> float:
+        return self._scale.floor(level + self._credit)
+
+    def follow(self, level: float, given: float, aim: float) -> float:
+        """The new level. Time below it does not count, or short bursts would rise in jumps."""
+        if given > level or aim <= level:
             self.reset()
-            return wanted
-        self._since_s = min(self._since_s, now_s)
-        most = max(self._scale.step, self._rise_per_s * MAX_CATCH_UP_S)
-        risen = self._scale.floor(min(wanted, value + min(most, self._rise_per_s * (now_s - self._since_s))))
-        if risen > value:
-            self._since_s = now_s
-        return risen
-
-    def pause(self, length_s: float) -> None:
-        """Time without current does not count, or short bursts would either never rise or rise in jumps."""
-        self._since_s += length_s
+        level = min(max(level, given), aim)
+        self._is_waiting = level <= given < aim
+        return level
 
 
 class Ramp:
     """A slew-rate limit on current and width, with a short linear ramp at the start of each burst.
 
+    Between single pulses the pause counts as time to rise, and there is no ramp.
+
     Attributes:
         level: The dose reached under the rise limits. It outlasts a pause, and grows only while it is given.
-        quick: The set train has a ramp of its own, so the level is also kept through a policy's rest.
-        full: The return to the level is over.
+        is_back: The return to the level is over.
     """
 
     def __init__(self, stimulation: Stimulation, limits: Limits, device: Capabilities) -> None:
-        self.quick = stimulation.ramp_s is not None or stimulation.on_s is not None
-        default_s = BURST_RAMP_S if self.quick else 0.0
-        self._ramp_s = default_s if stimulation.ramp_s is None else stimulation.ramp_s
+        self._has_bursts = stimulation.on_s is not None
+        self._keeps_level = self._has_bursts or stimulation.ramp_s is not None
+        self._ramp_s = BURST_RAMP_S * self._has_bursts if stimulation.ramp_s is None else stimulation.ramp_s
         self._scale, self._set_width_us = device.current_ma, device.width_us.floor(stimulation.width_us)
         self._current = _Slew(device.current_ma, limits.max_rise_ma_s)
         self._width = _Slew(device.width_us, limits.max_rise_us_s)
-        self._stepped_s = -math.inf
-        self.forget()
+        self.forget(-math.inf)
 
-    def forget(self) -> None:
+    def forget(self, now_s: float) -> None:
         """Start from nothing next time."""
-        self.level = Dose(0.0, self._set_width_us)
+        self.level, self.is_back = Dose(0.0, self._set_width_us), False
+        self._began_s, self._given_s, self._was_single, self._share = math.inf, now_s, False, 0.0
         self._current.reset()
         self._width.reset()
-        self.pause()
 
-    def pause(self) -> None:
-        self._began_s, self.full, self._at_level = math.inf, False, False
+    def pause(self, period_s: float) -> None:
+        if self._began_s == math.inf:
+            return
+        self._was_single = self._given_s - self._began_s < SINGLE_PERIODS * period_s and not self._has_bursts
+        self._began_s, self.is_back = math.inf, False
+        if not (self._keeps_level or self._was_single):
+            self.forget(self._given_s)
 
-    def step(self, wanted: Dose, now_s: float) -> Dose:
-        """The dose to give now, on the way to `wanted`."""
-        self._began_s = min(self._began_s, now_s)
-        self.full = now_s - self._began_s >= self._ramp_s
-        if not self.full:
-            share = (now_s - self._began_s) / self._ramp_s
-            rising_ma = self._scale.floor(wanted.current_ma * share)
-            if rising_ma < self.level.current_ma:
-                self.level, self._at_level = lesser(self.level, wanted), False
-                return Dose(rising_ma, self.level.width_us)
-            wanted = Dose(rising_ma, wanted.width_us)
-        if not self._at_level and self._stepped_s > -math.inf:
-            self._current.pause(now_s - self._stepped_s)
-            self._width.pause(now_s - self._stepped_s)
+    def advance(self, now_s: float, set_dose: Dose, is_single: bool = False) -> None:
+        """Call it before each dose is worked out, and `give` after."""
+        elapsed_s = now_s - self._given_s
+        if self._began_s < math.inf:
+            self._current.wait(elapsed_s)
+            self._width.wait(elapsed_s)
+        elif is_single or self._was_single:
+            self._began_s, self._was_single = now_s, True
+            self._current.grant(elapsed_s)
+            self._width.grant(elapsed_s)
+        else:
+            self._began_s = now_s
+        if elapsed_s >= LONG_REST_S and not (is_single or self._was_single):
+            self.level = Dose(*map(min, self.level, set_dose))
+        is_over = self._was_single or now_s - self._began_s >= self._ramp_s
+        self._given_s, self._share = now_s, 1.0 if is_over else (now_s - self._began_s) / self._ramp_s
+
+    def returned_ma(self, aim_ma: float) -> float:
+        """How far the ramp at the start of a burst has come."""
+        return self._scale.floor(aim_ma * self._share)
+
+    def risen(self) -> Dose:
+        """The most that the rise limits allow now."""
         current_ma, width_us = self.level
-        if not current_ma:  # the width has nothing to ramp from
-            width_us = min(wanted.width_us, self._set_width_us)
-        self.level = Dose(
-            self._current.step(current_ma, wanted.current_ma, now_s),
-            self._width.step(width_us, wanted.width_us, now_s),
+        # Without current, the width has nothing to ramp from.
+        return Dose(
+            self._current.most(current_ma), self._width.most(width_us) if current_ma else self._set_width_us
         )
-        self._stepped_s, self._at_level = now_s, True
-        return self.level
+
+    def give(self, dose: Dose, aim: Dose) -> None:
+        """`dose` is given, on the way to `aim`."""
+        current_ma = self._current.follow(self.level.current_ma, dose.current_ma, aim.current_ma)
+        self.level = Dose(current_ma, self._width.follow(self.level.width_us, dose.width_us, aim.width_us))
+        self.is_back |= self._share == 1.0 and dose.current_ma >= current_ma

@@ -89,7 +89,7 @@ class AnyProtocol(RuleBasedStateMachine):
         trains, limits = zip(*((book.stimulation, book.limits) for book in self.books), strict=True)
         plans = plans_of(trains, limits, policies, INFO.labels)
         self.loop = Loop(plans, INFO, self.driver, lambda: self.now_s, self.note)
-        self.loop.arm()
+        self.loop.gate.arm()
         self.work(60, 300, (True, True))
 
     def note(self, note):
@@ -97,7 +97,7 @@ class AnyProtocol(RuleBasedStateMachine):
             self.start_s = self.now_s
 
     def tick(self, samples, valid):
-        loop, start = self.loop, self.loop.samples
+        loop, start = self.loop, self.loop.gate.samples
         self.now_s += samples / RATE_HZ
         pulses = []
         for index, book in enumerate(self.books):
@@ -109,16 +109,16 @@ class AnyProtocol(RuleBasedStateMachine):
                 book.blind_s = 0 if valid[index] else book.blind_s + above * samples / RATE_HZ
         loop.take(step(start, samples, pulses), self.now_s)
         for output in loop.outputs:
-            situation = output.situation(loop.time_s, None)
-            output.obey(output.policy(situation), situation.set_dose)
+            situation = output.situation(loop.gate.time_s, None)
+            output.obey(output.policy(situation))
         loop.update()
         self.ended |= any(status.state is State.FAULT for status in loop.status())
         if self.ended:
-            assert loop.state in (State.STOPPED, State.FAULT)
+            assert loop.gate.state in (State.STOPPED, State.FAULT)
             assert not any(output.supervisor.output.current_ma for output in loop.outputs)
             return
         for book, output in zip(self.books, loop.outputs, strict=True):
-            assert loop.time_s >= 1 or not output.sent.current_ma
+            assert loop.gate.time_s >= 1 or not output.sent.current_ma
             book.check(output.supervisor.output, self.now_s, self.start_s)
 
     @rule(
@@ -163,16 +163,16 @@ class AnyProtocol(RuleBasedStateMachine):
             self.tick(300, (True, True))
 
     # Only late, or most histories would end before they had tested anything.
-    @precondition(lambda self: self.loop.time_s > 10)
+    @precondition(lambda self: self.loop.gate.time_s > 10)
     @rule(how=st.sampled_from(["stop", "fault", "nan", "silence"]), index=st.integers(0, 1))
     def end(self, how, index):
         output = self.loop.outputs[index % len(self.books)]
         if how == "silence":
             self.now_s += 0.3
         elif how == "nan" and not output.finished:
-            output.obey(math.nan, SET)
+            output.obey(math.nan)
         else:
-            getattr(self.loop, "stop" if how == "stop" else "fault")("asked for")
+            getattr(self.loop.gate, "stop" if how == "stop" else "fault")("asked for")
         self.ended = True
         self.tick(100, (True, True))
 

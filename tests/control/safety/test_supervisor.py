@@ -9,7 +9,8 @@ from rtemg import InputError
 from rtemg.control import Dose, Limits, State, Stimulation
 from rtemg.control.drivers.hasomed import P24, RehaStim2
 from rtemg.control.drivers.native import Native
-from rtemg.control.safety.supervisor import LATCHED, TRANSITIONS, Supervisor
+from rtemg.control.safety.states import LATCHED, TRANSITIONS
+from rtemg.control.safety.supervisor import Supervisor
 from rtemg.control.settings import fit
 
 TICK_S = 0.01
@@ -65,12 +66,15 @@ def test_the_ramp_needs_no_figures_but_ends_at_the_set_dose():
     assert bench.run(3, (40, 500)) == (40, 500)
 
 
-def test_invalid_figures_can_lower_the_output_but_never_raise_it():
+def test_invalid_figures_can_lower_the_output_but_raise_it_only_to_the_set_dose():
     bench = Bench()
-    bench.run(2)
+    bench.run(3, (30, 400))
+    assert bench.run(TICK_S, (25, 350), valid=False) == (25, 350)
+    assert bench.run(0.5, (30, 400), valid=False) == (25, 350)
+    assert bench.supervisor.refused == "a rise above the set dose needs a valid M wave"
+    assert bench.warnings[-1].startswith("the policy gets 25 mA, 350 µs and 29.9 Hz for 30 mA, 400 µs")
     assert bench.run(TICK_S, (10, 200), valid=False) == (10, 200)
-    assert bench.run(2, valid=False) == (10, 200)
-    assert bench.run(2) == (20, 300)
+    assert bench.run(2, (30, 400), valid=False) == (20, 300)
 
 
 def test_a_valid_pulse_permits_a_rise_only_briefly():
@@ -239,7 +243,7 @@ def test_limits_hold_after_the_devices_rounding():
     assert bench.run(3, (99, 300)) == (24, 300)
     assert bench.run(3, (99, 999)) == (18, 500)
     assert ["cut to the limits" in text for text in bench.warnings] == [True, False]
-    assert "more slowly than the policy asks, as max_rise_us_s is 200" in bench.warnings[1]
+    assert "max_rise_us_s is 200" in bench.warnings[1]
     assert bench.run(TICK_S, (20, 5)).current_ma == 0  # the device would make it 20 µs
 
 
