@@ -1,4 +1,4 @@
-"""The first rigs of the sweep whose figures are in docs/safety.md."""
+"""The first rigs of the sweep whose figures are in docs/policies.md."""
 
 from tests.studies.loop import judge
 

@@ -1,4 +1,4 @@
-"""Sweep the closed loop over seeded rigs, and print the table of docs/safety.md.
+"""Sweep the closed loop over seeded rigs, and print the table of docs/policies.md.
 
 python -m tests.studies.loop [RUNS]
 """
@@ -144,9 +144,7 @@ def _judge_hold(run, sample_rate_hz):
 
 def main(runs=200):
     outcomes = [judge(seed) for seed in range(int(runs))]
-    print(
-        "| Kind | Runs | Good | Told | At a limit | Wrong | Largest good figure | Largest wrong | Wrong seeds |"
-    )
+    print("| Kind | Runs | Good | Told | At a limit | Wrong | Worst good | Worst wrong | Wrong seeds |")
     for kind in dict.fromkeys(KINDS):
         own = {seed: outcome for seed, outcome in enumerate(outcomes) if outcome.kind == kind}
         counts = Counter(outcome.verdict for outcome in own.values())

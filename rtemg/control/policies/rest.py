@@ -49,6 +49,7 @@ class Rest:
     _until_s: float = field(default=-math.inf, init=False, repr=False)
     _worked_s: float = field(default=0.0, init=False, repr=False)  # at the full dose, since the last rest
     _valid: deque[tuple[float, bool]] = field(default_factory=deque, init=False, repr=False)  # by `_worked_s`
+    _last_loss: float = field(default=0.0, init=False, repr=False)
     _least_loss: float = field(default=1.0, init=False, repr=False)
     _tired: int = field(default=0, init=False, repr=False)  # valid pulses in a row at `pause_at`
     _rests: int = field(default=0, init=False, repr=False)  # since the muscle was last seen to be fit
@@ -90,10 +91,11 @@ class Rest:
             self._tired = (self._tired + 1) * (fatigue >= self.pause_at)
         if self._rests:
             if self._worked_s >= self.test_s:
-                self._pause(now, f"fatigue was not seen to fall to {self.resume_at:g}, with the wave back")
+                small = "the M wave has not come back"
+                self._pause(now, f"fatigue was not seen to fall to {self.resume_at:g}" if is_back else small)
         elif fatigue is not None and self._tired >= TIRED_PULSES:
             self._pause(now, f"fatigue has reached {fatigue:.2f}")
-        elif loss >= self.pause_at_loss:
+        elif fatigue is not None and loss >= self.pause_at_loss:
             self._pause(now, f"the M wave has lost {loss:.0%} of its amplitude")
             why = "Transmission may be failing, or an electrode may be loose"
             self.trouble = "rest_loss", f"rest pauses at a fatigue of {fatigue:.2f}: {self._reason}. {why}"
@@ -103,11 +105,11 @@ class Rest:
             self.trouble = "rest_blind", f"rest cannot see fatigue, and pauses: {self._reason}"
 
     def _loss(self, loss: float | None) -> float:
-        """Within this run. A stored reference may have been taken at a higher dose."""
-        if loss is None:
-            return 0.0
-        self._least_loss = max(min(self._least_loss, loss), 0.0)
-        return 1 - (1 - loss) / (1 - self._least_loss)
+        """The latest, within this run. A stored reference may have been taken at a higher dose."""
+        if loss is not None:
+            self._least_loss = max(min(self._least_loss, loss), 0.0)
+            self._last_loss = 1 - (1 - loss) / (1 - self._least_loss)
+        return self._last_loss
 
     def _valid_share(self, valid: bool | None) -> float:
         """Over the last `blind_s` of work. `valid` is None if no pulse has just come."""
