@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from rtemg.core.results import Floats
-from rtemg.engine.fatigue.reference import GOOD_FIT, Reference
+from rtemg.engine.fatigue.reference import GOOD_FIT, Reference, reach_of
 from rtemg.engine.numeric import figures as f
 from rtemg.engine.numeric.frame import Response
 from rtemg.engine.numeric.grid import FINE_MS
@@ -27,7 +27,8 @@ def keep(response: Response, waves: Records, reference: Reference, busy_until: C
     wrap, start, length = len(out) - 1, response.start, response.length
     is_fast = response.interval < FULL_MS * response.per_ms
     for c in range(len(waves)):
-        signal, known, hidden = response.signal[c], reference.channels[c], waves[c].reach
+        signal, known = response.signal[c], reference.channels[c]
+        hidden = reach_of(waves[c], known)
         if is_fast and known.correlation >= GOOD_FIT and hidden > FULL_SHARE * response.interval:
             _subtract(signal[response.onset : length], reference.shapes[c], known)
             hidden = 0

@@ -245,7 +245,9 @@ class Responses:
         direct(residual.measure_background)(response, self._baseline.residual)
         self._muscles.judge(response, waves, onset.train.number, cut.firing)
         dose = self._dose(onset)
-        direct(reference.compare)(response, waves, layouts, self._doses, self.reference)
+        direct(reference.compare)(
+            response, waves, layouts, self._doses, self.fatigue.channels, self.reference
+        )
         direct(doubt_strangers)(response, waves, layouts, self.reference.channels)
         direct(spectrum.measure)(response, waves, self._spectrum)
         if self._config.conduction_pair:
@@ -253,7 +255,7 @@ class Responses:
         direct(tracking.update)(response, self.reference.channels, own.masks, self._doses, self.fatigue)
         direct(trends.follow)(response.figures, self.fatigue.channels, time_s, self.sums)
         seen, valid, has_gap, reach = direct(_sum_up)(
-            response, waves, own.masks, own.tail.channels, self.doubts
+            response, waves, self.reference.channels, own.masks, own.tail.channels, self.doubts
         )
         spared = (reach - response.onset) * (1 + SPARE_SHARE) + SPARE_MS * response.per_ms
         course.needed = min(round(spared), self.longest) if reach else self.longest
@@ -313,7 +315,7 @@ def _strength(dose: Stimulus) -> float:
 
 @kernel
 def _sum_up(
-    response: Response, waves: Records, masks: Records, tails: Records, doubts: Records
+    response: Response, waves: Records, references: Records, masks: Records, tails: Records, doubts: Records
 ) -> tuple[bool, bool, bool, int]:
     """Whether any channel had an artifact, is valid or has a gap, and where the last wave ended.
 
@@ -328,7 +330,7 @@ def _sum_up(
             doubt.unsure += LEARNING * ((flags & f.UNSURE != 0) - doubt.unsure)
             doubt.misfit += LEARNING * ((flags & f.POOR_FIT != 0) - doubt.misfit)
         if flags == 0:
-            valid, reach = True, max(reach, waves[c].reach)
+            valid, reach = True, max(reach, reference.reach_of(waves[c], references[c]))
             reliable &= tails[c].size <= TAIL_SHARE * response.figures[f.AMPLITUDE, c]
         elif not flags & (f.GAP | f.OTHER_MUSCLE):
             reliable &= flags & f.NO_WAVE != 0 and tails[c].size <= 3 * response.noise[c]

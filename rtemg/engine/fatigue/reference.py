@@ -42,8 +42,8 @@ class Reference(NamedTuple):
     channels: For each, where that wave has its `begin`, `peak` and `end`; its `amplitude`, `artifact` and
         `dose`; whether it is `ready`, was `given` by the user with the amplitude `stored`, or has just been
         `renewed`; the run's `mean` amplitude; the latest wave's `correlation`, `scale`, `shift` and `gain`,
-        and whether it `is_stranger`, unlike reference and run; and the factor by which a wave has `outgrown`
-        it, as fatigue says.
+        and whether it `is_stranger`, unlike reference and run; and the place in the response that the
+        fitted reference would `reach`.
     """
 
     shapes: Floats
@@ -54,7 +54,7 @@ class Reference(NamedTuple):
         whole, truth = np.int64, np.bool_
         state = records(
             channels, begin=whole, peak=whole, end=whole, length=whole, amplitude=float, artifact=float,
-            dose=float, ready=truth, given=truth, renewed=truth, outgrown=float, correlation=float,
+            dose=float, ready=truth, given=truth, renewed=truth, reach=whole, correlation=float,
             scale=float, shift=float, gain=float, run=whole, misses=whole, larger=whole, since=whole,
             usual=float, scatter=float, valid_at=whole, stored=float, mean=float, is_stranger=truth,
         )  # fmt: skip
@@ -93,11 +93,17 @@ class Reference(NamedTuple):
 
 @kernel
 def compare(
-    response: Response, waves: Records, layouts: Records, doses: Floats, reference: Reference
+    response: Response,
+    waves: Records,
+    layouts: Records,
+    doses: Floats,
+    fatigue: Records,
+    reference: Reference,
 ) -> None:
     """Fit the reference to each wave, or learn it. Sets NO_REFERENCE, POOR_FIT, CUT_OFF, fit, ARV and RMS.
 
-    Each channel's dose is any number that grows in proportion to the stimulator's settings, or NaN.
+    Each channel's dose is any number that grows in proportion to the stimulator's settings, or NaN. Its
+    `fatigue` record says by what factor a wave must have `outgrown` the reference to take its place.
     """
     normal, onset, flags, figures = response.scratch, response.onset, response.flags, response.figures
     for c in range(len(waves)):
@@ -105,7 +111,7 @@ def compare(
         signal = response.signal[
             c, onset : min(response.length, layout.m_to) if layout.m_given else response.length
         ]
-        known.renewed, known.is_stranger, known.correlation = False, False, 0.0
+        known.renewed, known.is_stranger, known.correlation, known.reach = False, False, 0.0, 0
         if flags[c] & f.OTHER_MUSCLE:
             continue
         fit = Fit(0.0, 1.0, 0.0, 0.0)
@@ -114,12 +120,12 @@ def compare(
             fit = _best_fit(problem, wave.peak - onset)
             if fit.correlation >= LEAST_FIT:
                 end = fit.shift + (known.end - known.peak) * fit.scale
-                wave.reach = max(wave.reach, onset + int(end))
+                known.reach = onset + int(end)
                 is_lost = not layout.m_given and lost_energy(problem, fit) > LOST_ENERGY
                 flags[c] |= f.CUT_OFF * (known.ready and is_lost)
         known.is_stranger = wave.end > wave.begin and fit.correlation < LEAST_FIT
         if not flags[c] & f.GAP:
-            fit = _learn(response, c, wave, reference, fit, doses[c])
+            fit = _learn(response, c, wave, reference, fit, doses[c], fatigue[c].outgrown)
         if not known.ready:
             flags[c] |= f.NO_REFERENCE
         elif wave.end > wave.begin:
@@ -135,6 +141,12 @@ def compare(
         window = layout.m_to - layout.m_from if layout.m_given else window
         figures[f.ARV, c] /= window
         figures[f.RMS, c] = math.sqrt(figures[f.RMS, c] / window)
+
+
+@part
+def reach_of(wave: Records, known: Records) -> int:
+    """Where all that was evoked is over, by the wave itself and by the fitted reference; 0 without a wave."""
+    return int(max(wave.reach, known.reach) if wave.reach else 0)
 
 
 @part
@@ -157,7 +169,9 @@ def _is_poor(known: Records, fit: Fit, sample: int, per_ms: float) -> bool:
 
 
 @part
-def _learn(response: Response, c: int, wave: Records, reference: Reference, fit: Fit, dose: float) -> Fit:
+def _learn(
+    response: Response, c: int, wave: Records, reference: Reference, fit: Fit, dose: float, outgrown: float
+) -> Fit:
     """Add the wave to the run, start a new run with it, or leave it out. Returns its fit after that."""
     known, amplitude = reference.channels[c], response.figures[f.AMPLITUDE, c]
     sound, age_ms = response.flags[c] == 0, (response.start - known.since) / response.per_ms
@@ -172,7 +186,7 @@ def _learn(response: Response, c: int, wave: Records, reference: Reference, fit:
         dwarfs = fit.correlation < GOOD_FIT and FALL_SHARE * amplitude > known.amplitude and not known.given
         known.larger = (
             known.larger + 1
-            if sound and ((rises and amplitude > known.outgrown * known.amplitude) or dwarfs)
+            if sound and ((rises and amplitude > outgrown * known.amplitude) or dwarfs)
             else 0
         )
         if known.larger >= 2 and fit.correlation < (GOOD_FIT + LEAST_FIT) / 2 and not known.given:

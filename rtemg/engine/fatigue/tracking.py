@@ -51,7 +51,7 @@ class Fatigue(NamedTuple):
         state = records(
             channels, pulses=np.int64, smooth=float, gain=float, time_s=float, since_s=float, level=float,
             moving=float, jumps=float, size=float, loss=float, start=float, lead=float, work=float,
-            prior_work_s=float,
+            prior_work_s=float, outgrown=float,
         )  # fmt: skip
         size = 1 + len(LEVELS)
         return cls(np.zeros((channels, 2, size)), np.zeros((channels, 2, size, size)), state, smoothing_s)
@@ -112,7 +112,7 @@ def update(response: Response, references: Records, masks: Records, doses: Float
             channel.smooth += channel.gain * (1.0 - 1.0 / figures[f.STRETCH, c] - channel.smooth)
             # A tiring wave may grow too, but not much faster than it widens.
             is_fresh = time_s - channel.since_s < FRESH_S if known.given else channel.smooth < FRESH
-            known.outgrown = (
+            channel.outgrown = (
                 1.0 + 6 * max(estimates[WIDTH, 0], 0.0) * (not known.given) if is_fresh else np.inf
             )
         if channel.pulses:
