@@ -20,12 +20,13 @@ MAX_WAV_BYTES = 2**32 - 2**10
 def save(scenario: Scenario, duration_s: float, path: Path, *, trigger: bool = True) -> int:
     """Write CSV, NPZ, MAT or WAV, as the name ends, and return the number of pulses.
 
-    WAV holds the ADC's counts alone, and only CSV holds a joint's sensors.
-    The file appears only once it is whole.
+    WAV holds the ADC's counts alone. The file appears only once it is whole.
     """
     kind = path.suffix.lower()
     if kind not in _WRITERS:
         raise ValueError(f"cannot tell the format of {path.name}; end the name with {', '.join(_WRITERS)}")
+    if scenario.joint and kind != ".csv":
+        raise ValueError(f"only CSV holds a joint's torque and angle; end {path.name} with .csv")
     if not 0.1 <= duration_s < math.inf:
         raise ValueError(f"duration_s is {duration_s}; give a number of at least 0.1")
     run = _Run(scenario, round(duration_s * scenario.sample_rate_hz), trigger)

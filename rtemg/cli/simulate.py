@@ -28,6 +28,9 @@ def simulate(
     seed: Annotated[int, option("--seed", "N", "Picks the wave and the noise. By default 0.", _RIG)] = 0,
     channels: Annotated[int | None, option("--channels", "N", "1 to 128. By default 1.", _RIG)] = None,
     sample_rate: Annotated[float | None, option("--sample-rate", "HZ", "By default 10000.", _RIG)] = None,
+    joint: Annotated[
+        bool, typer.Option("--joint", help="Add a torque and an angle channel.", rich_help_panel=_RIG)
+    ] = False,
     current_ma: Annotated[float | None, option("--current-ma", "MA", "By default 30.", _TRAIN)] = None,
     width_us: Annotated[float | None, option("--width-us", "US", "By default 300.", _TRAIN)] = None,
     rate_hz: Annotated[float | None, option("--rate-hz", "HZ", "By default 30.", _TRAIN)] = None,
@@ -56,6 +59,7 @@ def simulate(
     with playing.checked():
         rig = hil_sim.Scenario(seed=seed) if scenario is None else hil_sim.scenario(scenario, seed)
         rig = replace(rig, **_given(channels=channels, sample_rate_hz=sample_rate))
+        rig = replace(rig, joint=hil_sim.Joint()) if joint else rig
         if pulses := _given(current_ma=current_ma, width_us=width_us, rate_hz=rate_hz, shape=shape):
             rig = replace(rig, train=replace(rig.train or hil_sim.Train(), **pulses))
     if out is None:
