@@ -183,27 +183,23 @@ def _onset(
 ) -> float:
     """Where the signal leaves the level before the wave, whose first main phase is at `lead`.
 
-    The search starts at `first`, and goes back as far as `earliest` if the wave is under way there. An onset
-    under a mask lies where the rise's tangent meets the level before the stimulus.
+    From `first` on, it looks for a swing that is no ripple, and goes back from there to the wave's edge, as
+    far as `earliest`. An onset under a mask lies where the rise's tangent meets the level before it.
     """
-    signal, masked, step = (
-        response.signal[c, : response.length],
-        response.masked[c],
-        math.ceil(response.per_ms),
-    )
-    edge, quiet, before, place = (
-        max(EDGE_SHARE * abs(signal[peak]), EDGE_NOISE * noise),
-        first,
-        response.first,
-        first,
-    )
+    signal, masked = response.signal[c, : response.length], response.masked[c]
+    least, step = EDGE_SHARE * abs(signal[peak]), math.ceil(response.per_ms)
+    edge, quiet, before, place = min(max(least, EDGE_NOISE * noise), 4 * least), first, response.first, first
     while quiet > max(first - 2 * step, earliest) and not masked[quiet - 1]:
         quiet -= 1
+    while quiet < lead and masked[quiet]:
+        quiet += 1
     while before > 1 and masked[before - 1]:
         before -= 1
     is_quiet = not masked[quiet] and abs(signal[min(quiet + step, lead)] - signal[quiet]) < edge
-    level = signal[quiet if is_quiet and abs(signal[quiet]) < abs(signal[peak]) / 2 else before - 1]
-    while place < max(lead, peak) and (masked[place] or abs(signal[place] - level) < edge):
+    # Just after a mask, a level stretch may be the top of a phase.
+    is_low = abs(signal[quiet]) < (4 * least if quiet > first else abs(signal[peak]) / 2)
+    level = signal[quiet if is_quiet and is_low else before - 1]
+    while place < max(lead, peak) and (masked[place] or abs(signal[place] - level) < max(edge, 2 * least)):
         place += 1
     while place > earliest and not masked[place - 1] and abs(signal[place - 1] - level) >= edge:
         place -= 1
