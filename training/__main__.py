@@ -16,6 +16,8 @@ from training.responses import Examples, draw_examples
 WEIGHTS = Path(design.__file__).with_name("weights.npz")
 BATCH, BLOCK, CHECKED = 128, 10_000, 10_000
 LEARNING_RATE = 0.004
+# Where the processor only emulates this format, it is slower than 32 bits.
+HAS_BFLOAT16 = torch.cpu._is_avx512_bf16_supported()
 
 
 def simulate(count: int, seed: int, workers: int) -> Examples:
@@ -31,7 +33,7 @@ def outputs(
 ) -> tuple[torch.Tensor, dict[str, torch.Tensor], torch.Tensor]:
     """The verdicts and the losses on these rows, and where the layout is right."""
     batch = [torch.from_numpy(values[rows]) for values in examples]
-    with torch.autocast("cpu", torch.bfloat16, torch.ops.mkldnn._is_mkldnn_bf16_supported()):
+    with torch.autocast("cpu", torch.bfloat16, HAS_BFLOAT16):
         points, verdicts = network.forward(weights, torch.from_numpy(view.inputs(examples.signal[rows])))
     return verdicts, *network.losses(points, verdicts, batch)
 
@@ -48,9 +50,8 @@ def train(examples: Examples, checked: Examples, steps: int, seed: int) -> netwo
         torch.optim.Adam([values for name, values in weights.items() if name not in hidden], LEARNING_RATE),
     )
     for step in range(1, steps + 1):
-        first, *others = outputs(weights, examples, rng.integers(len(examples.signal), size=BATCH))[
-            1
-        ].values()
+        _, losses, _ = outputs(weights, examples, rng.integers(len(examples.signal), size=BATCH))
+        first, *others = losses.values()
         sum(others, first).backward()
         torch.nn.utils.clip_grad_norm_(weights.values(), 2.0)
         for optimiser in optimisers:
@@ -78,10 +79,10 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--examples", type=int, default=400_000)
     parser.add_argument("--steps", type=int, default=28_000)
-    parser.add_argument("--cores", type=int, default=2, help="for the simulation")
+    parser.add_argument("--cores", type=int, default=2)
     parser.add_argument("--out", type=Path, default=WEIGHTS)
     options = parser.parse_args()
-    torch.set_num_threads(1)  # A second thread gains little on so small a network.
+    torch.set_num_threads(options.cores)
     torch.set_flush_denormal(True)
     examples = simulate(options.examples, 2 * options.seed, options.cores)
     checked = simulate(min(CHECKED, options.examples), 2 * options.seed + 1, options.cores)
