@@ -9,7 +9,7 @@ SEEDS = range(4)
 PLAIN = Figures(error=0.09, wrong=0.01, invalid=0.02, fatigue=0.03)
 # What lies under a mask is lost, and a wave cannot always be told from a filter's tail or ringing.
 BAND_LIMITED = PLAIN._replace(error=0.3)
-# The limits of the last three record what the engine cannot do yet; docs/accuracy.md has the causes.
+# The limits of the last two record what the engine cannot do yet; docs/accuracy.md has the causes.
 LIMITS = {
     "dose-ramped-bursts": PLAIN._replace(wrong=0.02, invalid=0.11),
     "amplifier-450hz-large": BAND_LIMITED,
@@ -23,9 +23,9 @@ LIMITS = {
     "muscles-interleaved": PLAIN._replace(error=0.13),
     "muscles-alternating": PLAIN._replace(error=0.19, wrong=0.04, invalid=0.05),
     "muscles-cycling": Figures(0.38, 0.06, 0.14, 0.03),
+    "hum-spiky-neighbour": PLAIN._replace(error=0.3, invalid=0.16),
     "muscles-own-rates": Figures(0.55, 0.15, 0.3, 0.05),
-    "hum-spiky": Figures(1.4, 0.3, 1.0, 0.2),
-    "hum-spiky-neighbour": Figures(1.4, 0.01, 1.0, 0.2),
+    "hum-spiky": Figures(1.5, 0.02, 1.0, 0.22),
 }
 
 

@@ -16,7 +16,7 @@ from rtemg.engine.numeric.linear import LEARNING
 NEVER = 2**62
 NO_DOSE = Stimulus(-NEVER)
 # Spikes closer than this are one stimulus: under the period at 100 Hz, and that of spiky hum at 120 Hz.
-SAME_PULSE_MS = 7.8
+SAME_PULSE_MS = 8.2
 # The longest period that spikes alone make a train of: 10 Hz, with a margin.
 SLOWEST_TRAIN_MS = 125.0
 # How far off the beat a stimulus may be: its own jitter and that of finding its onset.
