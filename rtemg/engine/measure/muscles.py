@@ -74,9 +74,9 @@ def _judge(
         if figures[f.AMPLITUDE, c] < faint:
             flags[c] = f.NO_WAVE
             _take_back(figures, waves, c)
-        if not flags[c] & (f.NO_WAVE | f.GAP | f.OTHER_MUSCLE):
+        if figures[f.AMPLITUDE, c] > 0.0:  # A wave that is wholly cut off has none.
             claim = figures[f.AMPLITUDE, c] * (figures[f.ARTIFACT, c] + response.noise[c])
-            claim *= SHARED if flags[c] & f.CUT_OFF else 1.0
+            claim *= SHARED if flags[c] & (f.CUT_OFF | f.UNSURE) else 1.0
         claims[train, c] += gain * (claim - claims[train, c])
         held = claims[channel.owner, c] if channel.owner >= 0 else 0.0
         if not channel.stated and channel.owner != train and claims[train, c] > 1.5 * held:
