@@ -16,6 +16,8 @@ MAX_REST_FACTOR = 8
 RECOVERED_PULSES = 3
 # One wave after a pause can move `fatigue` far, so a level must hold for this many.
 TIRED_PULSES = 3
+# With a background above this share of the wave, `fatigue` can be off by 0.05.
+NOISY_SHARE = 0.04
 # With a smaller share of valid pulses, `fatigue` trails the muscle too far.
 SIGHTED_SHARE = 0.5
 
@@ -33,7 +35,7 @@ class Rest:
         test_s: The longest test, after the ramp. It must be a few times `Config.smoothing_s`.
         blind_s: It also pauses if under half of the pulses were valid in this much stimulation.
         pause_at_loss: A level of `Pulse.amplitude_loss`. It goes on at half of that.
-        trouble: A short name and a sentence while it rests for one of the last two; None otherwise.
+        trouble: A short name and a sentence while it rests for one of the last two, or on noisy waves.
     """
 
     serves_one_output = True
@@ -95,6 +97,13 @@ class Rest:
                 self._pause(now, f"fatigue was not seen to fall to {self.resume_at:g}" if is_back else small)
         elif fatigue is not None and self._tired >= TIRED_PULSES:
             self._pause(now, f"fatigue has reached {fatigue:.2f}")
+            if (now.figure("background_rms_mv") or 0) > NOISY_SHARE * (
+                now.figure("amplitude_mv") or math.inf
+            ):
+                self.trouble = (
+                    "rest_noisy",
+                    "rest may pause early or late, as the wave is small beside the noise",
+                )
         elif fatigue is not None and loss >= self.pause_at_loss:
             self._pause(now, f"the M wave has lost {loss:.0%} of its amplitude")
             why = "Transmission may be failing, or an electrode may be loose"

@@ -137,7 +137,7 @@ class SignalQuality:
         shrunk_mv = min(FADED_SHARE * current * first.artifact_mv, SHRUNK_SHARE * self._largest_artifact_mv)
         if not self._is_faded(usual, SHRUNK_SHARE * width**0.5):
             return
-        if max(artifacts_mv) < shrunk_mv and self._is_faded(usual, FADED_SHARE):
+        if max(artifacts_mv[-SUDDEN_PULSES:]) < shrunk_mv and self._is_faded(usual, FADED_SHARE):
             self._fail("its artifact has shrunk along with its M wave")
         elif FADED_SHARE * usual.artifact_mv > current * width * self._first_most_mv > 0:
             self._fail("its artifact has grown as its M wave has shrunk")
