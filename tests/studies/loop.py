@@ -116,7 +116,7 @@ def _judge_rest(run):
         return "told", math.nan
     if not pauses and error <= 0.05:  # it had no need to
         return "good", math.nan
-    return "told" if causes(run) & {"blind", "late_reference"} else "wrong", abs(error)
+    return "told" if causes(run) & {"blind", "late_reference", "rest_noisy"} else "wrong", abs(error)
 
 
 def _judge_hold(run, sample_rate_hz):
