@@ -56,6 +56,7 @@ class Recording:
         notes: What was assumed, left out or dropped. Reading the samples may add to them.
         settings: The engine's settings, if rtemg recorded this file.
         start: The samples of the file before those that are read.
+        sweeps: How many separate sweeps the file holds; 0 for a continuous recording.
     """
 
     def __init__(
@@ -76,6 +77,7 @@ class Recording:
         self._stop = math.inf if options.stop_s is None else options.stop_s * choice.rate_hz
         self.format, self.notes, self.expected_samples = contents.format, contents.notes, signals[0].samples
         self.expected_samples = max(0, int(min(self.expected_samples, self._stop)) - self.start)
+        self.sweeps = len(contents.sweeps.lengths) if contents.sweeps else 0
         trigger = choice.trigger
         self.trigger_name = contents.signals[trigger].label if isinstance(trigger, int) else trigger
         self.settings = dict(contents.settings)
