@@ -14,7 +14,7 @@ import pytest
 import typer.main
 
 import rtemg.cli
-from rtemg.store import rig
+from rtemg.store import edits, rig
 from tests.hil.rig import PATIENCE_S, command, started
 
 ROOT = Path(__file__).parent.parent
@@ -98,10 +98,12 @@ def test_the_commands_run(page, tmp_path):
 
 
 @pages_with(lambda page: blocks(page, "toml"))
-def test_the_rig_files_load(page, tmp_path):
+def test_the_rig_files_and_edits_load(page, tmp_path):
     for text, _ in blocks(page, "toml"):
-        (tmp_path / "rig.toml").write_text(text, encoding="utf-8")
-        assert rig.load(tmp_path / "rig.toml") != rig.Rig()
+        (file := tmp_path / "settings.toml").write_text(text, encoding="utf-8")
+        assert (
+            edits.load(file) if "edits.toml" in text or "[[reject]]" in text else rig.load(file) != rig.Rig()
+        )
 
 
 @pages_with(lambda page: "](" in prose(page))

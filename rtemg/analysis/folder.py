@@ -11,6 +11,7 @@ from rtemg.core.errors import InputError
 from rtemg.core.stream import Note, Sink, StreamInfo
 from rtemg.core.windows import Windows
 from rtemg.files import Recording
+from rtemg.store.edits import EDITS_FILE, Edits, load, save
 from rtemg.store.export import check_export, open_export
 from rtemg.store.reference import Reference
 from rtemg.store.results import RESULT_FILES, ResultWriter
@@ -42,6 +43,7 @@ def analyze_to_folder(
     overwrite: bool = False,
     reference: Reference | None = None,
     windows: Windows | None = None,
+    edits: Edits | None = None,
     go_on: Callable[[int], bool] = lambda samples: True,
 ) -> dict[str, Any]:
     """Write the tables, the summary, the report and clean.* in flat memory, and return the summary.
@@ -57,10 +59,11 @@ def analyze_to_folder(
         if path.exists() and path.samefile(recording.path):
             raise InputError(f"the results would replace {recording.path} itself; give another --out")
     refuse_existing(out_dir, (*RESULT_FILES, *clean_files), overwrite)
-    run, info = Run(recording, config, method, pre, windows), recording.info
+    run, info = Run(recording, config, method, pre, windows, edits), recording.info
     run.start_from(reference)
     with contextlib.ExitStack() as stack:
         writer = stack.enter_context(contextlib.closing(ResultWriter(out_dir, info, config, overwrite)))
+        recording.notes += _keep_edits(out_dir / EDITS_FILE, edits or Edits())
         report = new_report(out_dir / "report.html", info, config)
         report.date_from(recording._contents.started)
         for note in recording._contents.log():
@@ -93,3 +96,15 @@ def analyze_to_folder(
             f"{damage}. The results for the first {summary['duration_s']:.1f} s are in {out_dir}"
         )
     return summary
+
+
+def _keep_edits(path: Path, edits: Edits) -> list[str]:
+    """Put the edits beside the results. Others that lie there are the user's work, and stay."""
+    if not path.exists():
+        if edits:
+            save(path, edits)
+        return []
+    with contextlib.suppress(InputError):
+        if load(path) == edits:
+            return []
+    return [f"These results are not made with the edits in {path}. To use those, give --edits {path}."]

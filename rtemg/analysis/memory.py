@@ -22,6 +22,7 @@ from rtemg.files.reading import select
 from rtemg.files.recording import reading
 from rtemg.findings.recruitment import RECRUITMENT_COLUMNS
 from rtemg.findings.summary import Tally
+from rtemg.store.edits import Edits, load
 from rtemg.store.reference import Reference
 from rtemg.store.tables import COLUMN_TYPES, pulse_columns, pulse_rows
 
@@ -79,6 +80,7 @@ def analyze(
     pre: str | Sequence[str] = (),
     reference: str | os.PathLike[str] | None = None,
     windows: Windows | None = None,
+    edits: str | os.PathLike[str] | Edits | None = None,
     **settings: Any,
 ) -> Analysis:
     """Remove the artifacts from a recording and measure every pulse.
@@ -89,6 +91,7 @@ def analyze(
         pre: Filters to run first, in order: "baseline", "ecg", "cca", "denoise".
         reference: The folder of an earlier run's results, against whose waves fatigue is measured.
         windows: Those of single channels, by label or index, as in `{"soleus": {"m_window_ms": (4, 18)}}`.
+        edits: An edits.toml, whose windows go before all others.
         settings: Keywords of `Config`, and unless `recording` comes from it, those of `rtemg.read`.
     """
     if not isinstance(recording, Recording):
@@ -99,7 +102,8 @@ def analyze(
             with reading(name := Path(f"the {type(recording).__name__}")):
                 contents = open_object(recording)
             recording = select(name, contents, ReadOptions(**options))
-    run = Run(recording, recording.config(**settings), method, pre, windows)
+    edits = load(edits) if isinstance(edits, str | os.PathLike) else edits
+    run = Run(recording, recording.config(**settings), method, pre, windows, edits)
     run.start_from(None if reference is None else Reference(reference))
     outputs = [step.output for step in (*run.steps(), run.last_step())]
     tally = Tally(recording.info, run.config)

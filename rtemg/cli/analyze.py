@@ -29,6 +29,10 @@ Stop = Annotated[float | None, typer.Option("--stop", metavar="S", help="Leave o
 Export = Annotated[
     list[str] | None, typer.Option(metavar="csv|edf|mat", help="Also write the clean signal, as clean.*.")
 ]
+EditsFile = Annotated[
+    Path | None,
+    o.option("--edits", "edits.toml", "One file's windows and rejected pulses, from `rtemg review`."),
+]
 Method = Annotated[str, typer.Option(metavar="engine|paper|window|emd", help="The artifact remover.")]
 Pre = Annotated[
     str, typer.Option(metavar="A,B", help="Filters to run first, in order: baseline, ecg, cca, denoise.")
@@ -49,6 +53,7 @@ def analyze(
     start_s: Start = None,
     stop_s: Stop = None,
     reference: o.ReferenceFolder = None,
+    edits: EditsFile = None,
     export: Export = None,
     method: Method = "engine",
     pre: Pre = "",
@@ -58,6 +63,7 @@ def analyze(
 ) -> None:
     """Remove the artifacts from recordings, measure their M waves and fatigue, and write reports."""
     from rtemg.analysis.batch import Job
+    from rtemg.store.edits import load
     from rtemg.store.reference import Reference
     from rtemg.view.report import Report
 
@@ -77,10 +83,13 @@ def analyze(
             "overwrite": overwrite,
             "reference": reference and Reference(reference),
             "windows": windows,
+            "edits": edits and load(edits),
         },
     )
     if len(files) == 1 and not files[0].is_dir():
         _analyze_one(job, files[0], out)
+    elif edits:
+        raise InputError("edits belong to one recording; give one file, or use `rtemg study`")
     else:
         _analyze_several(job, files, out)
 

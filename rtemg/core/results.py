@@ -23,6 +23,7 @@ class Flag(enum.IntFlag):
     POOR_FIT = 32
     OTHER_MUSCLE = 64
     UNSURE = 128
+    REJECTED = 256
 
     def __str__(self) -> str:
         """The reasons as written in tables, such as "clipped|gap"; empty for none."""
@@ -80,6 +81,7 @@ class Pulse:
         torque, torque_error, torque_age_s: There, with a force channel: its value at the stimulus as the
             earlier M waves predict it, the RMS of that prediction's recent errors, and the time since the
             sensor last gave a value. The first two have the channel's unit.
+        edits: In an analysis with edits, what the user has changed on each channel, in words.
     """
 
     index: int
@@ -99,6 +101,7 @@ class Pulse:
     torque: float = math.nan
     torque_error: float = math.nan
     torque_age_s: float = math.nan
+    edits: tuple[str, ...] = ()
 
     amplitude_mv = _Figure()
     """Peak to peak of the M wave."""

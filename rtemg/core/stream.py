@@ -88,13 +88,15 @@ class Chunk(_ChunkFields):
         other: (n, `StreamInfo.other_labels`), or None, as in a gap.
         dose: The arguments of `Engine.set_dose`, if the dose changes at the first sample.
         changes: To single channels, at the first sample.
+        invented: These samples were not recorded, and only keep two sweeps apart. They are not measured.
 
-    It unpacks as the first six, as released. The last three are given and read by name.
+    It unpacks as the first six, as released. The others are given and read by name.
     """
 
     other: Floats | None = None
     dose: tuple[float, float] | None = None
     changes: tuple[Change, ...] = ()
+    invented: bool = False
 
     def __new__(
         cls,
@@ -108,9 +110,10 @@ class Chunk(_ChunkFields):
         other: Floats | None = None,
         dose: tuple[float, float] | None = None,
         changes: Iterable[Change] = (),
+        invented: bool = False,
     ) -> Self:
         chunk = tuple.__new__(cls, (emg_mv, trigger, stimuli, new_reference, received_s, stamp_s))
-        chunk.other, chunk.dose, chunk.changes = other, dose, tuple(changes)
+        chunk.other, chunk.dose, chunk.changes, chunk.invented = other, dose, tuple(changes), invented
         return chunk
 
     def _replace(self, /, **fields: Any) -> Self:
@@ -148,7 +151,7 @@ class Note(NamedTuple):
     """An entry of a run's log, to be stored and shown. Nothing in a run acts on one.
 
     Attributes:
-        kind: "command", "state", "link" or "warning".
+        kind: "command", "state", "link", "warning", or "note" for the user's own.
         text: One sentence with the reason.
         values: JSON-ready details, such as `current_ma` or `state`.
     """

@@ -24,10 +24,16 @@ class GivenWindows:
 
     Args:
         stored: A recording's own settings. What `config` has from them was not given by the user.
+        edited: Windows that go before `own`.
     """
 
     def __init__(
-        self, info: StreamInfo, config: Config, own: Windows | None, stored: Mapping[str, Any] | None = None
+        self,
+        info: StreamInfo,
+        config: Config,
+        own: Windows | None,
+        stored: Mapping[str, Any] | None = None,
+        edited: Windows | None = None,
     ) -> None:
         self._usual = {name: getattr(config, name) for name in WINDOW_NAMES}
         shared = {
@@ -36,7 +42,7 @@ class GivenWindows:
             if (window or ()) != tuple((stored or {}).get(name) or ())
         }
         self._given, self._started = [dict(shared) for _ in info.labels], False
-        for channel, windows in _entries(own):
+        for channel, windows in (*_entries(own), *_entries(edited)):
             self._given[channel_index(info.labels, channel)] |= windows
         for index, given in enumerate(self._given):
             checked = channel_windows(info, index, **self._usual | given)
@@ -83,7 +89,7 @@ def channel_index(labels: Sequence[str], channel: object) -> int:
     if isinstance(channel, str | Integral) and str(channel) in map(str, range(len(labels))):
         return int(channel)
     choices = ", ".join(f"{label} ({index})" for index, label in enumerate(labels))
-    raise InputError(f"there is no EMG channel {channel!r} to give a window; choose from {choices}")
+    raise InputError(f"there is no EMG channel {channel!r}; choose from {choices}")
 
 
 def window_text(window: Window, absent: str) -> str:

@@ -80,6 +80,8 @@ class Engine:
             else:
                 self.set_windows(*change)
         start, clean_start = self._pipeline.taken, self._pipeline.released
+        if chunk.invented:
+            self._pipeline.rests.append((start, start + len(chunk.emg_mv)))
         return Step(
             start, chunk, clean_start, self.process(chunk.emg_mv, chunk.trigger, stimuli=chunk.stimuli)
         )
@@ -115,6 +117,11 @@ class Engine:
         """Measure this channel within these windows from the next pulse on. None has that window found."""
         windows = checked_windows(self.config.sample_rate_hz, m_window_ms, h_window_ms)
         self._pipeline.set_windows(checked_channel(channel, self.config.channels), *windows)
+
+    def reject(self, sample: int, channel: int) -> None:
+        """Give `Flag.REJECTED` to the pulse that is to come at this sample, and learn no fatigue from it."""
+        channels = self._pipeline.responses.rejected.setdefault(sample, [])
+        channels.append(checked_channel(channel, self.config.channels))
 
     @property
     def layouts(self) -> tuple[Layout, ...]:

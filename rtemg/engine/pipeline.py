@@ -1,5 +1,6 @@
 """Decides when each stage runs. That depends on the signal alone, never on how it was cut into chunks."""
 
+from bisect import bisect
 from collections import deque
 
 import numpy as np
@@ -12,7 +13,7 @@ from rtemg.engine.clean.mains import Mains
 from rtemg.engine.detect.spikes import SpikeFinder, search
 from rtemg.engine.detect.stimuli import HOLD_MS, Stimuli
 from rtemg.engine.detect.sync import Sync, has_settings
-from rtemg.engine.detect.train import NO_DOSE, Onset
+from rtemg.engine.detect.train import NEVER, NO_DOSE, Onset
 from rtemg.engine.numeric import jit
 from rtemg.engine.numeric.frame import LEAD_MS
 from rtemg.engine.numeric.grid import Grid
@@ -30,6 +31,7 @@ class Pipeline:
     """Attributes:
     taken, released: Samples that have come in, and clean ones that have gone out.
     doses: Each commanded dose from its sample on, and its channel; None for all.
+    rests: The first sample of each invented rest between two sweeps, and the first after it.
     """
 
     def __init__(self, config: Config) -> None:
@@ -48,7 +50,7 @@ class Pipeline:
         self._guard = self.stimuli.guard + 2 * grid.bin
         self._state = self._trail, ring.data, finder.cursor, finder.bands, finder.evidence, *baseline
         self.doses: deque[tuple[Stimulus, int | None]] = deque()
-        self._dose = NO_DOSE
+        self._dose, self.rests = NO_DOSE, list[tuple[int, int]]()
         self.taken = self.released = self._in_responses = 0
         self._plan(0)
 
@@ -130,9 +132,16 @@ class Pipeline:
                 stop = settled = max(other.start, least)
             fired.add(other.train)
         stop, overdue = min(stop, stimuli.end), onset.sample + self._patience
+        if self.rests:
+            stop = min(stop, max(self._sweep(onset)[1], least))
         if settled <= now < overdue and stop > min(self.sync.undecided(now), stimuli.undecided_beat(train)):
             return stop, overdue
         return stop, settled
+
+    def _sweep(self, onset: Onset) -> tuple[int, int]:
+        """The first sample of the sweep that this stimulus lies in, and the first after it."""
+        at = bisect(self.rests, (onset.sample, NEVER))
+        return self.rests[at - 1][1] if at else 0, self.rests[at][0] if at < len(self.rests) else NEVER
 
     def _close(self, stop: int, clean: Floats, blanked: Bools) -> Pulse | None:
         """Process the oldest open response. It is released up to the first stimulus within it."""
@@ -150,6 +159,8 @@ class Pipeline:
         until = max(until, onset.start)
         rows = slice(onset.start - self.released, until - self.released)
         cut = Cut(onset, stop, later, stimuli.firing_near(onset), min(self._ring.written, stimuli.end))
+        if self.rests:
+            cut = cut._replace(sweep_start=self._sweep(onset)[0])
         self._in_responses += until - onset.start
         stimuli.closed_until = until
         return self.responses.process(cut, clean[rows], blanked[rows])
@@ -157,7 +168,8 @@ class Pipeline:
     def _prepare(self, onset: Onset) -> None:
         """Settle whether the stimulus gives a pulse, and with which dose."""
         self.sync.complete(onset)
-        onset.is_interference = self.stimuli.is_interference(onset)
+        # In sweeps every stimulus is told, so any other spike is not one.
+        onset.is_interference = self.stimuli.is_interference(onset) or bool(self.rests and not onset.told)
         self.sync.pulses += not onset.is_interference
         while self.doses and self.doses[0][0].sample <= onset.sample:
             dose, channel = self.doses.popleft()

@@ -50,13 +50,13 @@ def _subtract(signal: Floats, shape: Floats, known: Records) -> None:
 
 
 @kernel
-def measure_background(response: Response, residual: Floats) -> None:
-    """Set the background: the RMS of the `residual` before the response, about its mean."""
+def measure_background(response: Response, residual: Floats, since: int) -> None:
+    """Set the background: the RMS of the `residual` before the response and from the sample `since` on."""
     sums, stop = response.scratch, response.start + response.first
     for c in range(residual.shape[1]):
         sums[0, c] = sums[1, c] = sums[2, c] = 0.0
     stride = max(int(2 * FINE_MS * response.per_ms), 1)  # Nearer samples of EMG say the same.
-    for i in range(stop - round(BACKGROUND_MS * response.per_ms), stop, stride):
+    for i in range(max(stop - round(BACKGROUND_MS * response.per_ms), since), stop, stride):
         row = residual[np.uint64(i & (len(residual) - 1))]
         for c in range(len(row)):
             value = row[c] if row[c] == row[c] else 0.0

@@ -41,6 +41,7 @@ class Cut(NamedTuple):
         later: The stimuli of other trains within it.
         firing: The numbers of the other trains that fire nearby.
         reported: The samples that have arrived.
+        sweep_start: The first sample of its sweep, if it lies in one.
     """
 
     onset: Onset
@@ -48,6 +49,7 @@ class Cut(NamedTuple):
     later: Sequence[Onset]
     firing: Collection[int]
     reported: int
+    sweep_start: int | None = None
 
 
 @dataclass
@@ -66,6 +68,7 @@ class Responses:
     since_valid, faults: Pulses since one was valid on any channel, and the latest one's flags.
     doubts: For each channel, the shares of recent waves that were `unsure`, or a `misfit` to the reference.
     given: (channels, 4) the user's M and H windows, in samples after the stimulus; zeros for none.
+    rejected: The channels on which the user has rejected a stimulus, by its sample.
     reference, fatigue, sums: The reference waves, the state of fatigue, and the sums behind the trends.
     """
 
@@ -92,7 +95,7 @@ class Responses:
         self._last_stop = self.count = self.since_valid = self._given_end = 0
         self._outlet = fields(baseline.outlet)
         self._pacer: Train | None = None
-        self.faults = np.zeros(channels, np.int64)
+        self.faults, self.rejected = np.zeros(channels, np.int64), dict[int, list[int]]()
 
     def needed(self, onset: Onset) -> int:
         """Samples after this stimulus by which its response should be complete."""
@@ -199,6 +202,8 @@ class Responses:
         # A wave in which the stream has ended is not voluntary EMG.
         if cut.stop < cut.reported or not (response.flags & f.CUT_OFF).any():
             direct(voluntary.measure)(response, baseline.residual, self._last_stop, course.periods)
+        if cut.sweep_start is not None:  # The period before it was not recorded.
+            response.figures[f.VOLUNTARY] = np.nan
         direct(residual.keep)(response, course.waves, self.reference, self._busy_until, baseline.residual)
         self._last_stop = onset.start + len(out)
         return pulse
@@ -242,8 +247,10 @@ class Responses:
         time_s, layouts = onset.sample / self._config.sample_rate_hz, own.layouts.channels
         rig = wave.Rig(self._ring, self._quantum, self._interference, layouts, own.layouts.waves, own.masks)
         direct(wave.measure)(response, rig, shows, waves)
-        direct(residual.measure_background)(response, self._baseline.residual)
+        direct(residual.measure_background)(response, self._baseline.residual, cut.sweep_start or -NEVER)
         self._muscles.judge(response, waves, onset.train.number, cut.firing)
+        for offset in range(-self._grid.bin, self._grid.bin + 1) if self.rejected else ():
+            response.flags[self.rejected.get(onset.sample + offset, [])] |= f.REJECTED
         dose = self._dose(onset)
         direct(reference.compare)(
             response, waves, layouts, self._doses, self.fatigue.channels, self.reference

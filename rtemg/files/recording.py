@@ -63,7 +63,7 @@ class Recording:
         self, path: Path, contents: Contents, choice: Choice, unit: str | ReadOptions | None
     ) -> None:
         options = unit if isinstance(unit, ReadOptions) else ReadOptions(unit=unit)
-        unit = options.unit
+        unit, self._options = options.unit, options
         self.path, self._contents, self._choice = path, contents, choice
         signals = [contents.signals[index] for index in choice.emg]
         # In our own recordings, what is marked as mV has been converted already.

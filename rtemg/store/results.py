@@ -62,7 +62,7 @@ class ResultWriter:
             for pulse in step.output.pulses:
                 self._tally.add(pulse)
                 self._file.writelines(
-                    [self._row % row for row in pulse_rows(pulse, self._labels, self._info)]
+                    [self._row % row for row in pulse_rows(pulse, self._labels, self._info, text_cell)]
                 )
             self._file.flush()
 

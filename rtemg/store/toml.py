@@ -33,9 +33,9 @@ WHOLE = Kind("a whole number without quotes", lambda value: type(value) is int)
 SWITCH = Kind("true or false", lambda value: isinstance(value, bool))
 
 
-def parse(data: bytes) -> dict[str, Any]:
-    if len(data) > MAX_BYTES:
-        raise InputError(f"it is over {MAX_BYTES // 1000} kB, so it is no rig file")
+def parse(data: bytes, max_bytes: int = MAX_BYTES) -> dict[str, Any]:
+    if len(data) > max_bytes:
+        raise InputError(f"it is over {max_bytes // 1000} kB, so it is no file of settings")
     text = _decode(data).replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
     text = text.replace("\xa0", " ")  # as in lines pasted from a web page
     try:

@@ -94,7 +94,7 @@ def test_a_legacy_code_page_passes_in_comments_but_not_in_values(load):
         ("version = 2", "this rtemg reads version 1"),
         ("[engine]\nsmoothing_s = 0,5\n", "'smoothing_s = 0,5'"),
         ("a = " + "[" * 5000, "not valid TOML"),
-        ("#" * 300_000, "no rig file"),
+        ("#" * 300_000, "no file of settings"),
     ],
     ids=lambda value: value[:30],
 )

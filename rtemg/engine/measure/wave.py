@@ -227,6 +227,9 @@ def _reflex(response: Response, c: int, layout: Records, noise: float, wave: Rec
     signal, last = response.signal[c, : response.length], min(layout.h_to, response.length)
     low, high = _extremes(signal, layout.h_from, last)
     size, peak = signal[high] - signal[low], high if signal[high] > -signal[low] else low
+    if last == len(signal) and abs(signal[last - 1]) > max(CUT_SHARE * size, NOISE_FACTOR * noise):
+        wave.reach = last  # The response has ended within it.
+        return
     if size > NOISE_FACTOR * noise:
         onset = _onset(response, c, max(wave.end, response.onset), layout.h_from, min(low, high), peak, noise)
         response.figures[f.H_LATENCY, c] = (onset - response.onset) / response.per_ms

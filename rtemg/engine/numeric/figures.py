@@ -15,4 +15,4 @@ M_FROM, M_TO, H_FROM, H_TO = map(FIGURES.index, ("m_from_ms", "m_to_ms", "h_from
 
 NO_WAVE, CLIPPED, CUT_OFF = Flag.NO_WAVE.value, Flag.CLIPPED.value, Flag.CUT_OFF.value
 GAP, NO_REFERENCE, POOR_FIT = Flag.GAP.value, Flag.NO_REFERENCE.value, Flag.POOR_FIT.value
-OTHER_MUSCLE, UNSURE = Flag.OTHER_MUSCLE.value, Flag.UNSURE.value
+OTHER_MUSCLE, UNSURE, REJECTED = Flag.OTHER_MUSCLE.value, Flag.UNSURE.value, Flag.REJECTED.value

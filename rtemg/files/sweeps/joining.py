@@ -49,7 +49,7 @@ def joined(
 
     def resting(first_mv: Floats) -> Chunk:
         noise = noise_mv * dice.standard_normal((rest, len(noise_mv)))
-        return Chunk(fade * last_mv + fade[::-1] * first_mv + noise)
+        return Chunk(fade * last_mv + fade[::-1] * first_mv + noise, invented=True)
 
     for sweep, offset_mv, dose in zip(sweeps, np.median(quiet, axis=1), doses.tolist(), strict=True):
         emg_mv = sweep.emg_mv - offset_mv

@@ -44,6 +44,7 @@ _FLAGS = {
     Flag.NO_REFERENCE: "there was no fresh wave of like dose to compare with yet",
     Flag.POOR_FIT: "the wave's shape is too unlike the reference, or changed suddenly",
     Flag.UNSURE: "it is not clear where the artifact ends and the M wave lies",
+    Flag.REJECTED: "you have rejected it",
 }
 
 

@@ -1,0 +1,110 @@
+"""Finds the recording and the settings behind a folder of results, so that it can be analysed again."""
+
+import json
+import os
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from rtemg.analysis.run import Run
+from rtemg.core.config import SETTINGS, Config
+from rtemg.core.errors import InputError
+from rtemg.core.windows import Windows
+from rtemg.files import Recording, read
+from rtemg.store.edits import Edits
+from rtemg.store.reference import Reference
+
+
+class Origin(NamedTuple):
+    """What a folder's results were made from, apart from the edits.
+
+    Attributes:
+        summary: Its summary.json; empty if a live run has ended before it could write one.
+    """
+
+    recording: Recording
+    config: Config
+    method: str
+    pre: tuple[str, ...]
+    windows: Windows | None
+    reference: Reference | None
+    summary: dict[str, Any]
+
+    def run(self, edits: Edits | None = None) -> Run:
+        run = Run(self.recording, self.config, self.method, self.pre, self.windows, edits)
+        run.start_from(self.reference)
+        return run
+
+    def options(self) -> dict[str, Any]:
+        """The keywords of `analyze_to_folder`."""
+        return {"method": self.method, "pre": self.pre, "windows": self.windows, "reference": self.reference}
+
+
+def reopen(folder: str | os.PathLike[str], file: str | os.PathLike[str] | None = None) -> Origin:
+    """Open the recording as it was for the results in `folder`. `file` is where it lies, if it has moved.
+
+    Raises:
+        InputError: The folder holds no results, or the recording is gone or has changed.
+    """
+    folder = Path(folder).expanduser()
+    summary, own = _summary(folder), folder / "recording.xdf"
+    if "method" not in summary:  # It is a live run's, whose recording holds the settings.
+        recording = read(file or own)
+        return Origin(recording, recording.config(), "engine", (), None, None, summary)
+    try:
+        return _analysed(folder, summary, None if file is None else Path(file))
+    except (KeyError, TypeError, AttributeError) as error:
+        raise InputError(
+            f"{folder / 'summary.json'} is damaged ({error!r}); analyse the file again"
+        ) from None
+
+
+def _summary(folder: Path) -> dict[str, Any]:
+    path = folder / "summary.json"
+    if not path.is_file():
+        if (folder / "recording.xdf").is_file():
+            return {}
+        raise InputError(f"{folder} holds no results; give the --out of `rtemg analyze` or `rtemg run`")
+    try:
+        return dict(json.loads(path.read_bytes()))
+    except (ValueError, TypeError) as error:
+        raise InputError(f"{path} is damaged ({error}); analyse the recording again") from None
+
+
+def _analysed(folder: Path, summary: dict[str, Any], file: Path | None) -> Origin:
+    source = summary["source"]
+    origin = summary.get("origin") or _implied_origin(summary)
+    path = file or _found(folder, Path(origin["path"]), Path(source["name"]))
+    if origin["bytes"] not in (None, path.stat().st_size if path.is_file() else origin["bytes"]):
+        raise InputError(f"{path} has changed since the results in {folder} were made; analyse it again")
+    recording = read(path, **origin["reading"])
+    if list(recording.info.units) != source["units"]:
+        raise InputError(f"{folder} does not say in which unit {path} was read; analyse it again")
+    settings = {name: value for name, value in summary["settings"].items() if name in SETTINGS}
+    windows = {own["channel"]: {k: v for k, v in own.items() if k != "channel"} for own in origin["windows"]}
+    reference = Reference(Path(origin["reference"])) if origin["reference"] else None
+    config = recording.config(**settings)
+    return Origin(recording, config, summary["method"], tuple(summary["pre"]), windows, reference, summary)
+
+
+def _implied_origin(summary: dict[str, Any]) -> dict[str, Any]:
+    """Not every release has noted how it read the file, but the rest of its summary says most of that."""
+    source, start_s, reference = summary["source"], summary.get("start_s", 0.0), summary.get("reference")
+    reading = {
+        "channels": source["channels"],
+        "trigger": source["trigger"] or "none",
+        "sample_rate_hz": source["sample_rate_hz"],
+        "start_s": start_s,
+        "stop_s": start_s + summary["duration_s"],
+    }
+    given = None if reference == "as recorded" else reference
+    return {"path": source["name"], "bytes": None, "reading": reading, "windows": (), "reference": given}
+
+
+def _found(folder: Path, path: Path, typed: Path) -> Path:
+    """Where it was, or where it lies if it has moved together with the results."""
+    near = (
+        parent / name for parent in (folder, *folder.resolve().parents[:2]) for name in (typed, path.name)
+    )
+    if found := next((place for place in (path, *near) if place.is_file()), None):
+        return found
+    raise InputError(f"the recording of {folder} is no longer at {path}; put it back, or into that folder")
