@@ -6,7 +6,6 @@ import time
 from collections import deque
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from datetime import datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -15,6 +14,7 @@ from rtemg.core.errors import InputError, RunError
 from rtemg.core.stream import Note, Step, StreamInfo
 from rtemg.core.text import plain
 from rtemg.findings.summary import Tally
+from rtemg.session.notes import time_text
 from rtemg.store.recorder import Recorder
 from rtemg.store.reference import Reference
 from rtemg.store.results import RESULT_FILES, ResultWriter
@@ -173,7 +173,7 @@ class RunFolder:
                 unix_s, note = self._notes.popleft()
                 kind, text, values = note
                 self._report.note(note)
-                when = datetime.fromtimestamp(unix_s).astimezone().isoformat(timespec="milliseconds")
+                when = time_text(unix_s)
                 record = {"format": EVENTS_FORMAT, "time": when, "kind": kind, "text": text, **plain(values)}
                 self._log.write(json.dumps(record, ensure_ascii=False) + "\n")
             self._log.flush()

@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Callable
+from datetime import datetime
 
 from rtemg.control.relay import Relay
 from rtemg.core.stream import Note
@@ -9,6 +10,11 @@ from rtemg.core.stream import Note
 # Enough for a report's head. The files have them all.
 MAX_WARNINGS = 20
 MAX_WAITING_NOTES = 1000
+
+
+def time_text(unix_s: float) -> str:
+    """As events.jsonl has it."""
+    return datetime.fromtimestamp(unix_s).astimezone().isoformat(timespec="milliseconds")
 
 
 class Log:

@@ -23,6 +23,7 @@ from rtemg.session.feedback import Feedback, PulseQueue
 from rtemg.session.folder import RUN_FILES, RunFolder, Tallied
 from rtemg.session.intake import Intake
 from rtemg.session.latency import Meter
+from rtemg.session.notebook import Notebook, one_line
 from rtemg.session.notes import Log
 from rtemg.session.preparation import checked_settings, load_kernels, require_source
 from rtemg.session.process import responsive, stopping_on_signals
@@ -48,7 +49,7 @@ class Session:
         out: Folder for the results, the recording and the log. By default nothing is written.
         duration_s: Of signal. By default it runs until `stop`, Ctrl-C or the end of a replay.
         on_pulse: Called with each pulse and its age in ms, on a thread of its own.
-        on_note: Called with each warning, loss, command and change of state, on another.
+        on_note: Called with each warning, loss, command, change of state and note, on another.
         outputs: Each is called with the source's `StreamInfo` and gives a sink, as `LslFeedback` does.
             Sinks run on the engine's thread, so they must never wait.
         reference: The folder of an earlier run, against whose waves fatigue is measured.
@@ -98,6 +99,7 @@ class Session:
         self._monitor: Monitor | None = None
         self._feedback = Feedback(patient=lambda: not (source.live or self._stopping.cut_short))
         self._log, self._started = Log(), False
+        self._notebook = Notebook(lambda: self.samples, self._note)
 
     def run(self) -> dict[str, Any]:
         """Run to the end, and return the summary. Ctrl-C and SIGTERM end it as `stop` does.
@@ -111,6 +113,7 @@ class Session:
             raise InputError("a Session runs once; make a new one")
         self._started = True
         with ExitStack() as stack:
+            stack.callback(self._notebook.close)  # also if the run cannot start
             self._prepare(stack)
             stack.enter_context(stopping_on_signals(self.stop, self._arming))
             engine = self._open(stack)
@@ -193,6 +196,22 @@ class Session:
         if self.info is None:
             raise InputError("the source is not open yet; give Session(windows=...) to start with windows")
         self._requests.windows.append(channel_windows(self.info, channel, m_window_ms, h_window_ms))
+
+    def note(self, text: str) -> bool:
+        """Add a note at the present sample to the log, the recording and the report, from any thread.
+
+        It returns False if the run has ended, so that the note is not kept.
+
+        Raises:
+            InputError: There is no text. The run goes on.
+        """
+        if not isinstance(text, str) or not one_line(text):
+            raise InputError(f"the note is {text!r}; give some text, or call mark() for a numbered marker")
+        return self._notebook.add(text)
+
+    def mark(self) -> bool:
+        """As `note`, with the text "Marker 1", then "Marker 2", and so on."""
+        return self._notebook.mark()
 
     def warn(self, text: str) -> None:
         """Add a warning to the log, the summary and the report, from any thread."""
@@ -328,6 +347,7 @@ class Session:
             stopping.fail(_in_words(error))
         finally:
             self._source.close()
+            self._notebook.close()
             if dropped := self._feedback.dropped:
                 self.warn(f"{dropped} feedback messages were dropped, as their reader was slow or gone.")
             self._note(Note("state", f"The run has ended: {stopping.reason}.", {"ended": True}))

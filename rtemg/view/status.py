@@ -21,11 +21,17 @@ if TYPE_CHECKING:
 
 # How often the status is drawn: in a terminal, and in a log file or pipe, where each time adds a line.
 REDRAW_S, LINE_S = 0.25, 5.0
+# How soon a typed letter shows.
+ECHO_S = 0.05
 BAR_CELLS = 5
 # More would scroll a small terminal.
 MAX_ROWS = 12
 # Room for more pulses than eight outputs at 100 Hz give between two redraws.
 QUEUE_PULSES = 256
+
+
+class Prompted(Protocol):
+    prompt: str
 
 
 class Run(Protocol):
@@ -38,6 +44,9 @@ class Run(Protocol):
 
     @property
     def output_status(self) -> tuple[OutputStatus, ...]: ...
+
+    @property
+    def _notebook(self) -> Prompted: ...
 
 
 class _Pulses:
@@ -63,12 +72,14 @@ class Status:
         self._live: Live | None = None
         self._done = threading.Event()
         self._thread: threading.Thread | None = None
+        self._run: Run | None = None
 
     def sink(self, info: StreamInfo) -> _Pulses:
         """For the run's `outputs`. Its last pulse alone would tell of only one muscle."""
         return self._pulses
 
     def watch(self, run: Run) -> None:
+        self._run = run
         self._thread = threading.Thread(target=self._draw, args=(run,), name="rtemg-status", daemon=True)
         self._thread.start()
 
@@ -84,6 +95,8 @@ class Status:
         if note.values.get("ended"):
             self.close()
         text, state = style.note_text(note), note.state
+        if note.kind == "note" and self._run is not None and self._run.info is not None:
+            text = style.own_note_text(note, self._run.info.sample_rate_hz)
         with suppress(OSError, ValueError):  # a terminal that has gone must not end the run
             if live := self._live:
                 colour = "bold red" if state == "fault" else "yellow" if note.kind == "warning" else None
@@ -115,8 +128,11 @@ class Status:
             while not self._done.is_set():
                 while self._pulses.waiting:
                     muscles.add(self._pulses.waiting.popleft())
-                self._live.update(self._screen(run, muscles, "utf" in console.encoding), refresh=True)
-                self._done.wait(REDRAW_S)
+                screen, prompt = self._screen(run, muscles, "utf" in console.encoding), run._notebook.prompt
+                self._live.update(screen.append(f"\n{prompt}" if prompt else "", "bold yellow"), refresh=True)
+                for _ in range(round(REDRAW_S / ECHO_S)):
+                    if self._done.wait(ECHO_S) or run._notebook.prompt != prompt:
+                        break
         self._live = None
 
     def _screen(self, run: Run, muscles: Muscles, unicode: bool) -> "Text":

@@ -12,6 +12,8 @@ RAW, CLEAN, BLANKED, FATIGUE, AMPLITUDE, FREQUENCY = (
 FLAGGED = "#b5b5b5"
 # A fresh muscle's noise should look flat, so the fatigue axis reaches at least this high.
 MIN_FATIGUE_TOP = 0.1
+# A marker is a note whose text is this word and its number.
+MARKER = "Marker"
 
 
 def unit_text(unit: str) -> str:
@@ -28,6 +30,12 @@ def note_text(note: Note) -> str:
     if note.state:
         return f"Stimulation {note.state}: {note.text}"
     return f"Warning: {note.text}" if note.kind == "warning" else note.text
+
+
+def own_note_text(note: Note, sample_rate_hz: float) -> str:
+    """A user's note or marker with its time, as a receipt for it."""
+    at = f"at {(note.sample or 0) / sample_rate_hz:.1f} s"
+    return f"{note.text} {at}." if "marker" in note.values else f"Note {at}: {note.text}"
 
 
 def train_text(train: int | None) -> str:

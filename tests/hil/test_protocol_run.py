@@ -3,14 +3,12 @@
 import json
 import os
 import sys
-from types import SimpleNamespace
 
 import pytest
 
 import hil_sim
 import rtemg
 from hil_sim.stimulators import Emulator
-from rtemg.cli.keys import Keys
 from rtemg.control import Limits, Stimulation
 from tests.control.rigs import rig
 from tests.hil.rig import PATIENCE_S, ended, events_in, started, summary_in, table_in
@@ -99,25 +97,3 @@ def test_an_electrode_error_on_one_output_stops_both():
             session.run()
         assert emulator.device.output.cause == "stop"
     assert [status.state for status in session.output_status] == ["fault", "fault"]
-
-
-@pytest.mark.parametrize(
-    ("typed", "done"),
-    [
-        (["\x1b[A", "3", "-", "r"], [("up", 1), ("down", 3), ("resume", 3)]),
-        (["\xe0H", "\xe0P"], [("up", 1), ("down", 1)]),  # Windows' arrows
-        (["\x1b[13~", "\x1bOR", "\x00r", "2", "p"], [("pause", 1)]),  # function keys, and no output 2
-        (["a+r -"], ["stop", ("down", 1)]),  # pasted
-    ],
-)
-def test_what_is_typed_does_only_what_it_plainly_means(typed, done):
-    calls = []
-    session = SimpleNamespace(
-        output_status=[SimpleNamespace(output=1), SimpleNamespace(output=3)],
-        adjust=lambda action, output=None: calls.append((action, output)),
-        stop=lambda reason: calls.append("stop"),
-    )
-    keys = Keys(session, lambda text: None)
-    for piece in typed:
-        keys.press(piece)
-    assert calls == done

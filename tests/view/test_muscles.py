@@ -65,6 +65,7 @@ def test_the_terminal_shows_each_muscles_own_last_pulse(monkeypatch):
     status.sink(INFO).publish(quiet_step(0, 3, pulses))
     run = SimpleNamespace(info=INFO, samples=90_000, last_pulse=pulses[-1], health=Health())
     run.output_status = made_output(1, 0, bursts=4), made_output(3, 1, paused=True)
+    run._notebook = SimpleNamespace(prompt="")
     status.watch(run)
     wait_until(lambda: "calf" in terminal.getvalue())
     status.close()

@@ -1,4 +1,4 @@
-"""The sections that tell the run: its rig, dose, recruitment, bursts and events."""
+"""The sections that tell the run: its rig, dose, notes, recruitment, bursts and events."""
 
 import re
 from collections.abc import Iterator, Mapping
@@ -6,7 +6,7 @@ from typing import Any
 
 from rtemg.findings.other_channels import other_names
 from rtemg.view import style
-from rtemg.view.report import charts
+from rtemg.view.report import charts, marks
 from rtemg.view.report.digest import Digest
 from rtemg.view.report.markup import Pictures, number, remark, table, tag
 from rtemg.view.report.timeline import KEPT_ROWS, Timeline
@@ -38,13 +38,19 @@ def the_run(
             "Output", "Muscle", "Set current", "Limit", "Width", "Rate", "Bursts", "Policy", "Last state",
         ]  # fmt: skip
         yield table(map(_output, outputs), header)
-    if digest.doses or info.other_labels:
+    noted = marks.marks_of(timeline.notes.items, info.sample_rate_hz)
+    if digest.doses or info.other_labels or noted:
         channel = digest.ranked()[0]
         titles = {"emg": f"Clean signal of {info.labels[channel]}", "dose": "Dose"}
         titles |= {f"other-{place}": name for place, name in enumerate(other_names(info), 1)}
         for name, svg in charts.run_charts(digest, channel).items():
             yield tag("h3", titles[name])
-            yield pictures.add(name, svg, f"{titles[name]} against time")
+            span_s = digest.first_sample / info.sample_rate_hz, digest.samples / info.sample_rate_hz
+            yield pictures.add(name, marks.marked(svg, noted, *span_s), f"{titles[name]} against time")
+    if noted:
+        yield tag("h3", "Notes and markers")
+        yield table((mark.label, number(mark.time_s, ".2f", "s"), mark.text) for mark in noted)
+        yield from _shortened(timeline.notes.count, "the run's events.jsonl")
 
 
 def _torque(torque: Mapping[str, Any] | None) -> str:

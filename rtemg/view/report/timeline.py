@@ -1,4 +1,4 @@
-"""What happened in a run, as far as a page can hold it: its date, bursts, events and recruitment."""
+"""What happened in a run, as far as a page can hold it: its date, bursts, events, notes and recruitment."""
 
 from collections import deque
 from collections.abc import Iterable
@@ -39,13 +39,14 @@ class Timeline:
     Attributes:
         now: When this run or analysis began, in ISO 8601.
         recorded: For a file, when it was recorded, or empty if unknown. None in a live run.
+        notes: The user's own, apart from the events so that these cannot crowd them out.
     """
 
     def __init__(self, info: StreamInfo) -> None:
         self.now = datetime.now().astimezone().isoformat(timespec="seconds")
         self.recorded: str | None = None
         self.recruitment, self._finder = Recruitment(), Bursts(info)
-        self.bursts, self.events = Ends[Row](), Ends[Note]()
+        self.bursts, self.events, self.notes = Ends[Row](), Ends[Note](), Ends[Note]()
 
     def add(self, step: Step) -> None:
         self.bursts.extend(self._finder.add(step))
@@ -53,8 +54,9 @@ class Timeline:
             self.recruitment.add(pulse)
 
     def note(self, note: Note) -> None:
-        # Every step of a ramp is a command. The chart of the dose shows those.
-        if note.kind != "command":
+        if note.kind == "note":
+            self.notes.extend([note])
+        elif note.kind != "command":  # Every step of a ramp is a command. The chart of the dose shows those.
             self.events.extend([note])
 
     def finish(self) -> None:
