@@ -7,12 +7,9 @@ from typing import Annotated, Any
 import typer
 
 from rtemg.cli import options as o
+from rtemg.cli.source import SourceFlags
 from rtemg.core.errors import InputError
 from rtemg.store import rig
-
-
-def _source(name: str, metavar: str, text: str) -> Any:
-    return o.option(name, metavar, text, "Source")
 
 
 def _feedback(name: str, metavar: str, text: str) -> Any:
@@ -33,39 +30,7 @@ def run(
     reference: o.ReferenceFolder = None,
     gui: o.Gui = False,
     overwrite: o.Overwrite = False,
-    serial: Annotated[
-        str | None, _source("--serial", "PORT", "A serial port, or socket://HOST:PORT.")
-    ] = None,
-    protocol: Annotated[
-        str | None, _source("--protocol", "NAME", "rtemg (default), spikerbox or lines.")
-    ] = None,
-    baud: Annotated[
-        int | None, _source("--baud", "N", "By default 1000000, 230400 and 115200 for those.")
-    ] = None,
-    device_channels: Annotated[
-        int | None, _source("--device-channels", "N", "How many it sends; a SpikerShield is set to it.")
-    ] = None,
-    lsl: Annotated[str | None, _source("--lsl", "NAME", "An LSL stream.")] = None,
-    markers: Annotated[
-        str | None, _source("--markers", "NAME", "An LSL stream that marks each stimulus.")
-    ] = None,
-    channels: Annotated[
-        str | None, _source("--channels", "A,B", "By default all that look like EMG.")
-    ] = None,
-    trigger: Annotated[
-        str | None, _source("--trigger", "NAME", "A trigger channel, or none to find stimuli in the EMG.")
-    ] = None,
-    other: Annotated[
-        str | None, _source("--other", "A,B", "Force, angle and the like, kept beside the EMG; or none.")
-    ] = None,
-    unit: Annotated[str | None, _source("--unit", "V|mV|uV", "If the device does not say.")] = None,
-    sample_rate: Annotated[
-        float | None, _source("--sample-rate", "HZ", "If the device does not say, or is wrong.")
-    ] = None,
-    wait: Annotated[float | None, _source("--wait", "S", "Time for the source to appear (10).")] = None,
-    reconnect: Annotated[
-        float | None, _source("--reconnect", "S", "Time for it to return if lost (30).")
-    ] = None,
+    amplifier: SourceFlags,
     feedback_json: Annotated[
         bool, _feedback("--feedback-json", "", "A JSON line on standard output.")
     ] = False,
@@ -103,12 +68,8 @@ def run(
     from rtemg.view.status import Status
 
     settings = rig.load(config).overridden(
-        source={
-            "serial": serial, "protocol": protocol, "baud": baud, "device_channels": device_channels,
-            "lsl": lsl, "markers": markers, "channels": channels, "trigger": trigger, "unit": unit,
-            "other": other, "wait_s": wait, "reconnect_s": reconnect,
-        },
-        engine={"sample_rate_hz": sample_rate, **engine.settings()},
+        source=amplifier.settings(),
+        engine={"sample_rate_hz": amplifier.sample_rate_hz, **engine.settings()},
         feedback={
             "json": feedback_json or None, "lsl": feedback_lsl, "serial": feedback_serial,
             "baud": feedback_baud,
