@@ -34,6 +34,8 @@ SYNC_EVERY_S = 1.0
 MARK_EVERY_S = 5.0
 # How far the disk may lag: a minute of 1 ms steps, or about 256 MB of raw and clean samples.
 MAX_WAITING_STEPS, MAX_WAITING_VALUES = 60_000, 16_000_000
+_IRREGULAR = (Stream.EVENTS, Stream.PULSES, Stream.STIMULI)
+_STIMULUS = codec.encode_string("stimulus")
 
 
 class Recorder:
@@ -148,7 +150,7 @@ class _Encoder:
         self.samples = 0
         self._info, self._config, self._rate_hz = info, config, info.sample_rate_hz
         self._in_gap = False
-        self._next_mark = 0.0
+        self._marked_s: list[float] = []
         self._events: list[tuple[float, bytes]] = []
         self._streams = [stream for stream in Stream if stream is not Stream.OTHER or info.other_labels]
         self._totals: dict[Stream, tuple[float, float, int]] = {}
@@ -174,7 +176,8 @@ class _Encoder:
         }
         if reference_mv is not None:
             about["reference_mv"] = json.dumps(plain(reference_mv))
-        started = datetime.now().astimezone().isoformat(timespec="seconds")
+        # The offset has no colon, as LabRecorder writes it and as MNELAB requires.
+        started = datetime.now().astimezone().strftime("%Y-%m-%dT%H:%M:%S%z")
         return b"".join(
             (
                 codec.MAGIC,
@@ -184,6 +187,7 @@ class _Encoder:
                 self._header(Stream.EVENTS, "Markers", "string", [{"label": "json"}]),
                 self._header(Stream.PULSES, "Pulses", "double64", [{"label": name} for name in pulses]),
                 self._header(Stream.OTHER, "Other", "double64", other) if other else b"",
+                self._header(Stream.STIMULI, "Markers", "string", [{"label": "marker"}]),
             )
         )
 
@@ -192,7 +196,9 @@ class _Encoder:
         first, steps, pulses = self.samples, [], []
         for item in items:
             if isinstance(item, Note):
-                self._event(item.kind, self.samples, text=item.text, values=plain(item.values))
+                # A user's note belongs to the moment at which it was begun.
+                sample = item.sample if item.kind == "note" and item.sample is not None else self.samples
+                self._event(item.kind, sample, text=item.text, values=plain(item.values))
                 continue
             chunk, changes = item.chunk, item.chunk.changes
             if chunk.stimuli or chunk.new_reference or chunk.dose or changes:
@@ -218,7 +224,7 @@ class _Encoder:
             emg = np.concatenate([step.chunk.emg_mv for step in steps], dtype=np.float64)
             emg = emg.reshape(len(emg), -1)
             self._find_gaps(first, emg)
-            parts = [self._marks(steps[-1]), *self._triggers(steps)]
+            parts = [self._marks(first / self._rate_hz, steps[-1]), *self._triggers(steps)]
             if self._info.other_labels:
                 other = np.concatenate(
                     [other_values(step.chunk, self._info) for step in steps], dtype=np.float64
@@ -226,16 +232,18 @@ class _Encoder:
                 parts.append(self._regular(Stream.OTHER, first, other))
             parts.append(self._regular(Stream.EMG, first, emg))
         events, self._events = self._events, []
-        return b"".join((self._stamped(Stream.EVENTS, events), self._stamped(Stream.PULSES, pulses), *parts))
+        stimuli = [(time_s, _STIMULUS) for time_s, _ in pulses]
+        return b"".join((*map(self._stamped, _IRREGULAR, (events, pulses, stimuli)), *parts))
 
     def footers(self) -> bytes:
+        """EEGLAB joins streams only if their footers list two clock offsets or more, so one is added."""
+        parts = [self._clock_offsets(self.samples / self._rate_hz)]
+        offsets = {"clock_offsets": {"offset": [{"time": time_s, "value": 0} for time_s in self._marked_s]}}
         names = ("first_timestamp", "last_timestamp", "sample_count")
-        return b"".join(
-            codec.encode_xml(
-                Tag.STREAM_FOOTER, dict(zip(names, self._totals.get(stream, (0, 0, 0)), strict=True)), stream
-            )
-            for stream in self._streams
-        )
+        for stream in self._streams:
+            totals = dict(zip(names, self._totals.get(stream, (0, 0, 0)), strict=True))
+            parts.append(codec.encode_xml(Tag.STREAM_FOOTER, {**totals, **offsets}, stream))
+        return b"".join(parts)
 
     def _header(
         self, stream: Stream, kind: str, form: str, channels: Sequence[Mapping[str, str]], **more: object
@@ -244,11 +252,9 @@ class _Encoder:
             "name": f"rtemg-{stream.name.lower()}",
             "type": kind,
             "channel_count": len(channels),
-            "nominal_srate": 0 if stream in (Stream.EVENTS, Stream.PULSES) else float(self._rate_hz),
+            "nominal_srate": 0 if stream in _IRREGULAR else float(self._rate_hz),
             "channel_format": form,
-            # Without can_drop_samples, pyxdf would refit the time stamps.
-            "desc": {"channels": {"channel": channels}, "synchronization": {"can_drop_samples": "true"}}
-            | more,
+            "desc": {"channels": {"channel": channels}, **more},
         }
         return codec.encode_xml(Tag.STREAM_HEADER, fields, stream)
 
@@ -263,24 +269,30 @@ class _Encoder:
                 self._event("gap" if lost[row] else "gap_end", first + row)
             self._in_gap = bool(lost[-1])
 
-    def _marks(self, last: Step) -> bytes:
-        now_s = self.samples / self._rate_hz
-        if now_s < self._next_mark:
+    def _marks(self, now_s: float, last: Step) -> bytes:
+        if self._marked_s and now_s < self._marked_s[-1] + MARK_EVERY_S:
             return b""
-        self._next_mark = now_s + MARK_EVERY_S
         if math.isfinite(last.chunk.stamp_s):
             self._event("clock", self.samples - 1, lsl_s=float(last.chunk.stamp_s))
-        offsets = (
-            codec.encode(Tag.CLOCK_OFFSET, struct.pack("<dd", now_s, 0), stream) for stream in self._streams
-        )
-        return codec.encode(Tag.BOUNDARY, codec.BOUNDARY_MARK) + b"".join(offsets)
+        return codec.encode(Tag.BOUNDARY, codec.BOUNDARY_MARK) + self._clock_offsets(now_s)
+
+    def _clock_offsets(self, now_s: float) -> bytes:
+        self._marked_s.append(now_s)
+        offset = struct.pack("<dd", now_s, 0)
+        return b"".join(codec.encode(Tag.CLOCK_OFFSET, offset, stream) for stream in self._streams)
 
     def _triggers(self, steps: Sequence[Step]) -> Iterator[bytes]:
+        """Once begun, the stream has no holes, since other readers refit its time stamps to a line."""
         for _, group in itertools.groupby(steps, lambda step: step.chunk.trigger is None):
             run = list(group)
             if levels := [step.chunk.trigger for step in run if step.chunk.trigger is not None]:
                 values = np.concatenate(levels).astype(bool).view(np.int8)
-                yield self._regular(Stream.TRIGGER, run[0].start, values[:, None])
+            elif Stream.TRIGGER in self._totals:
+                values = np.zeros(sum(len(step.chunk.emg_mv) for step in run), np.int8)
+                self._event("no_trigger", run[0].start, samples=len(values))
+            else:
+                continue
+            yield self._regular(Stream.TRIGGER, run[0].start, values[:, None])
 
     def _regular(self, stream: Stream, first: int, values: np.ndarray) -> bytes:
         self._count(stream, first / self._rate_hz, (first + len(values) - 1) / self._rate_hz, len(values))

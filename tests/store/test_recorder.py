@@ -1,5 +1,6 @@
 """recording.xdf holds what the engine was handed, whatever happens to the process or the disk."""
 
+import contextlib
 import json
 import os
 import queue
@@ -7,6 +8,7 @@ import subprocess
 import sys
 import threading
 import time
+from datetime import datetime
 from pathlib import Path
 
 import numpy as np
@@ -20,6 +22,7 @@ from rtemg.store import recorder
 from rtemg.store.recorder import Recorder
 from tests.files import samples
 from tests.files.samples import INFO, RATE_HZ
+from tests.store import runs
 
 CONFIG = Config(RATE_HZ, 2)
 ROOT = Path(__file__).parents[2]
@@ -87,9 +90,50 @@ def test_pyxdf_loads_samples_trigger_and_events(tmp_path):
     assert trigger["time_stamps"][trigger["time_series"][:, 0] == 1] == pytest.approx([13 / RATE_HZ])
     events = [json.loads(text) for (text,) in streams["rtemg-events"]["time_series"]]
     assert sorted((event["sample"], event["kind"]) for event in events) == [
-        (10, "sync"), (20, "sync"), (20, "sync"), (22, "gap"), (26, "gap_end"), (40, "command"),
+        (10, "sync"), (20, "sync"), (20, "sync"), (22, "gap"), (26, "gap_end"), (30, "no_trigger"),
+        (40, "command"),
     ]  # fmt: skip
     assert [e["values"] for e in events if e["kind"] == "command"] == [{"current_ma": 20, "limit": None}]
+
+
+def loaded(path):
+    streams, header = pyxdf.load_xdf(path)
+    return {stream["info"]["name"][0]: stream for stream in streams}, header["info"]
+
+
+def test_a_trigger_that_pauses_keeps_its_times_in_readers_that_refit_the_stamps(tmp_path):
+    emg_mv, marked = samples.EMG_MV[:500], np.arange(500) == 100
+    chunks = [Chunk(emg_mv), Chunk(emg_mv, marked), Chunk(emg_mv), Chunk(emg_mv), Chunk(emg_mv, marked)]
+    with contextlib.closing(Recorder(tmp_path / "a.xdf", INFO, CONFIG, pytest.fail)) as recording:
+        for step in samples.steps(chunks):
+            recording.publish(step)
+    trigger = loaded(tmp_path / "a.xdf")[0]["rtemg-trigger"]
+    assert trigger["time_stamps"][trigger["time_series"][:, 0] != 0] == pytest.approx([0.3, 1.05])
+    assert as_the_engine_sees(read(tmp_path / "a.xdf").chunks()) == as_the_engine_sees(chunks)
+
+
+def test_a_recording_has_what_the_importers_of_matlab_eeglab_and_mnelab_need(tmp_path):
+    runs.live(tmp_path)
+    streams, header = loaded(tmp_path / "recording.xdf")
+    assert b"can_drop_samples" not in (tmp_path / "recording.xdf").read_bytes()
+    (date,) = header["datetime"]
+    assert date[-5] in "+-"  # MNELAB puts the colon in by position.
+    assert datetime.fromisoformat(date).isoformat() == read(tmp_path / "recording.xdf")._contents.started
+    stimuli = streams["rtemg-stimuli"]
+    assert (stimuli["info"]["type"], stimuli["time_series"]) == (
+        ["Markers"],
+        [["stimulus"]] * len(runs.ONSETS),
+    )
+    np.testing.assert_allclose(stimuli["time_stamps"] * RATE_HZ, runs.ONSETS, atol=1e-6)
+    for stream in streams.values():
+        offsets = stream["footer"]["info"]["clock_offsets"][0]["offset"]
+        assert [float(offset["time"][0]) for offset in offsets] == stream["clock_times"] == [0, 2]
+
+
+def test_a_users_note_keeps_its_own_sample(tmp_path):
+    note = Note("note", "moved – µ\n", {"sample": 12})
+    samples.own_xdf(tmp_path / "a.xdf", [note])
+    assert list(read(tmp_path / "a.xdf")._contents.log()) == [note]
 
 
 def test_a_file_cut_at_any_byte_gives_a_true_beginning_and_says_so(tmp_path, monkeypatch):

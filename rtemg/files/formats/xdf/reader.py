@@ -1,11 +1,11 @@
 """XDF: our own recordings, replayed as the engine got them, and those of LabRecorder and others."""
 
-import contextlib
 import json
 import math
 import struct
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
+from datetime import datetime
 from functools import cached_property
 from itertools import pairwise
 from pathlib import Path
@@ -153,7 +153,18 @@ def open_file(path: Path) -> Contents:
     def clock_of(signal: Signal) -> dict[str, Floats]:
         return _events(streams, next(key for key in regular if key == signal.group))
 
-    return Contents("XDF", signals, load, clock_of(signals[0]), notes, JITTER_S, events_for=clock_of)
+    contents = Contents("XDF", signals, load, clock_of(signals[0]), notes, JITTER_S, events_for=clock_of)
+    contents.started = _started(path, spans)
+    return contents
+
+
+def _started(path: Path, spans: Sequence[Span]) -> str:
+    """The date in the file's header, in ISO 8601's extended form; empty if it has none."""
+    try:
+        header = codec.decode_xml(next(codec.pieces(path, spans)).content)
+        return datetime.fromisoformat(header.findtext("datetime", "").strip()).isoformat()
+    except (ValueError, ParseError):
+        return ""
 
 
 def _is_ours(streams: dict[int, _Stream]) -> bool:
@@ -286,6 +297,5 @@ def _own(path: Path, streams: dict[int, _Stream], spans: Sequence[Span], notes: 
     if stored := emg.header.findtext("desc/rtemg/reference_mv"):
         contents.reference = np.array(json.loads(stored), np.float64).reshape(-1, emg.channels)
     contents.log = lambda: logged(_samples(path, spans))
-    with contextlib.suppress(ValueError, ParseError):
-        contents.started = codec.decode_xml(next(codec.pieces(path, spans)).content).findtext("datetime", "")
+    contents.started = _started(path, spans)
     return contents

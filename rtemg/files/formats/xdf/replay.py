@@ -48,6 +48,7 @@ class Replay:
         self._handed: deque[tuple[int, Chunk]] = deque()  # each as a chunk without samples
         self._nothing = Chunk(np.empty((0, self._channels)))
         self._levels: deque[tuple[int, NDArray[Any]]] = deque()
+        self._fillers: set[int] = set()  # where the zeros start that stand for no trigger level
         self._position = 0
 
     def chunks(self, pieces: Iterator[codec.Piece]) -> Iterator[Chunk]:
@@ -69,7 +70,10 @@ class Replay:
                 self._add_events(piece.content)
             elif piece.stream == Stream.TRIGGER:
                 times_s, levels = codec.decode_numbers(piece.content, "i1", 1)
-                self._levels.append((round(times_s[0] * self._rate_hz), levels[:, 0] != 0))
+                if (first := round(times_s[0] * self._rate_hz)) in self._fillers:
+                    self._fillers.remove(first)
+                else:
+                    self._levels.append((first, levels[:, 0] != 0))
             elif piece.stream == Stream.OTHER and self._others:
                 times_s, values = codec.decode_numbers(piece.content, "<f8", self._others)
                 other = times_s[0], values
@@ -95,6 +99,8 @@ class Replay:
                 dose = (told := event.get("dose")) and (_number(told[0]), _number(told[1]))
                 news = self._nothing._replace(stimuli=stimuli, new_reference=bool(event["new_reference"]))
                 self._handed.append((int(event["sample"]), news._replace(dose=dose, changes=_changes(event))))
+            elif event["kind"] == "no_trigger":
+                self._fillers.add(int(event["sample"]))
 
     def _cut(self, rows: Floats) -> Iterator[Chunk]:
         while len(rows):

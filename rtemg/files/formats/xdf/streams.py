@@ -12,3 +12,4 @@ class Stream(enum.IntEnum):
     EVENTS = 3
     PULSES = 4
     OTHER = 5
+    STIMULI = 6
