@@ -12,7 +12,7 @@ from rtemg.core.stream import Note, Sink, StreamInfo
 from rtemg.core.windows import Windows
 from rtemg.files import Recording
 from rtemg.store.edits import EDITS_FILE, Edits, load, save
-from rtemg.store.export import check_export, open_export
+from rtemg.store.export import check_export, export_files, open_export
 from rtemg.store.reference import Reference
 from rtemg.store.results import RESULT_FILES, ResultWriter
 from rtemg.store.writing import refuse_existing, writing
@@ -54,23 +54,26 @@ def analyze_to_folder(
     """
     for kind in exports:
         check_export(kind)
-    clean_files = [f"clean.{kind}" for kind in dict.fromkeys(exports)]
-    for path in (out_dir / name for name in (*RESULT_FILES, *clean_files)):
+    clean_files = [out_dir / f"clean.{kind}" for kind in dict.fromkeys(exports)]
+    names = [*RESULT_FILES, *(file.name for path in clean_files for file in export_files(path))]
+    for path in (out_dir / name for name in names):
         if path.exists() and path.samefile(recording.path):
             raise InputError(f"the results would replace {recording.path} itself; give another --out")
-    refuse_existing(out_dir, (*RESULT_FILES, *clean_files), overwrite)
+    refuse_existing(out_dir, names, overwrite)
     run, info = Run(recording, config, method, pre, windows, edits), recording.info
     run.start_from(reference)
     with contextlib.ExitStack() as stack:
         writer = stack.enter_context(contextlib.closing(ResultWriter(out_dir, info, config, overwrite)))
         recording.notes += _keep_edits(out_dir / EDITS_FILE, edits or Edits())
         report = new_report(out_dir / "report.html", info, config)
-        report.date_from(recording._contents.started)
-        for note in recording._contents.log():
+        started, log = recording._contents.started, list(recording._contents.log())
+        report.date_from(started)
+        for note in log:
             report.note(note)
         sinks: list[Sink] = [writer, report]
         sinks += [
-            stack.enter_context(contextlib.closing(open_export(out_dir / n, info))) for n in clean_files
+            stack.enter_context(contextlib.closing(open_export(path, info, log, started)))
+            for path in clean_files
         ]
         complete, damage = False, None
         try:

@@ -1,19 +1,15 @@
-"""pulses.csv, summary.json and the exported signal."""
+"""pulses.csv and summary.json."""
 
 import csv
 import dataclasses
 import json
 
-import edfio
 import numpy as np
 import pytest
-from scipy.io import loadmat
 
-from rtemg import Config, Engine, Flag, InputError, Output, Pulse, RunError
+from rtemg import Config, Engine, Flag, InputError, Output, Pulse
 from rtemg.core.results import FIGURES
 from rtemg.core.stream import Chunk, Step, StreamInfo
-from rtemg.files import read
-from rtemg.store.export import open_export
 from rtemg.store.results import ResultWriter
 from tests.files.samples import EMG_MV
 
@@ -111,39 +107,3 @@ def test_earlier_results_go_only_when_asked_and_then_together(tmp_path):
     assert [path.name for path in tmp_path.iterdir()] == ["summary.json"]
     ResultWriter(tmp_path, INFO, CONFIG, overwrite=True).close()
     assert [path.name for path in tmp_path.iterdir()] == ["pulses.csv"]
-
-
-def exported(path, rate_hz, clean_mv):
-    sink = open_export(path, StreamInfo("bench", rate_hz, ("emg_uV", "-force"), ("mV", "unknown")))
-    sink.publish(step(clean_mv[:700]))
-    sink.publish(step(clean_mv[700:], start=700, pulses=0))
-    sink.close()
-    return path
-
-
-@pytest.mark.parametrize("rate_hz", [2000, 2048, 34_000 / 27])
-@pytest.mark.parametrize("kind", ["csv", "edf"])
-def test_an_export_reads_back_with_its_rate_values_and_units(tmp_path, kind, rate_hz):
-    path = exported(tmp_path / f"clean.{kind}", rate_hz, EMG_MV)
-    recording = read(path, channels=[1, 2] if kind == "csv" else [0, 1])
-    assert recording.info.sample_rate_hz == pytest.approx(rate_hz, rel=1e-6)
-    assert recording.info.units == ("mV", "unknown")
-    assert recording.info.labels[1] == "-force"
-    assert kind != "csv" or path.read_text().startswith("time_s,emg_uV (mV),'-force\n")
-    np.testing.assert_allclose(recording.emg_mv[:2000], EMG_MV, atol=2e-5)
-
-
-def test_exports_mark_gaps_and_stimuli(tmp_path):
-    clean_mv = EMG_MV.copy()
-    clean_mv[1000:1200] = np.nan
-    notes = edfio.read_edf(exported(tmp_path / "clean.edf", 2000, clean_mv), lazy_load_data=False).annotations
-    assert [tuple(note) for note in notes] == [(0.25, None, "stimulus"), (0.5, 0.1, "gap")]
-    variables = loadmat(exported(tmp_path / "clean.mat", 2000, clean_mv), simplify_cells=True)
-    np.testing.assert_array_equal(variables["clean"], clean_mv)
-    np.testing.assert_array_equal(variables["blanked"], clean_mv > 0.9)
-    assert (variables["pulse_times_s"], list(variables["units"])) == (0.25, ["mV", "unknown"])
-
-
-def test_values_that_edf_cannot_hold_are_refused(tmp_path):
-    with pytest.raises(RunError, match="--unit"):
-        exported(tmp_path / "clean.edf", 2000, EMG_MV * 1e9)
