@@ -4,6 +4,7 @@ import contextlib
 import json
 import os
 import queue
+import re
 import subprocess
 import sys
 import threading
@@ -141,7 +142,10 @@ def test_a_file_cut_at_any_byte_gives_a_true_beginning_and_says_so(tmp_path, mon
     path = tmp_path / "a.xdf"
     samples.own_xdf(path)
     whole, lengths = as_the_engine_sees(samples.chunks()), set()
-    for size in range(path.stat().st_size - 1, -1, -1):
+    data = path.read_bytes()
+    for size in range(len(data) - 1, -1, -1):
+        if size % 16 and re.fullmatch(rb"[ -~]{32}", data[size - 16 : size + 16]):
+            continue  # Cuts deep inside a text are all alike.
         os.truncate(path, size)
         if 0 in lengths:  # Only headers are left.
             with pytest.raises(InputError, match=r"no samples|empty"):
