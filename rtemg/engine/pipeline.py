@@ -88,7 +88,10 @@ class Pipeline:
         cursor, stimuli, outlet = self.cursor, self.stimuli, self._outlet
         now, self._ring.written, stimuli.closed_until = cursor.scanned, cursor.written, outlet.released
         if cursor.found:
-            stimuli.see(self._finder.spike())
+            spike = self._finder.spike()
+            # In sweeps every stimulus is told, so a spike matters only at one, or within its response.
+            if not self.rests or stimuli.open or self.sync.is_near_told(spike.sample):
+                stimuli.see(spike)
         wake, reported = min(stimuli.update(now), self.sync.update(now)), len(pulses)
         while stimuli.open:
             stop, ready = self._response_end(now)
@@ -168,7 +171,6 @@ class Pipeline:
     def _prepare(self, onset: Onset) -> None:
         """Settle whether the stimulus gives a pulse, and with which dose."""
         self.sync.complete(onset)
-        # In sweeps every stimulus is told, so any other spike is not one.
         onset.is_interference = self.stimuli.is_interference(onset) or bool(self.rests and not onset.told)
         self.sync.pulses += not onset.is_interference
         while self.doses and self.doses[0][0].sample <= onset.sample:

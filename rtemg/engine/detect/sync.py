@@ -58,6 +58,10 @@ class Sync:
         """Drop triggers and events that lie beyond the end of the stream."""
         self._waiting = [told for told in self._waiting if told.sample < samples]
 
+    def is_near_told(self, sample: int) -> bool:
+        """Whether a spike there may be the artifact of a waiting trigger."""
+        return any(-self._near <= sample - told.sample <= self._urgent for told in self._waiting)
+
     def undecided(self, now: int) -> int:
         """The start of the earliest stimulus that a trigger may still add."""
         if not self._waiting or self._waiting[0].sample >= now:

@@ -73,6 +73,7 @@ class Layouts:
         self._last[c] = found = propose(
             signal, self._onset, self._per_ms, m_given or (0, 0), last, self._is_blunt
         )
+        found.zones[slice(*h_given or (0, 0))] = FREE
         (m_from, m_to), (h_from, h_to) = m_given or found.m_window, h_given or found.h_window
         m_to, wave = min(m_to, h_from) if h_given else m_to, self._cleaned(signal, found)
         known = m_from + np.flatnonzero(np.isfinite(wave[m_from:m_to]))

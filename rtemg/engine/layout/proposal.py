@@ -117,6 +117,8 @@ def propose(
         view.spread(rows, signal, onset, per_ms, tail_fit)
     zones[slice(*given)] = FREE
     presence, certainty = _probability(verdicts[n.HAS_M]), _probability(verdicts[n.RIGHT])
+    # A response that starts on the border between M wave and reflex splits its odds between the two.
+    presence += 0.0 if has_wave or has_reflex else _probability(verdicts[n.HAS_H])
     return Proposal(
         has_wave, has_reflex, is_cut_off, is_overruled, presence, certainty, m_window, h_window, zones,
         head_end,

@@ -199,7 +199,8 @@ def _onset(
     # Just after a mask, a level stretch may be the top of a phase.
     is_low = abs(signal[quiet]) < (4 * least if quiet > first else abs(signal[peak]) / 2)
     level = signal[quiet if is_quiet and is_low else before - 1]
-    while place < max(lead, peak) and (masked[place] or abs(signal[place] - level) < max(edge, 2 * least)):
+    swing = max(edge, 2 * least, min(NOISE_FACTOR / 2 * noise, 0.8 * abs(signal[peak])))
+    while place < max(lead, peak) and (masked[place] or abs(signal[place] - level) < swing):
         place += 1
     while place > earliest and not masked[place - 1] and abs(signal[place - 1] - level) >= edge:
         place -= 1
@@ -230,7 +231,7 @@ def _reflex(response: Response, c: int, layout: Records, noise: float, wave: Rec
     if last == len(signal) and abs(signal[last - 1]) > max(CUT_SHARE * size, NOISE_FACTOR * noise):
         wave.reach = last  # The response has ended within it.
         return
-    if size > NOISE_FACTOR * noise:
+    if size > 2 * NOISE_FACTOR * noise:  # The start of a weaker one is lost in the noise.
         onset = _onset(response, c, max(wave.end, response.onset), layout.h_from, min(low, high), peak, noise)
         response.figures[f.H_LATENCY, c] = (onset - response.onset) / response.per_ms
     if size > NOISE_FACTOR * noise or (layout.h_given and last == layout.h_to):

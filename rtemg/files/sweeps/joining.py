@@ -9,6 +9,7 @@ from rtemg.channels.contents import BLOCK_SAMPLES, note_once
 from rtemg.core.errors import InputError
 from rtemg.core.results import Floats
 from rtemg.core.stream import Chunk, Stimulus, part_of
+from rtemg.files.sweeps.doublets import later_stimuli
 
 # The rest before each sweep: longer than any response, so that none reaches the next sweep.
 REST_S = 0.25
@@ -23,7 +24,8 @@ def joined(
 ) -> Iterator[Chunk]:
     """The sweeps without their offsets, and between them a rest with the noise of their baselines.
 
-    A gap would cut each response short, and a step or perfect silence would look like an event.
+    A gap would upset the baseline, and a step or perfect silence would look like an event. The rest is marked
+    as invented, so the engine ends each response with its sweep, and takes only these stimuli for pulses.
 
     Args:
         onset: The row of the stimulus in each sweep; None to look for its artifact.
@@ -51,12 +53,16 @@ def joined(
         noise = noise_mv * dice.standard_normal((rest, len(noise_mv)))
         return Chunk(fade * last_mv + fade[::-1] * first_mv + noise, invented=True)
 
-    for sweep, offset_mv, dose in zip(sweeps, np.median(quiet, axis=1), doses.tolist(), strict=True):
+    offsets_mv, later = np.median(quiet, axis=1), later_stimuli(stack, onset, rate_hz)
+    if count := sum(map(bool, later)):
+        note_once(notes, f"The artifact comes again in {count} of the sweeps, and gives a pulse each time.")
+    for sweep, offset_mv, dose, rows in zip(sweeps, offsets_mv, doses.tolist(), later, strict=True):
         emg_mv = sweep.emg_mv - offset_mv
-        yield resting(np.nan_to_num(emg_mv[0]))
+        # A sweep that begins with its stimulus begins with the artifact, which is no level to rest at.
+        yield resting(np.nan_to_num(emg_mv[0]) * (onset > 0))
         whole = Chunk(emg_mv, other=sweep.other)
         for at in range(0, len(emg_mv), BLOCK_SAMPLES):
-            stimuli = (Stimulus(start + rest + onset, *dose),) if at <= onset < at + BLOCK_SAMPLES else ()
+            stimuli = tuple(Stimulus(start + rest + row, *dose) for row in (onset, *rows) if not at)
             yield part_of(whole, at, at + BLOCK_SAMPLES)._replace(stimuli=stimuli)
         start, last_mv = start + rest + len(emg_mv), np.nan_to_num(emg_mv[-1])
     yield resting(np.zeros_like(last_mv))
