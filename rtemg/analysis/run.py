@@ -79,7 +79,11 @@ class Run:
         recording = self._recording
         stopped = [] if complete else ["The analysis stopped before the end of the file."]
         return {
-            "source": {"format": recording.format, "trigger": recording.trigger_name},
+            "source": {
+                "format": recording.format,
+                "trigger": recording.trigger_name,
+                "sweeps": recording.sweeps,
+            },
             "method": self._method,
             "pre": list(self._pre),
             "complete": complete,

@@ -121,7 +121,8 @@ def _analyze_several(job: "Job", paths: Sequence[Path], out: Path) -> None:
     outcomes: dict[Path, batch.Outcome] = {}
     with _progress(len(folders)) as go_on:
         go_on(0)
-        for outcome in batch.analyze_all(job, folders, lambda: go_on(len(outcomes))):
+        tasks = [batch.Task(job, file, folder) for file, folder in folders.items()]
+        for outcome in batch.analyze_all(tasks, lambda: go_on(len(outcomes))):
             outcomes[outcome.file] = outcome
             if outcome.error:
                 print(f"Failed: {outcome.file}: {outcome.error}", file=sys.stderr)
@@ -181,8 +182,11 @@ def _print_summary(summary: Mapping[str, Any], out: Path) -> None:
     from rtemg.view.style import train_text
 
     trigger, rate_hz = summary["source"]["trigger"], summary["source"]["sample_rate_hz"]
+    extent = (
+        f"{sweeps} sweeps" if (sweeps := summary["source"]["sweeps"]) else f"{summary['duration_s']:.1f} s"
+    )
     print(
-        f"{summary['pulses']} pulses in {summary['duration_s']:.1f} s at {rate_hz:g} Hz"
+        f"{summary['pulses']} pulses in {extent} at {rate_hz:g} Hz"
         + (f", marked by {trigger}" if trigger else "")
         + (f"; {summary['gaps']} gaps" if summary["gaps"] else "")
     )
@@ -196,6 +200,8 @@ def _print_summary(summary: Mapping[str, Any], out: Path) -> None:
                 print(f"{label}: {finding}")
     else:
         print("No stimuli were found, so the report follows RMS and median frequency, as for voluntary EMG.")
+    if edits := summary["edits"]:
+        print(f"Edited: {len(edits['windows'])} channels' windows, {len(edits['rejected'])} rejections")
     print(f"Report: {out / 'report.html'}")
     for warning in summary["warnings"]:
         print(f"Note: {warning}", file=sys.stderr)
@@ -208,11 +214,21 @@ def _findings(channel: Mapping[str, Any]) -> Iterator[str]:
     if "m_max_mv" in channel:
         unit = "" if channel["dose_unit"] == "unknown" else f" {channel['dose_unit']}"
         parts = [f"threshold {channel['threshold']:.3g}{unit}"] if channel["threshold"] is not None else []
-        parts.append(f"M-max {size('m_max_mv')}" + ("" if channel["plateau"] else " (no plateau yet)"))
-        if channel["h_max_mv"] is not None:
+        if channel["m_max_mv"] is None:
+            parts.append(f"largest late response {size('h_max_mv')}, at {channel['h_max_dose']:.3g}{unit}")
+        else:
+            parts.append(f"M-max {size('m_max_mv')}" + ("" if channel["plateau"] else " (no plateau yet)"))
+        if channel["h_m_ratio"] is not None:
             parts += [f"H-max {size('h_max_mv')}", f"H/M {channel['h_m_ratio']:.2f}"]
         yield ", ".join(parts)
-    elif 4 * channel["h_pulses"] > channel["pulses"]:  # Fewer are in the tables, but make no headline.
+    if channel["late_response"]:
+        yield (
+            f"{channel['h_pulses']} late responses with no M wave before them, mean "
+            f"{size('mean_h_amplitude_mv')} from {channel['mean_h_latency_ms']:.1f} ms on"
+        )
+    elif (
+        "m_max_mv" not in channel and 4 * channel["h_pulses"] > channel["pulses"]
+    ):  # Fewer are in the tables, but make no headline.
         yield f"{channel['h_pulses']} H reflexes, mean {size('mean_h_amplitude_mv')}"
     for found in channel.get("paired", ()):
         yield (

@@ -26,7 +26,9 @@ FORMAT_VERSION = 1
 # A pulse for another muscle is no fault of a channel.
 FAULTS = tuple(flag for flag in Flag if flag is not Flag.OTHER_MUSCLE)
 # Averaged over each channel's measured waves.
-_AVERAGED = ("amplitude_mv", "latency_ms", "h_amplitude_mv")
+_AVERAGED = ("amplitude_mv", "latency_ms", "h_amplitude_mv", "h_latency_ms")
+# What comes with fewer than this share of the pulses may be chance.
+_RARE_SHARE = 0.2
 # Intervals within this share of the median give the rate; the rest are pauses and doublets.
 _PERIOD_SPREAD = 0.2
 
@@ -78,7 +80,8 @@ class Tally:
         np.copyto(self._amplitude_loss, pulse.amplitude_loss, where=pulse.valid)
         figures = np.array([getattr(pulse, name) for name in _AVERAGED])
         counted = np.isfinite(figures) & pulse.measured
-        counted[-1] = responses_mv(pulse)[1][1]  # A reflex comes at doses that evoke no M wave.
+        # A reflex comes at doses that evoke no M wave.
+        counted[2:] = responses_mv(pulse)[1][1] & np.isfinite(figures[2:])
         np.add(self._sums, figures, out=self._sums, where=counted)
         self._counts += counted
 
@@ -92,6 +95,8 @@ class Tally:
         # The engine speaks only of the latest pulses, and knows no labels.
         if unsure := [at for at, described in enumerate(channels.values()) if described["flags"]["unsure"]]:
             advice["unsure"] = unsure_advice(info.labels, {at: layouts[at].m_window_ms for at in unsure})
+        if any(described["late_response"] for described in channels.values()):
+            advice.pop("no_valid_wave", None)
         warnings = [*more.pop("warnings", ()), *advice.values()]
         if unknown := [label for label, unit in zip(info.labels, info.units, strict=True) if unit != "mV"]:
             warnings.append(
@@ -109,19 +114,25 @@ class Tally:
                 figure: {name: values[channel] for name, values in trend._asdict().items()}
                 for figure, trend in trends.items()
             }
+            for trend in described["trends"].values() if source.get("sweeps") else ():
+                trend["slope_pct_s"] = None  # The time between sweeps is made up.
             if paired := self._pairs.figures(channel):
                 described["paired"] = paired
         erratic: list[str] = []
         for channel, curve, dose_unit in self.recruitment.curves(info):
             channels[info.labels[channel]] |= {"dose_unit": dose_unit, **curve.figures()}
+            # The wave changes its shape with the dose. Only pulses that mostly share one dose show fatigue.
+            if curve.pulses.max() < curve.pulses.sum() / 2 and not more.get("reference"):
+                channels[info.labels[channel]] |= {"fatigue": None, "amplitude_loss": None}
             erratic += [] if curve.rises else [info.labels[channel]]
         if erratic:
             warnings.append(
                 f"The M wave of {', '.join(erratic)} does not rise steadily with the dose, so do not trust "
                 "its threshold or M-max. Waves may have been missed, or the muscle has tired."
             )
+        rate_hz = math.nan if source.get("sweeps") else info.sample_rate_hz
         trains = [
-            {"train": number, "pulses": train.pulses, "rate_hz": info.sample_rate_hz / train.period_samples}
+            {"train": number, "pulses": train.pulses, "rate_hz": rate_hz / train.period_samples}
             for number, train in sorted(self._trains.items())
         ]
         versions = {"python": platform.python_version(), "numpy": np.__version__, "numba": numba.__version__}
@@ -150,6 +161,12 @@ class Tally:
         described = {"channel": self._info.other_labels[force], "unit": self._info.other_units[force]}
         return described | {"predicted": last.torque, "error": last.torque_error, "age_s": last.torque_age_s}
 
+    def _is_late(self, channel: int, own: Mapping[int, int]) -> bool:
+        """Whether responses come here, as motor evoked potentials do, and hardly ever after an M wave."""
+        waves = sum(count for bits, count in own.items() if not bits & (Flag.NO_WAVE | Flag.GAP))
+        late = self._counts[3, channel]
+        return bool(late > _RARE_SHARE * sum(own.values()) and waves < _RARE_SHARE * late)
+
     def _channel(self, channel: int) -> dict[str, Any]:
         own = {
             bits: count
@@ -167,6 +184,7 @@ class Tally:
             "flags": {str(flag): sum(n for bits, n in own.items() if bits & flag) for flag in FAULTS},
             **{f"mean_{name}": mean for name, mean in zip(_AVERAGED, means, strict=True)},
             "fatigue": self._fatigue[channel],
-            "h_pulses": int(self._counts[-1, channel]),
+            "h_pulses": int(self._counts[2, channel]),
+            "late_response": self._is_late(channel, own),
             "amplitude_loss": self._amplitude_loss[channel],
         }

@@ -21,6 +21,11 @@ def unit_text(unit: str) -> str:
     return "mV" if unit == "mV" else "unknown unit"
 
 
+def dose_unit_text(unit: str) -> str:
+    """What to write after a dose."""
+    return {"unknown": "", "us": "µs"}.get(unit, unit)
+
+
 def number_text(value: float, spec: str, unit: str = "") -> str:
     """A dash for what is unknown."""
     return f"{value:{spec}} {unit}".rstrip() if math.isfinite(value) else "–"

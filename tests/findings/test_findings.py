@@ -66,9 +66,9 @@ def test_a_curve_has_reflexes_below_threshold_no_other_outputs_pulses_and_a_boun
     for dose in np.linspace(0, 40, 2000):
         m_mv, h_mv = np.clip(dose - 20, 0, 8), 2 * np.exp(-((dose - 15) ** 2) / 20)
         flags = [Flag.NO_REFERENCE | (0 if m_mv else Flag.NO_WAVE)]
-        pulse = made_pulse(dose, flags, amplitude_mv=m_mv or np.nan, h_amplitude_mv=h_mv)
+        pulse = made_pulse(50 * dose, flags, amplitude_mv=m_mv or np.nan, h_amplitude_mv=h_mv)
         recruitment.add(dataclasses.replace(pulse, current_ma=dose, output=2))
-        recruitment.add(dataclasses.replace(made_pulse(dose, [Flag.NO_WAVE]), current_ma=dose, output=1))
+        recruitment.add(dataclasses.replace(made_pulse(50 * dose, [Flag.NO_WAVE]), current_ma=dose, output=1))
     curve, _ = recruitment.curve(0)
     assert (len(curve.dose) <= MAX_DOSES, curve.pulses.sum()) == (True, 2000)
     expected = {

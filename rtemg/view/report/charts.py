@@ -63,11 +63,12 @@ def channel_charts(
     trends: Mapping[str, Trend],
     reference_mv: Floats,
     layouts: Sequence[Layout],
+    tiring: bool = True,
 ) -> list[bytes]:
     """For each channel: the signal before and after, its M waves and trends, or its voluntary figures."""
     rows: list[tuple[float, ...]] = [(3, 2), (3, 2), (3, 2, 2)] if digest.pulses else [(1,), (1,)]
-    if digest.valid.any() or not digest.measured.any():
-        rows.append((1, 1, 1) if digest.valid.any() else (1, 1))
+    if tiring or not digest.measured.any():
+        rows.append((1, 1, 1) if tiring else (1, 1))
     charts = []
     with matplotlib.style.context(_STYLE):
         # One figure serves all channels, because making axes and ticks takes half of the time.
@@ -83,11 +84,31 @@ def channel_charts(
                 _layout(axes[2][0], layouts[channel])
                 for place, name in zip(axes[2][1:], ("amplitude_mv", "latency_ms"), strict=True):
                     _trend(place, digest, channel, name, trends)
-            if digest.valid.any():
+            if tiring:
                 for place, name in zip(axes[-1], ("fatigue", "amplitude_loss", "mdf_hz"), strict=True):
                     _trend(place, digest, channel, name, trends)
             elif not digest.measured.any():
                 _voluntary(axes[-1], digest, channel, unit)
+            charts.append(_svg(figure))
+    return charts
+
+
+def sweep_charts(
+    digest: Digest, channels: Sequence[int], reference_mv: Floats, layouts: Sequence[Layout], tiring: bool
+) -> list[bytes]:
+    """For each channel: one sweep before and after, all waves, and their figures; fatigue if `tiring`."""
+    names = ("amplitude_mv", "latency_ms", *("fatigue", "amplitude_loss", "mdf_hz") * tiring)
+    charts = []
+    with matplotlib.style.context(_STYLE):
+        figure, (first, second, *third) = _grid([(1, 1), (3, 2, 2), *[(1, 1, 1)] * tiring])
+        for channel in channels:
+            unit = style.unit_text(digest.info.units[channel])
+            _wipe(figure)
+            _close_up(first[0], first[1], digest, channel, unit)
+            _waves(second[0], digest, channel, reference_mv, unit)
+            _layout(second[0], layouts[channel])
+            for place, name in zip((*second[1:], *(third[0] if third else ())), names, strict=True):
+                _trend(place, digest, channel, name, {})
             charts.append(_svg(figure))
     return charts
 
@@ -151,7 +172,12 @@ def recruitment_chart(curve: Curve, unit: str, dose_unit: str) -> bytes:
         figure, ((axes,),) = _grid([(1,)], plot_height=2.4)
         for name, size_mv, spread_mv, colour in (
             ("M wave", curve.m_mv, curve.m_sd_mv, style.CLEAN),
-            ("H reflex", curve.h_mv, curve.h_sd_mv, style.FATIGUE),
+            (
+                "H reflex" if np.isfinite(curve.m_mv).any() else "late response",
+                curve.h_mv,
+                curve.h_sd_mv,
+                style.FATIGUE,
+            ),
         ):
             if np.isfinite(size_mv).any():
                 axes.plot(curve.dose, size_mv, "o-", color=colour, label=name, markersize=5)
@@ -225,7 +251,7 @@ def _say(axes: Axes, text: str) -> None:
 
 def _span_run(axes: Axes, digest: Digest) -> None:
     ends = digest.first_sample, max(digest.samples, digest.first_sample + 1)
-    axes.set_xlim(*np.divide(ends, digest.info.sample_rate_hz))
+    axes.set_xlim(*digest.places(np.array(ends, float)))
 
 
 def _envelope(
@@ -254,7 +280,17 @@ def _close_up(before: Axes, after: Axes, digest: Digest, channel: int, unit: str
         axes.plot(time_ms, values, color=colour)
         for start_ms, stop_ms in spans_ms:
             axes.axvspan(start_ms, stop_ms, color=style.BLANKED, alpha=0.3, linewidth=0)
-        _name(axes, title, unit, f"ms from {close_up.start / rate_hz:.3f} s")
+        _name(
+            axes,
+            title,
+            unit,
+            f"ms {'in' if digest.sweep_starts else 'from'} {_when(digest, close_up.start, 3)}",
+        )
+
+
+def _when(digest: Digest, sample: float, digits: int) -> str:
+    place = digest.places(np.array([sample]))[0]
+    return f"sweep {place:.0f}" if digest.sweep_starts else f"{place:.{digits}f} s"
 
 
 def _waves(axes: Axes, digest: Digest, channel: int, reference_mv: Floats, unit: str) -> None:
@@ -263,17 +299,21 @@ def _waves(axes: Axes, digest: Digest, channel: int, reference_mv: Floats, unit:
         for number, wave_mv in enumerate(_mean_waves(digest.flagged_waves, channel)[1]):
             axes.plot(digest.wave_ms, wave_mv, color=style.FLAGGED, label=None if number else "flagged")
     samples, waves_mv = _mean_waves(digest.measured_waves if trusted else digest.flagged_waves, channel)
-    time_s = samples / rate_hz
-    colours = _EARLY_TO_LATE(np.linspace(0, 1, len(time_s)))
+    colours = _EARLY_TO_LATE(np.linspace(0, 1, len(samples)))
     for number, (wave_mv, colour) in enumerate(zip(waves_mv, colours, strict=True)):
-        label = f"{time_s[number]:.1f} s" if number in (0, len(time_s) - 1) else None
+        label = _when(digest, samples[number], 1) if number in (0, len(samples) - 1) else None
         axes.plot(digest.wave_ms, wave_mv, color=colour, label=label)
     if trusted and np.isfinite(reference_mv[:, channel]).any():
         time_ms = np.arange(len(reference_mv)) * 1e3 / rate_hz
         axes.plot(time_ms, reference_mv[:, channel], "k--", linewidth=0.8, label="reference")
-    if len(time_s):
+    if len(samples):
         axes.legend(loc="best", frameon=False, fontsize=7, handlelength=1.2, borderaxespad=0)
-    _name(axes, "M waves over time" if trusted else "Responses (all flagged)", unit, "ms after the stimulus")
+    _name(
+        axes,
+        "M waves over time" if trusted else "Responses (no M wave measured)",
+        unit,
+        "ms after the stimulus",
+    )
 
 
 def _mean_waves(waves: Means, channel: int) -> tuple[Floats, Floats]:
@@ -305,7 +345,7 @@ def _layout(axes: Axes, layout: Layout) -> None:
 def _trend(axes: Axes, digest: Digest, channel: int, name: str, trends: Mapping[str, Trend]) -> None:
     rate_hz, index, (title, label, colour) = digest.info.sample_rate_hz, PLOTTED.index(name), _LOOKS[name]
     samples, valid, counts = digest.valid_figures.read(index, channel)
-    time_s, flagged = samples / rate_hz, digest.flagged_figures.read(index, channel)[1]
+    time_s, flagged = digest.places(samples), digest.flagged_figures.read(index, channel)[1]
     lines: list[Line] = []
     slopes_pct_s = []
     if name in ("fatigue", "amplitude_loss"):
@@ -325,7 +365,8 @@ def _trend(axes: Axes, digest: Digest, channel: int, name: str, trends: Mapping[
     if digest.reference_sample:
         axes.axvline(digest.reference_sample / rate_hz, color=style.RAW, linestyle=":")
     _span_run(axes, digest)
-    _name(axes, _with_slopes(title, slopes_pct_s), label.format(style.unit_text(digest.info.units[channel])))
+    label = label.format(style.unit_text(digest.info.units[channel]))
+    _name(axes, _with_slopes(title, slopes_pct_s), label, "sweep" if digest.sweep_starts else "time (s)")
 
 
 def _voluntary(row: list[Axes], digest: Digest, channel: int, unit: str) -> None:

@@ -48,6 +48,7 @@ class Digest:
         other: The envelope of force, angle and the like.
         doses: The current of each output, or of each train where the outputs are unknown.
         reference_sample: Where the reference was last taken anew; 0 if never.
+        sweep_starts: The first sample of each sweep; empty in a continuous recording.
     """
 
     def __init__(self, info: StreamInfo) -> None:
@@ -64,6 +65,7 @@ class Digest:
         self.voluntary = Voluntary(rate_hz, channels, TIME_BINS)
         self.other = Envelope(TIME_BINS, len(info.other_labels))
         self.doses: dict[str, Means] = {}
+        self.sweep_starts: list[int] = []
         self.close_ups: dict[int, CloseUp] = {}
         self.first_sample = self.samples = self.pulses = self.reference_sample = 0
         self.own, self.measured, self.valid, self.missing, self.blanked = np.zeros((5, channels), np.int64)
@@ -80,6 +82,8 @@ class Digest:
             self.first_sample = self.samples = self._clean_samples = self.voluntary.first_sample = step.start
         if step.chunk.new_reference:
             self.reference_sample = step.start
+        if step.chunk.invented:
+            self.sweep_starts.append(step.start + len(step.chunk.emg_mv))
         if len(step.chunk.emg_mv) or len(step.output.clean_mv) or step.output.pulses:
             self._steps.append(step)
         if step.start + len(step.chunk.emg_mv) - self.samples >= BATCH_S * self.info.sample_rate_hz:
@@ -113,13 +117,19 @@ class Digest:
         if pulses := [pulse for step in steps for pulse in step.output.pulses]:
             self._add_pulses(sorted(pulses, key=lambda pulse: pulse.sample))
         # The voluntary figures are shown only if there are no M waves.
-        if not self.measured.any():
+        if not (self.measured.any() or self.sweep_starts):
             self.voluntary.add(clean_mv)
 
     @property
     def valid_shares(self) -> Floats:
         """Each channel's valid pulses over its own."""
         return np.asarray(self.valid / np.maximum(self.own, 1))
+
+    def places(self, samples: Floats) -> Floats:
+        """Seconds, or in sweeps their numbers from 1, since the time between them is made up."""
+        if self.sweep_starts:
+            return np.searchsorted(self.sweep_starts, samples + 0.5).astype(float)
+        return samples / self.info.sample_rate_hz
 
     def ranked(self) -> list[int]:
         """The channels, with those that have the most M waves first, and among equals the largest."""
@@ -183,6 +193,7 @@ class Digest:
         raw_start = self.samples - len(self._raw_mv)
         clean_start = self._clean_samples - len(self._clean_mv)
         start = max(pulse.sample - round(CLOSE_UP_BEFORE_S * rate_hz), raw_start, clean_start)
+        start = max([start, *(first for first in self.sweep_starts if first <= pulse.sample)])
         stop = max(start, min(pulse.sample + len(pulse.wave_mv), self._clean_samples))
         return CloseUp(
             start,

@@ -11,7 +11,7 @@ from rtemg.core.results import Flag, Layout, Stats, Trend
 from rtemg.core.version import __version__
 from rtemg.core.windows import window_text
 from rtemg.view import style
-from rtemg.view.report import charts, run_sections, voluntary
+from rtemg.view.report import charts, force, responses, run_sections, voluntary
 from rtemg.view.report.digest import Digest
 from rtemg.view.report.markup import Pictures, document, folded, number, remark, table, tag, tiles
 from rtemg.view.report.timeline import Timeline
@@ -39,7 +39,7 @@ _TRENDS = {
 _FLAGS = {
     Flag.NO_WAVE: "no M wave stands out after the stimulus",
     Flag.CLIPPED: "the amplifier saturated during the wave",
-    Flag.CUT_OFF: "the next stimulus or the mask hides too much of the wave",
+    Flag.CUT_OFF: "the next stimulus, the mask or the end of the sweep hides too much of the wave",
     Flag.GAP: "samples are missing",
     Flag.NO_REFERENCE: "there was no fresh wave of like dose to compare with yet",
     Flag.POOR_FIT: "the wave's shape is too unlike the reference, or changed suddenly",
@@ -49,25 +49,36 @@ _FLAGS = {
 
 
 def render(
-    digest: Digest, timeline: Timeline, config: Config, summary: Mapping[str, Any], engine: "Engine"
+    digest: Digest,
+    timeline: Timeline,
+    config: Config,
+    summary: Mapping[str, Any],
+    engine: "Engine",
+    twitches: force.Force,
 ) -> tuple[str, dict[str, bytes]]:
     """The report as HTML, and its pictures by name."""
     trends, pictures = engine.trends, Pictures()
+    is_timed, tiring = not digest.sweep_starts, _shows_fatigue(digest, summary)
+    curves = list(run_sections.recruitment(digest, timeline, pictures))
     parts = [
         tag("h1", "rtemg report"),
         remark(digest.info.name),
-        _headline(digest),
-        *_valid_share(digest),
+        *((_headline(digest), *_valid_share(digest)) if is_timed else (responses.headline(digest, summary),)),
         *(tag("p", warning, "warning") for warning in _warnings(digest, summary)),
+        *(() if is_timed else curves),
+        *responses.edits(summary),
         *run_sections.the_run(digest, timeline, summary, pictures),
         *(_waves(digest, summary) if digest.measured.any() else ()),
-        *(() if digest.pulses else _voluntary(digest)),
-        *run_sections.recruitment(digest, timeline, pictures),
+        *responses.late(summary),
+        *(_voluntary(digest) if is_timed and not digest.pulses else ()),
+        *(curves if is_timed else ()),
         *run_sections.pairs(summary),
-        *(_fatigue(digest, trends, pictures) if digest.valid.any() else ()),
-        *_signals(digest, engine, pictures),
-        *(_voluntary(digest) if digest.pulses and not digest.measured.any() else ()),
-        *run_sections.bursts(digest, timeline),
+        *force.section(twitches, summary.get("force"), pictures),
+        *(_fatigue(digest, trends, pictures) if tiring and is_timed else ()),
+        *(responses.fatigue(summary) if tiring and not is_timed else ()),
+        *_signals(digest, engine, pictures, tiring),
+        *(_voluntary(digest) if is_timed and digest.pulses and not digest.measured.any() else ()),
+        *(run_sections.bursts(digest, timeline) if is_timed else ()),
         *run_sections.events(digest, timeline),
         *_quality(digest, engine.stats),
         tag("h2", "Settings"),
@@ -83,6 +94,13 @@ def render(
 
 def _channel(digest: Digest, channel: int) -> str:
     return f"{channel + 1}. {digest.info.labels[channel]}"
+
+
+def _shows_fatigue(digest: Digest, summary: Mapping[str, Any]) -> bool:
+    """The summary leaves it out of a recruitment curve."""
+    channels = summary.get("channels", {}).values()
+    is_curve = bool(channels) and all(channel["fatigue"] is None for channel in channels)
+    return bool(digest.valid.any()) and not is_curve
 
 
 def _valid_share(digest: Digest) -> Iterator[str]:
@@ -110,8 +128,11 @@ def _headline(digest: Digest) -> str:
     return tiles(values)
 
 
-def _warnings(digest: Digest, summary: Mapping[str, object]) -> Iterator[str]:
-    if not digest.pulses:
+def _warnings(digest: Digest, summary: Mapping[str, Any]) -> Iterator[str]:
+    if digest.sweep_starts or responses.late_channels(summary):
+        if not (digest.measured.any() or responses.late_channels(summary)):
+            yield "No pulse has a measured M wave; Data quality gives the reasons."
+    elif not digest.pulses:
         yield (
             "No stimuli were found, so there are no M waves. The trends below are those of voluntary EMG. "
             "If the muscle was stimulated, check the choice of channels, or name a trigger channel."
@@ -154,7 +175,8 @@ def _waves(digest: Digest, summary: Mapping[str, Any]) -> Iterator[str]:
         [style.train_text(t["train"]), f"{t['pulses']:,}", number(t["rate_hz"], ".4g", "Hz")]
         for t in summary.get("trains", ())
     )
-    yield table(trains, ["Train", "Stimuli", "Rate"])
+    if not digest.sweep_starts:
+        yield table(trains, ["Train", "Stimuli", "Rate"])
 
 
 def _fatigue(digest: Digest, trends: Mapping[str, Trend], pictures: Pictures) -> Iterator[str]:
@@ -224,9 +246,12 @@ def _voluntary(digest: Digest) -> Iterator[str]:
     yield table(rows, ["Channel", *(f"{name} {part}" for name in ("RMS", "Median freq.") for part in parts)])
 
 
-def _signals(digest: Digest, engine: "Engine", pictures: Pictures) -> Iterator[str]:
+def _signals(digest: Digest, engine: "Engine", pictures: Pictures, tiring: bool) -> Iterator[str]:
+    if digest.sweep_starts and not digest.pulses:
+        return
     charted = (digest.ranked() if digest.pulses else list(range(len(digest.valid))))[:MAX_CHARTED_CHANNELS]
-    notes = ["Black lines are the fitted slopes. Grey points, flagged or at rest, count in none."]
+    slopes = "Black lines are the fitted slopes. Grey points, flagged or at rest, count in none."
+    notes = ["Grey points are flagged." if digest.sweep_starts else slopes]
     if digest.pulses:
         notes.append("Open circles are measured waves that are not valid for fatigue.")
         notes.append("Each wave is the mean over one part of the run, from dark (early) to light (late).")
@@ -242,7 +267,10 @@ def _signals(digest: Digest, engine: "Engine", pictures: Pictures) -> Iterator[s
     yield tag("h2", "Signals")
     yield remark(" ".join(notes))
     layouts = engine.layouts
-    drawn = charts.channel_charts(digest, charted, engine.trends, engine.reference_mv, layouts)
+    if digest.sweep_starts:
+        drawn = charts.sweep_charts(digest, charted, engine.reference_mv, layouts, tiring)
+    else:
+        drawn = charts.channel_charts(digest, charted, engine.trends, engine.reference_mv, layouts, tiring)
     for channel, svg in zip(charted, drawn, strict=True):
         yield tag("h3", _channel(digest, channel))
         if digest.pulses:

@@ -39,7 +39,7 @@ def the_run(
         ]  # fmt: skip
         yield table(map(_output, outputs), header)
     noted = marks.marks_of(timeline.notes.items, info.sample_rate_hz)
-    if digest.doses or info.other_labels or noted:
+    if (digest.doses or info.other_labels or noted) and not digest.sweep_starts:
         channel = digest.ranked()[0]
         titles = {"emg": f"Clean signal of {info.labels[channel]}", "dose": "Dose"}
         titles |= {f"other-{place}": name for place, name in enumerate(other_names(info), 1)}
@@ -88,7 +88,7 @@ def recruitment(digest: Digest, timeline: Timeline, pictures: Pictures) -> Itera
     rows = []
     for channel, curve, dose_unit in curves:
         found, unit = curve.figures(), style.unit_text(info.units[channel])
-        dose_unit = dose_unit.replace("unknown", "").replace("us", "µs")
+        dose_unit = style.dose_unit_text(dose_unit)
         rows.append(
             [
                 info.labels[channel],
@@ -123,7 +123,7 @@ def pairs(summary: Mapping[str, Any]) -> Iterator[str]:
 def bursts(digest: Digest, timeline: Timeline) -> Iterator[str]:
     if not timeline.bursts.count:
         return
-    names, dose_unit = other_names(digest.info), digest.info.dose_unit.replace("unknown", "")
+    names, dose_unit = other_names(digest.info), style.dose_unit_text(digest.info.dose_unit)
     rows = (
         [
             row["burst"] + 1,
