@@ -6,7 +6,7 @@ import numpy as np
 
 from rtemg.channels import naming
 from rtemg.channels.contents import Signal
-from rtemg.channels.roles import Verdict
+from rtemg.channels.roles import STATE, Verdict
 from rtemg.channels.waveforms import Waveform
 from rtemg.core.results import Bools, Floats
 from rtemg.core.stream import Stimulus
@@ -19,7 +19,8 @@ def level_reader(signal: Signal, verdict: Verdict, rate_hz: float) -> Callable[[
     from rtemg.channels.trigger import TriggerDetector  # a stimulator's port needs this package, but no numba
 
     detector = TriggerDetector(rate_hz)
-    if not (verdict.held and (verdict.waveform is Waveform.STEPS or naming.is_code(signal.label))):
+    codes = verdict.waveform is Waveform.STEPS or naming.is_code(signal.label) or signal.kind == STATE
+    if not (verdict.held and codes):
         return detector.process
     rest: list[float] = []
 
@@ -31,6 +32,13 @@ def level_reader(signal: Signal, verdict: Verdict, rate_hz: float) -> Callable[[
         return np.isfinite(values) & (values != rest[:1]) if rest else np.zeros(len(values), np.bool_)
 
     return coded
+
+
+def leading_edges(edges: Floats) -> Floats:
+    """Of the times at which a line changes level, those that start a pulse: it rests at the longer level."""
+    spans = np.diff(edges)
+    starts_in_pulse = len(spans) > 1 and np.median(spans[::2]) > np.median(spans[1::2])
+    return edges[int(starts_in_pulse) :: 2]
 
 
 class Events:

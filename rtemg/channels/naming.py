@@ -6,7 +6,7 @@ import unicodedata
 _TO_MV = {"v": 1e3, "mv": 1.0, "uv": 1e-3, "nv": 1e-6}
 _TO_S = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min": 60.0}
 _SPELLINGS = {"milli": "m", "micro": "u", "mikro": "u", "nano": "n", "μ": "u"}
-_BRACKETS = str.maketrans("\uff08\uff09\uff3b\uff3d", "()[]")  # As East Asian keyboards type them.
+_BRACKETS = str.maketrans("\uff08\uff09\uff3b\uff3d\uff1a", "()[]:")  # As East Asian keyboards type them.
 _NO_UNIT = {
     "", "*", "-", "?", "unknown", "none", "n/a", "na", "au", "a.u.", "arb", "raw", "adc", "adu", "lsb", "bit",
     "bits", "count", "counts", "unit", "units", "a.u", "boolean",
@@ -29,7 +29,9 @@ _COUNTER = re.compile(
     r"( (index|idx|number|num|no|nr|count|counter|id))?$"
 )
 _TRIGGER = re.compile(r"\b(trig\w*(?<!trigno)|trg|ttl|sync\w*|stims?|stimul(us|i|ation|ator)|pulses?)\b")
-_SETTING = re.compile(r"\b(current|width|intensity|level|amp|amplitude|freq\w*|rate|duration|enabled?)\b")
+_SETTING = re.compile(
+    r"\b(current|width|intensity|level|amp|amplitude|freq\w*|rate|duration|enabled?|expression)\b"
+)
 _MECHANICAL = re.compile(
     r"\b([fm][xyz]|force|kraft|torque|moment|load|loadcell|dynamo\w*|mvc|ang|angle|winkel|gonio\w*|pos|position|"
     r"velocity|speed|cadence|power)\b"
@@ -43,13 +45,25 @@ _BOOKKEEPING = re.compile(
     r"\b(battery|labels?|comments?|annotations?|keyboard|trial|sweep|date|blanked|truth|audio|mic|microphone|"
     r"sound|gaze|rssi|checksum|crc)\b|^other( \d+)?$"
 )
+# These count only at the end of a name: "EMG 1 status" is no EMG, but "resting state EMG" is.
+_STATUS = re.compile(
+    r"\b(status|flags?|counter|cnt|ctr|(sample|packet|pkt|frame|block) (count|index|idx|id|number|num|no|nr)|"
+    r"seq|sequence|packet|pkt|valid|validity|validation|quality|impedance|lead off|loff|errors?|battery|"
+    r"rssi|checksum|crc|(?<!resting )(?<!steady )state)"
+    r"( (\d+|word|byte|bits?|code|id|no|nr|num|number|level|indicator|cal|uncal|raw))*$"
+)
+_SWITCH = re.compile(r"\b(on|off|onsets?|active|gate|switch|detect\w*|threshold)\b")
 _DERIVED = re.compile(r"\b(rms|arv|mav|env|envelope|rectified|smoothed|integral|integrated)\b")
 _DECOMPOSITION = re.compile(
     r"\b(decomp\w*|firings?|discharges?|(spike|pulse) trains?|motor units?|ipts?)\b|^mu \d+$"
 )
-_CURRENT = re.compile(r"\b(currents?|intensit(y|ies)|doses?)\b|\bstim\w* (amp|amplitude|level|strength)\b")
+_CURRENT = re.compile(
+    r"\b(currents?(?! (trial|block|run|target|phase|state|time|sample|frame))|intensit(y|ies)|doses?)\b"
+    r"|\bstim\w* (amp|amplitude|level|strength)\b"
+)
 _MUSCLE = re.compile(
-    r"\b(bic|tric|delt|trap|pec|tib|sol|gastr|vast|rect|quad|hamstr|glut|flex|ext[e]|brach|thenar|peron)\w*"
+    r"\b(bic|tric|delt|trap|pec|tib|sol(?!en)|gastr|vast|rect|quad|hamstr|glut|flex|exte(?!rn)|obliq|brach|"
+    r"thenar|peron)\w*"
     r"|\b(ta|mg|lg|vl|vm|rf|bf|fdi|apb|adm|fcr|fcu|ecr|edc|fds)\b"
 )
 
@@ -89,6 +103,12 @@ def is_unit(text: str) -> bool:
 def split_unit(name: str) -> tuple[str, str]:
     """The label and the unit in "EMG (mV)", "EMG [mV]", "EMG/mV" or "emg_mV". The last keeps its ending."""
     name = " ".join(name.translate(_BRACKETS).split())
+    # A colon may follow the unit, as in Cometa's "Soleus(uV):", and more of the name may follow that.
+    before, colon, after = name.rpartition(":")
+    if colon and (not after or before.rstrip().endswith((")", "]"))) and name.count(":") < 8:
+        label, unit = split_unit(before)
+        if unit and not split_unit(after)[1]:
+            return f"{label}:{after}" if after else label, unit
     found = re.fullmatch(r"(.+?) ?[(\[] ?([^()\[\]]+?) ?[)\]]", name)
     if found and is_unit(found[2]):
         return found[1], found[2]
@@ -149,6 +169,17 @@ def is_bookkeeping(label: str) -> bool:
     return is_code(label) or bool(_BOOKKEEPING.search(words(label)))
 
 
+def is_status(label: str) -> bool:
+    """A device's status or count, even if it is named after a channel, as in "EMG status"."""
+    return bool(_STATUS.search(words(label)))
+
+
+def is_raw_emg(label: str) -> bool:
+    """It is named as EMG or as a muscle, and not as a line that goes with one, such as "soleus stim"."""
+    marks = any(pattern.search(words(label)) for pattern in (_TRIGGER, _CODE, _SWITCH))
+    return (says_emg(label) or names_muscle(label)) and not marks
+
+
 def is_derived(label: str) -> bool:
     return bool(_DERIVED.search(words(label)))
 
@@ -187,7 +218,7 @@ def names_muscle(label: str) -> bool:
 
 def _symbol(unit: str) -> str:
     text = (
-        unicodedata.normalize("NFKC", unit).strip(" ()[]\0").lower().replace("\ufffd", "u").replace(" ", "")
+        unicodedata.normalize("NFKC", unit).strip(" ()[]:\0").lower().replace("\ufffd", "u").replace(" ", "")
     )
     for long, short in _SPELLINGS.items():
         text = text.replace(long, short)

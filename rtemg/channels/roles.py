@@ -20,6 +20,10 @@ _MAX_STRETCHES = 32
 _MAX_VALUES = 2**21
 # A response to a digital line is looked for in about this many EMG channels.
 _MAX_WITNESSES = 16
+# Values of `Signal.kind`: a variable of the recording program, and what the file itself calls its trigger.
+STATE, TRIGGER = "state", "trigger"
+# A logic line swings by at least this many volts, or units if those are unknown.
+_LOGIC_SWING = 0.9
 _FLAT = (Waveform.EMPTY, Waveform.CONSTANT)
 _MARKING = (Waveform.PULSES, Waveform.STEPS, Waveform.SPARSE)
 
@@ -97,12 +101,18 @@ def _by_name(signal: Signal, first: bool) -> Verdict:
         return Verdict(Role.COUNTER)
     if signal.kind == "comment":
         return Verdict(Role.SPARE, "a comment")
+    if signal.kind == TRIGGER:
+        return Verdict(Role.TRIGGER, "named as a trigger")
+    if signal.kind == STATE:
+        return Verdict(Role.TRIGGER if naming.is_trigger(label) else Role.SPARE, "a state")
     if naming.is_decomposition(label):
         return Verdict(Role.SPARE, "a decomposition's output")
     if naming.is_other_quantity(signal.unit) and not naming.is_bookkeeping(label):
         return Verdict(Role.OTHER, f"in {signal.unit}")
     if naming.is_derived(label):
         return Verdict(Role.SPARE, "computed from a signal")
+    if naming.is_status(label) and not naming.is_trigger(label) and not naming.is_other(label):
+        return Verdict(Role.SPARE, "named as a status or a mark")
     if signal.named and naming.says_emg(label):
         return Verdict(Role.EMG)
     if naming.is_trigger(described):
@@ -118,14 +128,26 @@ def _classify(contents: Contents, group: Sequence[int], verdicts: Sequence[Verdi
     """Set `waveform` and `time_locked` for these signals, which were sampled together."""
     signals = contents.signals
     rate_hz = _rough_rate_hz(signals, verdicts, signals[group[0]])
-    waiting = set(group)
+    waiting, swings = set(group), dict[int, float]()
     for stretch in itertools.islice(_stretches(contents, group), _MAX_STRETCHES):
+        marking = []
         for index in waiting:
-            waveform = waveforms.waveform_of(stretch[index], rate_hz)
-            if waveform not in _FLAT or verdicts[index].waveform in (None, Waveform.EMPTY):
-                verdicts[index].waveform, verdicts[index].held = waveform, waveforms.is_held(stretch[index])
+            verdict, values = verdicts[index], stretch[index]
+            if verdict.waveform is Waveform.PULSES:  # They were artifacts if waves come to follow them.
+                waves = waveforms.reach_of(values)[1] > swings[index] / 2 and waveforms.swings_both_ways(
+                    values
+                )
+                if waves and waveforms.waveform_of(values, rate_hz) is Waveform.LIVELY:
+                    verdict.waveform, verdict.time_locked = Waveform.LIVELY, False
+                continue
+            waveform = _waveform(signals[index], values, rate_hz)
+            if waveform not in _FLAT or verdict.waveform in (None, Waveform.EMPTY):
+                verdict.waveform, verdict.held = waveform, waveforms.is_held(values)
+            if waveform in _MARKING:
+                marking.append(index)
+                swings[index] = waveforms.reach_of(values)[1]
         emg = [i for i in group if verdicts[i].role is Role.EMG and verdicts[i].waveform is Waveform.LIVELY]
-        for index in (index for index in waiting if verdicts[index].waveform in _MARKING):
+        for index in marking:
             edges = waveforms.edges_of(stretch[index])
             witnesses = emg[:: max(1, len(emg) // _MAX_WITNESSES)]
             verdicts[index].time_locked = any(
@@ -136,12 +158,29 @@ def _classify(contents: Contents, group: Sequence[int], verdicts: Sequence[Verdi
             return
 
 
+def _waveform(signal: Signal, values: Floats, rate_hz: float) -> Waveform:
+    """A muscle that hardly responds shows only artifacts or its last bit, so its name must tell."""
+    waveform = waveforms.waveform_of(values, rate_hz)
+    flat = waveform in (Waveform.PULSES, Waveform.STEPS) or (
+        waveform is Waveform.ENVELOPE and waveforms.rests_exactly(values)
+    )
+    if not flat or not naming.is_raw_emg(signal.label):
+        return waveform
+    to_mv, swing = naming.millivolts_per(signal.unit), waveforms.reach_of(values)[1]
+    logic = waveform is Waveform.PULSES and swing * (to_mv or 1e3) / 1e3 >= _LOGIC_SWING
+    if logic and (to_mv or not naming.names_muscle(signal.label)):
+        return waveform
+    return Waveform.LIVELY if waveforms.is_mostly_flat(values, rate_hz) else waveform
+
+
 def _may_change(signal: Signal, verdict: Verdict) -> bool:
     """A later stretch could still show it to be EMG, a trigger or a dose."""
+    if verdict.role is Role.EMG and verdict.waveform is Waveform.PULSES:
+        return not verdict.held and not naming.is_trigger(signal.label)
     if verdict.role is Role.EMG:
         return verdict.waveform in (*_FLAT, Waveform.SLOW) and not is_marked_emg(signal)
     telling = naming.is_code(signal.label) or naming.is_dose(signal.label, signal.unit)
-    return verdict.waveform in _FLAT and (telling or signal.kind == "comment")
+    return verdict.waveform in _FLAT and (telling or signal.kind in ("comment", STATE))
 
 
 def _stretches(contents: Contents, group: Sequence[int]) -> Iterator[dict[int, Floats]]:
@@ -182,6 +221,7 @@ def _by_waveform(signal: Signal, verdict: Verdict) -> None:
         excused = waveform in (Waveform.CONSTANT, Waveform.SLOW) or (
             waveform is Waveform.COUNTER and naming.says_emg(signal.label)
         )
+        excused = excused or (waveform is Waveform.RAMP and naming.is_raw_emg(signal.label))
         if excused and is_marked_emg(signal):
             return
         verdict.why, verdict.by_values = str(waveform), True
@@ -192,6 +232,8 @@ def _by_waveform(signal: Signal, verdict: Verdict) -> None:
         else:
             measured = waveform in (Waveform.SLOW, Waveform.ENVELOPE) and not is_marked_emg(signal)
             verdict.role = Role.OTHER if measured else Role.SPARE
+    if verdict.role is Role.SPARE and waveform is Waveform.COUNTER and naming.is_status(signal.label):
+        verdict.role = Role.COUNTER
     if verdict.time_locked and not naming.is_decomposition(signal.label):
         dose = verdict.role is Role.OTHER and naming.is_dose(signal.label, signal.unit)
         coded = verdict.role is Role.SPARE and naming.is_code(signal.label)

@@ -10,7 +10,7 @@ import numpy as np
 from rtemg.channels import naming
 from rtemg.channels.contents import Contents, Signal
 from rtemg.channels.options import ReadOptions, is_none, names_in
-from rtemg.channels.roles import Role, Verdict, is_marked_emg, judge
+from rtemg.channels.roles import STATE, TRIGGER, Role, Verdict, is_marked_emg, judge
 from rtemg.channels.time_columns import find_clocks
 from rtemg.channels.timebase import Clock
 from rtemg.channels.waveforms import Waveform
@@ -120,7 +120,7 @@ def _usual_channels(contents: Contents, verdicts: Sequence[Verdict]) -> list[int
 def _next_best(contents: Contents, verdicts: Sequence[Verdict]) -> list[int]:
     """If no signal passes for EMG, those that come closest."""
     signals = contents.signals
-    volts = [i for i, signal in enumerate(signals) if not naming.is_other_quantity(signal.unit)]
+    volts = [i for i, s in enumerate(signals) if not naming.is_other_quantity(s.unit) and s.kind != STATE]
     waves = [
         i for i in volts if verdicts[i].waveform in (None, Waveform.LIVELY, Waveform.SLOW, Waveform.ENVELOPE)
     ]
@@ -176,10 +176,14 @@ def _dose_columns(
 
 def _note_what_is_left_out(contents: Contents, choice: Choice) -> None:
     used = {*choice.emg, choice.trigger, choice.current, choice.width}
+    # Force and movement are measured too.
+    used |= {
+        i for i in choice.other if naming.is_mechanical(contents.signals[i].label, contents.signals[i].unit)
+    }
     group, by_reason = contents.signals[choice.emg[0]].group, defaultdict(list)
     for index, (signal, verdict) in enumerate(zip(contents.signals, choice.verdicts, strict=True)):
         timing = verdict.role in (Role.TIME, Role.COUNTER) and not verdict.by_values
-        if index not in used and not timing and signal.kind != "comment":
+        if index not in used and not timing and signal.kind not in ("comment", STATE):
             unmarked = "not named as EMG" if signal.group == group else "another rate or length"
             by_reason[verdict.why or ("as asked" if verdict.role is Role.OTHER else unmarked)].append(
                 signal.label
@@ -249,7 +253,14 @@ def _usual_trigger(contents: Contents, verdicts: Sequence[Verdict], emg: Sequenc
     found |= {name: name for name in events if naming.is_trigger(name) or naming.names_response(name)}
     # A name that says "trigger" beats "stim" or "sync", which may also mark a whole train or trial.
     named = [name for name in found if naming.is_trigger(name)]
-    for names in ([name for name in found if "trig" in name.lower()], named, time_locked, list(found)):
+    declared = [signals[i].label for i in beside if signals[i].kind == TRIGGER and signals[i].label in found]
+    for names in (
+        declared,
+        [name for name in found if "trig" in name.lower()],
+        named,
+        time_locked,
+        list(found),
+    ):
         if len(names) == 1:
             return found[names[0]]
     marks = [signals[i].label for i in beside if verdicts[i].waveform in (Waveform.PULSES, Waveform.SPARSE)]

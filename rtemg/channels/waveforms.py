@@ -28,6 +28,8 @@ class Waveform(enum.StrEnum):
     CONSTANT = "constant"
     SPARSE = "mostly empty"
     COUNTER = "a counter"
+    RAMP = "a counter or a clock"  # but none that counts each row
+    STATUS = "a status word"
     PULSES = "a digital line"
     STEPS = "held levels"
     ENVELOPE = "an envelope"
@@ -44,7 +46,7 @@ class Count(NamedTuple):
 
 def waveform_of(values: Floats, rate_hz: float) -> Waveform:
     """Judge a stretch of one signal."""
-    known = values[np.isfinite(values)]
+    known, rate_hz = values[np.isfinite(values)], rate_hz if rate_hz > 0 else _USUAL_RATE_HZ
     if not len(known):
         return Waveform.EMPTY
     if _is_sparse(values):
@@ -56,12 +58,20 @@ def waveform_of(values: Floats, rate_hz: float) -> Waveform:
             return Waveform.CONSTANT
         if count_of(known):
             return Waveform.COUNTER
+        if _is_ramp(known):
+            return Waveform.RAMP
+        if swings_both_ways(known) and _is_flat_between_waves(known, rate_hz):
+            return Waveform.LIVELY
+        if not is_held(known) and _has_uneven_levels(known):
+            return Waveform.STATUS
         if not _is_quiet_converter(known):
             if _has_two_levels(known):
                 return Waveform.PULSES
+            if reach_of(known)[0] and _is_flat_between_waves(known, rate_hz):  # A small wave by its artifact.
+                return Waveform.LIVELY
             if is_held(known):  # With many levels, it is a slow sensor whose samples are repeated.
                 return Waveform.STEPS if len(np.unique(known)) <= MIN_VALUES else Waveform.SLOW
-        return _by_band(known, rate_hz if rate_hz > 0 else _USUAL_RATE_HZ)
+        return _by_band(known, rate_hz)
 
 
 def count_of(values: Floats) -> Count | None:
@@ -121,6 +131,71 @@ def is_time_locked(emg: Floats, edges: NDArray[np.int64], rate_hz: float) -> boo
     return bool(agreeing >= max(3, 0.6 * len(starts)))
 
 
+def reach_of(values: Floats) -> tuple[float, float]:
+    """How far it leaves its resting level: to the nearer side, and to the farther one."""
+    known = values[np.isfinite(values)]
+    if not len(known):
+        return 0.0, 0.0
+    with np.errstate(all="ignore"):
+        near, far = sorted(np.abs(np.array([known.min(), known.max()]) - np.median(known)).tolist())
+    return near, far
+
+
+def swings_both_ways(values: Floats) -> bool:
+    """As a wave does. A logic signal overshoots by less."""
+    near, far = reach_of(values)
+    return near > 0.2 * far
+
+
+def rests_exactly(values: Floats) -> bool:
+    """Most of its values are one and the same."""
+    return bool(np.mean(values == np.nanmedian(values)) > 0.5)
+
+
+def is_mostly_flat(values: Floats, rate_hz: float) -> bool:
+    """It leaves its resting level seldom, and never for longer than a response lasts."""
+    with np.errstate(all="ignore"):
+        away = np.abs(values - np.nanmedian(values)) > 0.1 * reach_of(values)[1]
+    lengths = np.diff(np.flatnonzero(np.diff(away, prepend=False, append=False)))[::2]
+    longest = _RESPONSE_S * (rate_hz if rate_hz > 0 else _USUAL_RATE_HZ)
+    return bool(away.mean() < 0.5 and lengths.max(initial=0) <= longest)
+
+
+def _is_flat_between_waves(values: Floats, rate_hz: float) -> bool:
+    """EMG whose noise is below the last digit, or was gated out."""
+    if not rests_exactly(values):
+        return False
+    levels = np.unique(values)
+    coded = _are_codes(levels) and len(levels) <= 4 and np.ptp(np.diff(levels)) > 0
+    return not coded and is_mostly_flat(values, rate_hz)
+
+
+def _are_codes(levels: Floats) -> bool:
+    return bool(levels[0] >= 0 and np.array_equal(levels, np.round(levels)))
+
+
+def _has_uneven_levels(values: Floats) -> bool:
+    """A word of bits that flicker. The commonest values of a converter are evenly spaced."""
+    levels, counts = np.unique(values, return_counts=True)
+    gaps = np.diff(levels[counts > 0.05 * len(values)])
+    return bool(len(levels) <= 16 and _are_codes(levels) and len(gaps) and gaps.max() > 2 * gaps.min())
+
+
+def _is_ramp(values: Floats) -> bool:
+    """It moves one way in like steps, except to wrap: a counter of packets, a scaled one, or a timer."""
+    steps = np.diff(values)
+    steps = steps[steps != 0]
+    if len(steps) < MIN_VALUES:
+        return False
+    steps = steps if np.mean(steps > 0) > 0.5 else -steps
+    forward, back = steps[steps > 0], -steps[steps < 0]
+    if len(back) > len(forward) / 3 or (back < np.ptp(values) / 2).any():
+        return False
+    low, high = np.quantile(forward, (0.1, 0.9))
+    whole = np.array_equal(values, np.round(values))
+    return bool(high <= (4 if whole else 1.2) * low)
+
+
 def _is_sparse(values: Floats) -> bool:
     """Brief marks in an empty column. A signal that has ended, or has gaps, has long runs of values."""
     known = np.isfinite(values)
@@ -178,6 +253,8 @@ def _by_band(values: Floats, rate_hz: float) -> Waveform:
     top = values.max()
     # Converter counts are positive too, but swing to both sides of their middle.
     rectified = floor >= -0.02 * top and low - floor < 0.1 * top and middle - floor < 0.25 * (top - middle)
+    # Noise about 0 is no rectified signal, however far a one-sided artifact stands out from it.
+    rectified = rectified and low >= 0
     averaged = floor >= 0 and fast.std() < 0.2 * smooth.std() and not hum
     if (rectified or averaged) and floor < 0.1 * top:
         return Waveform.ENVELOPE

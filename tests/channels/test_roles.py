@@ -15,6 +15,12 @@ TIME_S, EMG_MV, LINE = ROWS / RATE_HZ, evoked(), np.isin(ROWS // 2 * 2, ONSETS)
 NOT_EMG = {
     "a counter": (ROWS + 77, "a counter"),
     "a counter that wraps": (2 * ROWS % 256, "a counter"),
+    "a counter of packets": (ROWS // 3 % 256, "a counter"),
+    "a counter that falls": (255 - ROWS % 256, "a counter"),
+    "a counter with a gain": ((ROWS % 256 * 0.0298).astype(np.float32), "a counter"),
+    "a counter that skips": (np.cumsum(np.resize([1, 2, 1, 1, 3], 4000)) % 256, "a counter"),
+    "a timer that wraps": (np.cumsum(np.resize([496, 504, 501], 4000)) % 65536, "a counter"),
+    "bits that flicker": (np.random.default_rng(2).choice([192, 193, 200, 224], 4000), "a status word"),
     "a constant": (ROWS * 0 + 192, "constant"),
     "a status word": (np.repeat(DICE.choice([192, 193, 200, 224], 20), 200), "held levels"),
     "a foot switch": ((ROWS + 37) // 730 % 2 * 3.3 + DICE.normal(0, 0.004, 4000), "a digital line"),
@@ -98,7 +104,13 @@ def test_signals_that_start_late_are_still_recognised(tmp_path):
     assert (recording.info.labels, len(marks(recording))) == (("ch1", "ch2"), len(ONSETS))
 
 
-@pytest.mark.parametrize("name", ["TA RMS", "EMG envelope", "Decomposition of EMG (1)", "MU 3", "Audio"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "TA RMS", "EMG envelope", "Decomposition of EMG (1)", "MU 3", "Audio", "EMG_Status1_CAL", "nSeq",
+        "EMG packet counter", "Validation Indicator", "flags", "TA quality", "DeviceState",
+    ],
+)  # fmt: skip
 def test_names_that_say_it_is_no_raw_emg_count_too(tmp_path, name):
     path = table(tmp_path / "a.csv", {"time": TIME_S, "TA": EMG_MV, name: DICE.normal(size=4000)})
     assert read(path).info.labels == ("TA",)
@@ -109,6 +121,8 @@ def test_force_is_kept_beside_the_emg_and_can_be_chosen(tmp_path):
     path = table(tmp_path / "a.csv", columns)
     assert (read(path).info.other_labels, read(path).info.other_units) == (("Torque",), ("Nm",))
     np.testing.assert_allclose(read(path).other[:, 0], TIME_S**2)
+    assert "Torque" not in " ".join(read(path).notes)
+    assert "Not analysed: Torque" in read(path, other="none").notes[0]
     assert (read(path, other="SOL").info.labels, read(path, other="none").other.shape) == (("TA",), (4000, 0))
 
 
@@ -129,3 +143,84 @@ def test_a_current_column_gives_each_stimulus_its_dose(tmp_path, form):
     for early_or_late in (-1, 0, 1):
         np.testing.assert_allclose(np.take(told, np.add(ONSETS, early_or_late)), held[ONSETS], rtol=0.02)
     assert not any(chunk.dose for chunk in read(path, dose="none").chunks())
+
+
+def barely_responding(artifact, wave_mv, noise_mv, digits):
+    """Flat but for three artifacts, each with a small wave."""
+    values, time = DICE.normal(0, noise_mv, 4000), np.arange(-24, 36) / 8
+    for onset in (500, 1700, 2900):
+        values[onset : onset + 60] -= 1.165 * wave_mv * time * np.exp(-(time**2))
+        values[onset : onset + len(artifact)] += artifact
+    return values.round(digits)
+
+
+@pytest.mark.parametrize("name", ["Soleus", "Soleus (mV)", "EMG 2 (mV)"])
+@pytest.mark.parametrize("artifact", [[4], [4, 4, 4], [4, -0.5], [4, 2, 1, 0.5], [0.01]], ids=str)
+@pytest.mark.parametrize("noise_mv", [0, 0.01])
+def test_a_muscle_that_shows_only_artifacts_is_kept(tmp_path, name, artifact, noise_mv):
+    columns = {"time": TIME_S, "TA": EMG_MV, name: barely_responding(artifact, 0, noise_mv, 2)}
+    recording = read(table(tmp_path / "a.csv", columns))
+    assert (len(recording.info.labels), recording.trigger_name) == (2, None)
+
+
+@pytest.mark.parametrize(
+    "values",
+    [
+        barely_responding([0], 0.3, 0, 1),
+        barely_responding([4, -3], 0, 0, 1),
+        barely_responding([4], 0.3, 0, 1),
+        barely_responding([4, 2, 1, 0.5], 0.1, 0.01, 3),
+        512 + 10 * barely_responding([4, -3], 0.3, 0.015, 1),
+    ],
+    ids=["waves", "artifacts", "a wave by an artifact", "a tail", "counts"],
+)
+def test_emg_that_is_flat_between_responses_is_kept_without_a_name(values):
+    assert waveforms.waveform_of(values, RATE_HZ) is waveforms.Waveform.LIVELY
+
+
+def test_artifacts_are_no_trigger_if_waves_follow_them_later(tmp_path):
+    below_threshold = np.tile(LINE * 4.0, 10) + DICE.normal(0, 0.01, 40_000)
+    columns = [
+        np.tile(EMG_MV, 11),
+        np.append(below_threshold, EMG_MV),
+        np.append(below_threshold, 4.0 * LINE),
+    ]
+    np.save(tmp_path / "a.npy", np.column_stack(columns))
+    recording = read(tmp_path / "a.npy", sample_rate_hz=RATE_HZ)
+    assert (recording.info.labels, recording.trigger_name) == (("ch1", "ch2"), "ch3")
+
+
+@pytest.mark.parametrize("name", ["EMG 8 (V)", "EMG 8", "Soleus stim", "Solenoid", "External"])
+def test_a_logic_line_is_the_trigger_even_under_a_name_like_that_of_emg(tmp_path, name):
+    line = 5 * LINE + DICE.normal(0, 0.01, 4000)
+    recording = read(table(tmp_path / "a.csv", {"time": TIME_S, "TA": EMG_MV, name: line}))
+    assert (recording.info.labels, marks(recording)) == (("TA",), ONSETS)
+
+
+@pytest.mark.parametrize("name", ["resting state EMG", "counter movement TA", "EMG counts", "EMG trial 1"])
+def test_a_word_of_status_within_a_name_does_not_rule_out_emg(tmp_path, name):
+    assert (
+        len(read(table(tmp_path / "a.csv", {"time": TIME_S, "SOL": EMG_MV, name: EMG_MV})).info.labels) == 2
+    )
+
+
+def test_a_counter_that_is_named_as_one_still_shows_lost_rows(tmp_path):
+    kept = np.delete(ROWS, slice(1000, 1020))
+    path = table(tmp_path / "a.csv", {"EMG": EMG_MV[kept], "EMG pkt cnt": kept % 256})
+    recording = read(path, sample_rate_hz=RATE_HZ)
+    assert (recording.emg_mv.shape, np.isnan(recording.emg_mv).sum()) == ((4000, 1), 20)
+
+
+@pytest.mark.parametrize(
+    ("name", "label"),
+    [
+        ("R.Soleus(uV):", "R.Soleus"),
+        ("Soleus [µV] :", "Soleus"),
+        ("sol_uV:", "sol_uV"),
+        ("A (uV): sol", "A: sol"),
+    ],
+)
+def test_a_unit_before_a_colon_is_kept(tmp_path, name, label):
+    recording = read(table(tmp_path / "a.txt", {"Time(ms):": 1e3 * TIME_S, name: 1e3 * EMG_MV}))
+    assert (recording.info.labels, recording.info.sample_rate_hz, recording.notes) == ((label,), RATE_HZ, [])
+    np.testing.assert_allclose(recording.emg_mv[:, 0], EMG_MV)
