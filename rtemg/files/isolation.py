@@ -1,16 +1,19 @@
 """Reads a file in a process of its own.
 
-The C code behind SciPy's MAT reader, HDF5 and ezc3d can crash on a damaged file, or loop, or ask for all
-memory. In a child process that becomes an error message instead of the end of a user's notebook.
+The compiled code behind SciPy's MAT reader, HDF5, ezc3d and calamine can crash on a damaged file, or loop, or
+ask for all memory. In a child process that becomes an error message instead of the end of a user's notebook.
 """
 
+import contextlib
 import json
 import os
 import subprocess
 import sys
 import tempfile
+from collections.abc import Iterator
 from importlib import import_module
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -24,8 +27,12 @@ TIME_LIMIT_S, TIME_LIMIT_S_PER_BYTE = 60.0, 1e-6
 MEMORY_LIMIT_BYTES, MEMORY_LIMIT_PER_BYTE = 3 * 2**30, 200
 
 
-def open_apart(module: str, path: Path) -> Contents:
-    """What `module.parse(path)` returns, with all its samples. They come back as JSON and plain arrays."""
+@contextlib.contextmanager
+def unpacked(module: str, path: Path) -> Iterator[tuple[Path, dict[str, Any]]]:
+    """A temporary folder that `module.unpack(path, folder)` has filled, and what that returned.
+
+    If the module has no `unpack`, the folder gets what its `parse(path)` returns.
+    """
     limit_s = TIME_LIMIT_S + TIME_LIMIT_S_PER_BYTE * path.stat().st_size
     environment = os.environ | {
         "PYTHONPATH": os.pathsep.join(filter(None, sys.path)),
@@ -50,6 +57,12 @@ def open_apart(module: str, path: Path) -> Contents:
         found = json.loads((folder / "contents.json").read_text())
         if "error" in found:
             raise InputError(found["error"])
+        yield folder, found
+
+
+def open_apart(module: str, path: Path) -> Contents:
+    """What `module.parse(path)` returns, with all its samples. They come back as JSON and plain arrays."""
+    with unpacked(module, path) as (folder, found):
         columns = [np.fromfile(folder / str(index)) for index in range(len(found["signals"]))]
     signals = [
         Signal(**fields | {"head": column[:HEAD_SAMPLES] if fields["head"] else None})
@@ -65,8 +78,23 @@ def open_apart(module: str, path: Path) -> Contents:
     )
 
 
+def _stored(contents: Contents, folder: Path) -> dict[str, Any]:
+    check_signal_count(len(contents.signals))
+    for index in range(len(contents.signals)):
+        with (folder / str(index)).open("wb") as file:
+            file.writelines(block.tobytes() for block in contents.load([index]))
+    return {
+        "format": contents.format,
+        "signals": [vars(s) | {"group": str(s.group), "head": s.head is not None} for s in contents.signals],
+        "events": {str(name): times_s.tolist() for name, times_s in contents.events.items()},
+        "lists": {name: values.tolist() for name, values in contents.lists.items()},
+        "notes": contents.notes,
+        "sweeps": contents.sweeps,
+    }
+
+
 def _child(module: str, path: Path, folder: Path) -> None:
-    parse = import_module(module).parse
+    reader = import_module(module)
     if sys.platform == "linux":
         import resource
 
@@ -75,21 +103,9 @@ def _child(module: str, path: Path, folder: Path) -> None:
             limit = MEMORY_LIMIT_BYTES + MEMORY_LIMIT_PER_BYTE * path.stat().st_size
             resource.setrlimit(resource.RLIMIT_AS, (limit, limit))
     try:
-        contents: Contents = parse(path)
-        check_signal_count(len(contents.signals))
-        for index in range(len(contents.signals)):
-            with (folder / str(index)).open("wb") as file:
-                file.writelines(block.tobytes() for block in contents.load([index]))
-        found = {
-            "format": contents.format,
-            "signals": [
-                vars(s) | {"group": str(s.group), "head": s.head is not None} for s in contents.signals
-            ],
-            "events": {str(name): times_s.tolist() for name, times_s in contents.events.items()},
-            "lists": {name: values.tolist() for name, values in contents.lists.items()},
-            "notes": contents.notes,
-            "sweeps": contents.sweeps,
-        }
+        found = (
+            reader.unpack(path, folder) if hasattr(reader, "unpack") else _stored(reader.parse(path), folder)
+        )
         text = json.dumps(found)
     except Exception as error:
         text = json.dumps({"error": describe_failure(error)})

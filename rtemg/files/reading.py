@@ -12,17 +12,22 @@ from rtemg.core.errors import InputError
 from rtemg.files.recording import Recording, reading
 from rtemg.files.sweeps import tables
 
-KNOWN = "delimited text, WAV, NPY, NPZ, MAT, XDF, EDF, BDF, C3D, AcqKnowledge, Spike2 and BrainVision"
+KNOWN = (
+    "delimited text, Excel, WAV, NPY, NPZ, MAT, EEGLAB, HDF5, XDF, EDF, BDF, C3D, AcqKnowledge, Spike2, "
+    "BrainVision and BCI2000"
+)
 # First bytes decide, and the name's ending where there are none to go by. Anything else is text.
 _BY_START = {
     b"XDF:": "xdf.reader", b"RIFF": "wav", b"RF64": "wav", b"\x93NUMPY": "npy",
     b"MATLAB 5.0 MAT": "mat", b"MATLAB 7.3 MAT": "mat", b"\xffBIOSEMI": "edf",
-    b"Brain Vision": "brainvision", b"BrainVision": "brainvision",
+    b"Brain Vision": "brainvision", b"BrainVision": "brainvision", b"\x89HDF\r\n": "hdf5.reader",
+    b"BCI2000V=": "bci2000", b"HeaderLen=": "bci2000",
 }  # fmt: skip
 _BY_ENDING = {
     ".xdf": "xdf.reader", ".wav": "wav", ".npy": "npy", ".npz": "npy", ".mat": "mat", ".edf": "edf",
     ".bdf": "edf", ".rec": "edf", ".c3d": "c3d", ".acq": "acq", ".smr": "spike2",
-    ".vhdr": "brainvision", ".vmrk": "brainvision", ".eeg": "brainvision",
+    ".vhdr": "brainvision", ".vmrk": "brainvision", ".eeg": "brainvision", ".seg": "brainvision",
+    ".h5": "hdf5.reader", ".hdf5": "hdf5.reader",
 }  # fmt: skip
 # What is often found beside recordings, and would otherwise be searched for numbers.
 _NO_RECORDING = {
@@ -38,6 +43,7 @@ _NO_RECORDING_ENDINGS = {
     ".ipynb": "a notebook", ".json": "a JSON document", ".jsonl": "a JSON document",
     ".toml": "a file of settings", ".md": "a document", ".ini": "a file of settings",
     ".s2rx": "a file of Spike2's settings", ".hea": "a WFDB header",
+    ".fdt": "the part of an EEGLAB data set that its .set file names", ".prm": "a file of BCI2000's settings",
 }  # fmt: skip
 _EXPORT_FIRST = {
     ".smrx": "Spike2's 64-bit files", ".cfs": "CED Signal's own files", ".adicht": "LabChart's own files",

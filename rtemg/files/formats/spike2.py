@@ -1,4 +1,8 @@
-"""CED Spike2 files (.smr), through neo."""
+"""CED Spike2 files (.smr), through neo. They are read whole.
+
+The header gives rates and units. Event and marker channels are events. A level channel stores both edges of
+each pulse, and only the leading ones are its events.
+"""
 
 from pathlib import Path
 
@@ -6,12 +10,15 @@ import numpy as np
 
 from rtemg.channels import timebase
 from rtemg.channels.contents import Contents, Signal, from_memory
+from rtemg.channels.markers import leading_edges
 from rtemg.core.errors import InputError
 from rtemg.core.extras import library
 from rtemg.core.results import Floats
 from rtemg.files.isolation import open_apart
 
 _PURPOSE = "reading Spike2 files"
+# The kind of channel that CED calls EventBoth.
+_LEVEL = 4
 
 
 def open_file(path: Path) -> Contents:
@@ -54,6 +61,10 @@ def parse(path: Path) -> Contents:
     events = {}
     for index, channel in enumerate(reader.header["event_channels"]):
         ticks = [reader.get_event_timestamps(0, segment, index)[0] for segment in segments]
+        if reader._channel_infos[int(channel["id"])]["kind"] == _LEVEL:  # neo has no public word for it.
+            # Edges during a pause count too, or those after it would be taken the wrong way round.
+            edges = reader.get_event_timestamps(0, 0, index, 0.0, 1e12)[0]
+            ticks = [part[np.isin(part, leading_edges(edges))] for part in ticks]
         times_s = [reader.rescale_event_timestamp(part, "float64", index) for part in ticks]
         events[str(channel["name"])] = np.concatenate([t - s for t, s in zip(times_s, shifts_s, strict=True)])
     notes = [f"Sampling was paused {len(segments) - 1} times; the pauses are gaps."] if segments[1:] else []
