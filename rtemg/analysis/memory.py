@@ -22,6 +22,7 @@ from rtemg.files.reading import select
 from rtemg.files.recording import reading
 from rtemg.findings.recruitment import RECRUITMENT_COLUMNS
 from rtemg.findings.summary import Tally
+from rtemg.findings.twitches import TWITCH_COLUMNS, Twitches
 from rtemg.store.edits import Edits, load
 from rtemg.store.reference import Reference
 from rtemg.store.tables import COLUMN_TYPES, pulse_columns, pulse_rows
@@ -35,6 +36,7 @@ class Analysis:
         clean_mv, blanked: (samples, channels). The unit of each channel is in `info.units`.
         summary: As in summary.json.
         recruitment: The columns of recruitment.csv. They are empty unless the dose varies.
+        twitches: The columns of twitches.csv. They are empty without a force channel.
     """
 
     info: StreamInfo
@@ -43,6 +45,7 @@ class Analysis:
     blanked: Bools
     summary: dict[str, Any]
     recruitment: dict[str, NDArray[Any]] = dataclasses.field(default_factory=dict)
+    twitches: dict[str, NDArray[Any]] = dataclasses.field(default_factory=dict)
 
     @cached_property
     def table(self) -> dict[str, NDArray[Any]]:
@@ -105,7 +108,10 @@ def analyze(
     edits = load(edits) if isinstance(edits, str | os.PathLike) else edits
     run = Run(recording, recording.config(**settings), method, pre, windows, edits)
     run.start_from(None if reference is None else Reference(reference))
-    outputs = [step.output for step in (*run.steps(), run.last_step())]
+    steps, force = [*run.steps(), run.last_step()], Twitches(recording.info)
+    outputs = [step.output for step in steps]
+    twitches = [twitch.row for step in steps for twitch in force.add(step)]
+    twitches += [twitch.row for twitch in force.finish()]
     tally = Tally(recording.info, run.config)
     pulses = tuple(pulse for output in outputs for pulse in output.pulses)
     for pulse in pulses:
@@ -116,6 +122,7 @@ def analyze(
         pulses,
         np.concatenate([output.clean_mv for output in outputs]),
         np.concatenate([output.blanked for output in outputs]),
-        tally.summary(run.engine, run.about(complete=True)),
+        tally.summary(run.engine, run.about(complete=True) | {"force": force.summary()}),
         {name: np.array([row[at] for row in curves]) for at, name in enumerate(RECRUITMENT_COLUMNS)},
+        {name: np.array([row[name] for row in twitches]) for name in TWITCH_COLUMNS},
     )

@@ -11,8 +11,10 @@ from rtemg.core.config import Config
 from rtemg.core.errors import InputError
 from rtemg.core.stream import Step, StreamInfo
 from rtemg.findings.bursts import Bursts, burst_columns
+from rtemg.findings.few_waves import FewWaves
 from rtemg.findings.recruitment import RECRUITMENT_COLUMNS
 from rtemg.findings.summary import Tally
+from rtemg.findings.twitches import TWITCH_COLUMNS, Twitches
 from rtemg.store.lock import FolderLock
 from rtemg.store.reference import REFERENCE_FILE, reference_text
 from rtemg.store.tables import COLUMN_TYPES, pulse_columns, pulse_rows
@@ -21,12 +23,15 @@ from rtemg.store.writing import Table, refuse_existing, text_cell, writing
 if TYPE_CHECKING:
     from rtemg.engine import Engine
 
-RESULT_FILES = ("pulses.csv", "summary.json", "report.html", "bursts.csv", "recruitment.csv", REFERENCE_FILE)
+RESULT_FILES = (
+    "pulses.csv", "summary.json", "report.html", "bursts.csv", "recruitment.csv", REFERENCE_FILE,
+    "twitches.csv",
+)  # fmt: skip
 _FORMATS = {int: "%d", bool: "%d", str: "%s", float: "%.7g"}
 
 
 class ResultWriter:
-    """A sink that writes pulses and bursts as they come, and the other results at the end. It may block.
+    """A sink that writes pulses, bursts and twitches as they come, and the rest at the end. It may block.
 
     No other run can write to the folder until it is closed.
     """
@@ -39,6 +44,8 @@ class ResultWriter:
         self._labels, columns = [text_cell(label) for label in info.labels], pulse_columns(info)
         self._info, self._tally, self._bursts = info, Tally(info, config), Bursts(info)
         self._burst_table = Table(self._folder / "bursts.csv", burst_columns(info))
+        self._twitches, self._few_waves = Twitches(info), FewWaves(len(info.labels))
+        self._twitch_table = Table(self._folder / "twitches.csv", TWITCH_COLUMNS)
         formats = (
             "%.6f" if name == "time_s" else _FORMATS[COLUMN_TYPES.get(name, float)] for name in columns
         )
@@ -56,11 +63,13 @@ class ResultWriter:
 
     def publish(self, step: Step) -> None:
         self._burst_table.write(row.values() for row in self._bursts.add(step))
+        self._twitch_table.write(twitch.row.values() for twitch in self._twitches.add(step))
         if not step.output.pulses:
             return
         with writing(self._path):
             for pulse in step.output.pulses:
                 self._tally.add(pulse)
+                self._few_waves.add(pulse)
                 self._file.writelines(
                     [self._row % row for row in pulse_rows(pulse, self._labels, self._info, text_cell)]
                 )
@@ -73,8 +82,15 @@ class ResultWriter:
             self._lock.release()
 
     def _close_tables(self) -> None:
-        with writing(self._path), contextlib.closing(self._file), contextlib.closing(self._burst_table):
+        closing = contextlib.closing
+        with (
+            writing(self._path),
+            closing(self._file),
+            closing(self._burst_table),
+            closing(self._twitch_table),
+        ):
             self._burst_table.write(row.values() for row in self._bursts.finish())
+            self._twitch_table.write(twitch.row.values() for twitch in self._twitches.finish())
 
     def finish(
         self,
@@ -94,11 +110,13 @@ class ResultWriter:
 
     def _write_results(self, engine: "Engine", extra: Mapping[str, object]) -> dict[str, Any]:
         self._close_tables()
+        extra = {**extra, "force": self._twitches.summary()}
         summary, path = self._tally.summary(engine, extra), self._folder / "summary.json"
         with writing(path):
             path.write_text(json.dumps(summary, indent=2, allow_nan=False) + "\n", encoding="utf-8")
         with contextlib.closing(Table(self._folder / "recruitment.csv", RECRUITMENT_COLUMNS)) as table:
             table.write(self._tally.recruitment.rows(self._info))
         with writing(path := self._folder / REFERENCE_FILE):
-            path.write_text(reference_text(self._info, engine.reference_mv), encoding="utf-8")
+            waves_mv = self._few_waves.added_to(engine.reference_mv)
+            path.write_text(reference_text(self._info, waves_mv), encoding="utf-8")
         return summary

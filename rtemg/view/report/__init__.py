@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 from rtemg.core.config import Config
 from rtemg.core.stream import Note, Step, StreamInfo
 from rtemg.view.report.digest import Digest
+from rtemg.view.report.force import Force
 from rtemg.view.report.timeline import Timeline
 
 if TYPE_CHECKING:
@@ -16,7 +17,9 @@ if TYPE_CHECKING:
 
 __all__ = ["Report"]
 
-_OUR_FIGURE = re.compile(r"((channel|recruitment|other)-\d+|emg|dose|fatigue)\.svg")
+_OUR_FIGURE = re.compile(
+    r"((channel|recruitment|other)-\d+|force-(twitch|doublet|burst)|emg|dose|fatigue)\.svg"
+)
 
 
 class Report:
@@ -25,11 +28,12 @@ class Report:
     def __init__(self, path: str | PathLike[str], info: StreamInfo, config: Config) -> None:
         self._path = Path(path)
         self._config = config
-        self._digest, self._timeline = Digest(info), Timeline(info)
+        self._digest, self._timeline, self._force = Digest(info), Timeline(info), Force(info)
 
     def publish(self, step: Step) -> None:
         self._digest.add(step)
         self._timeline.add(step)
+        self._force.add(step)
 
     def note(self, note: Note) -> None:
         """Take an entry of the run's log."""
@@ -48,7 +52,8 @@ class Report:
 
         self._digest.settle()
         self._timeline.finish()
-        page, pictures = render(self._digest, self._timeline, self._config, summary, engine)
+        self._force.finish()
+        page, pictures = render(self._digest, self._timeline, self._config, summary, engine, self._force)
         # A file name that is not valid Unicode must not cost the report.
         self._path.write_text(page, encoding="utf-8", errors="replace")
         folder = self._path.parent / "figures"
