@@ -16,9 +16,10 @@ class Event(NamedTuple):
 
     Attributes:
         sample: Counted from the start of the recording's file.
-        kind: "stimulus", "note" or "gap".
+        kind: "stimulus", "note", "gap", "sweep", or "rest" for what the analysis puts between sweeps.
         dose: In `StreamInfo.dose_unit`.
-        samples, channel: Of a gap, its length, and its channel unless it is in all.
+        samples: Its length, if it has one.
+        channel: Of a gap, unless it is in all.
     """
 
     sample: int

@@ -46,13 +46,13 @@ def open_export(path: Path, info: StreamInfo, log: Sequence[Note] = (), started:
 
 
 class _Beside:
-    """Keeps the stimuli, and holds back the other channels until the clean signal has caught up."""
+    """Keeps the events, and holds back the other channels until the clean signal has caught up."""
 
     def __init__(self, info: StreamInfo, log: Sequence[Note]) -> None:
         self.start = self._samples = 0
         self._info, self._log = info, log
         self._waiting = np.empty((0, len(info.other_labels)))
-        self._stimuli: list[Event] = []
+        self._events: list[Event] = []
 
     def add(self, step: Step) -> Floats:
         """The other channels at this step's clean samples."""
@@ -60,10 +60,12 @@ class _Beside:
             self.start = step.clean_start
         count = len(step.output.clean_mv)
         self._samples += count
-        self._stimuli += [
+        self._events += [
             Event(pulse.sample, "stimulus", pulse.current_ma, pulse.width_us, pulse.train)
             for pulse in step.output.pulses
         ]
+        if step.chunk.invented:
+            self._events.append(Event(step.start, "rest", samples=len(step.chunk.emg_mv)))
         other, self._waiting = np.split(
             np.concatenate((self._waiting, other_values(step.chunk, self._info))), [count]
         )
@@ -71,7 +73,7 @@ class _Beside:
 
     def events(self) -> list[Event]:
         notes = notes_in(self._log, self.start, self.start + self._samples)
-        return sorted(self._stimuli + notes, key=lambda event: event.sample)
+        return sorted(self._events + notes, key=lambda event: event.sample)
 
 
 class _Csv:
@@ -98,10 +100,10 @@ class _Csv:
         with writing(self._path):
             self._file.close()
         rate_hz, unit = self._info.sample_rate_hz, self._info.dose_unit
-        columns = ("time_s", "event", "dose", "dose_unit", "width_us", "train", "note")
+        columns = ("time_s", "duration_s", "event", "dose", "dose_unit", "width_us", "train", "note")
         with contextlib.closing(Table(export_files(self._path)[1], columns)) as table:
             table.write(
-                (f"{event.sample / rate_hz:.7f}", event.kind)
+                (f"{event.sample / rate_hz:.7f}", event.samples / rate_hz, event.kind)
                 + ((None, None) if math.isnan(event.dose) else (event.dose, unit))
                 + (None if math.isnan(event.width_us) else event.width_us, event.train, event.text)
                 for event in self._beside.events()
@@ -140,7 +142,9 @@ class _Whole:
         if max(clean_mv.nbytes, other.nbytes) > _MAX_MAT_BYTES:
             raise RunError("the clean signal is over the 2 GiB that MAT can hold; use --export csv or edf")
         info, events = self._info, self._beside.events()
-        stimuli, notes = ([event for event in events if event.kind == kind] for kind in ("stimulus", "note"))
+        stimuli, notes, rests = (
+            [e for e in events if e.kind == kind] for kind in ("stimulus", "note", "rest")
+        )
         date = date_at(self._started, self._beside.start / info.sample_rate_hz)
         variables = {
             "format_version": FORMAT_VERSION,
@@ -159,6 +163,8 @@ class _Whole:
             "other_units": np.array(info.other_units, dtype=object),
             "note_times_s": np.array([self._time_s(event) for event in notes]),
             "notes": np.array([event.text for event in notes], dtype=object),
+            "rest_times_s": np.array([self._time_s(event) for event in rests]),
+            "rest_durations_s": np.array([event.samples / info.sample_rate_hz for event in rests]),
             "started": date.isoformat() if date else "",
         }
         savemat(self._path, variables, oned_as="column")
@@ -213,8 +219,8 @@ class _Whole:
         ]
         unit = "" if info.dose_unit == "unknown" else f" {info.dose_unit}"
         for event in self._beside.events():
-            at_s = self._time_s(event)
-            found.append((at_s, None, f"note: {event.text}" if event.kind == "note" else event.kind))
+            at_s, span_s = self._time_s(event), event.samples / info.sample_rate_hz or None
+            found.append((at_s, span_s, f"note: {event.text}" if event.kind == "note" else event.kind))
             parts = ((event.dose, unit), (event.width_us, " us"))
             if dose := [f"{value:g}{symbol}" for value, symbol in parts if not math.isnan(value)]:
                 found.append((at_s, None, f"dose {', '.join(dose)}"))

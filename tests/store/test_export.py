@@ -64,6 +64,19 @@ def test_exports_mark_gaps_and_what_was_blanked(tmp_path):
     assert list(variables["units"]) == ["mV", "unknown"]
 
 
+def test_exports_mark_the_rest_that_was_put_between_sweeps(tmp_path):
+    for kind in ("csv", "edf", "mat"):
+        sink = open_export(tmp_path / f"clean.{kind}", StreamInfo("sweeps", 2000, ("a", "b"), ("mV", "mV")))
+        for start in range(0, 2000, 500):
+            part = EMG_MV[start : start + 500]
+            sink.publish(Step(start, Chunk(part, invented=start == 1000), start, Output(part, part > 9, ())))
+        sink.close()
+    assert pd.read_csv(tmp_path / "clean_events.csv").to_numpy()[:, :3].tolist() == [[0.5, 0.25, "rest"]]
+    assert edfio.read_edf(tmp_path / "clean.edf", lazy_load_data=False).annotations == ((0.5, 0.25, "rest"),)
+    variables = loadmat(tmp_path / "clean.mat", simplify_cells=True)
+    assert (variables["rest_times_s"], variables["rest_durations_s"]) == (0.5, 0.25)
+
+
 def test_values_that_edf_cannot_hold_are_refused(tmp_path):
     with pytest.raises(RunError, match="--unit"):
         exported(tmp_path / "clean.edf", 2000, EMG_MV * 1e9)
