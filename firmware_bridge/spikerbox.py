@@ -42,9 +42,11 @@ BOARDS = {
     "MUSCUSB1": Board(10, (10_000,)),
     "HHIBOX": Board(10, (10_000,)),
     "MSBPCDC": Board(10, (10_000, 10_000, 5_000, 5_000)),
+    "NSBPCDC": Board(10, (10_000, 10_000, 5_000, 5_000)),
+    "NRNSBPRO": Board(14, (10_000,) * 4),
     "MUSCLESS": Board(10, tuple(2e6 / (199 * n) for n in range(1, 7))),  # its timer runs 0.5 % fast
     "HUMANSB": Board(14, (5_000,) * 4),
-    "UNIBOX": Board(14, (42_661.5,) * 2),
+    "UNIBOX": Board(14, (42_661.5,) * 4),
 }
 
 

@@ -17,6 +17,8 @@ KNOWN_BOARDS = {
     (0x0483, 0x5740): "STM32 chip: maybe a P24 (--stimulator p24:PORT)",
     (0x2E73, 0x0004): "Human SpikerBox: --protocol spikerbox",
     (0x2E73, 0x0006): "Muscle SpikerBox Pro: --protocol spikerbox",
+    (0x2E73, 0x0007): "Neuron SpikerBox Pro: --protocol spikerbox",
+    (0x2E73, 0x0009): "Neuron SpikerBox Pro: --protocol spikerbox, with --baud 222222 or 500000",
     (0x2E73, 0x000D): "Spike Station: --protocol spikerbox",
 }
 

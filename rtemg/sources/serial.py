@@ -1,6 +1,8 @@
 """EMG from a serial port: a device's events turned into chunks, with its gaps and stimuli in their places."""
 
 import contextlib
+import dataclasses
+import re
 import time
 from collections import deque
 from collections.abc import Callable, Sequence
@@ -19,14 +21,12 @@ from rtemg.ports.serial import DEFAULT_BAUD, PORT_ERRORS
 from rtemg.sources.base import MAX_SKIP_S, RECONNECT_S, WAIT_S, Source
 from rtemg.sources.columns import LOOK_S, Columns, DeviceOptions
 from rtemg.sources.serial_link import Arrival, SerialLink, converter, sample_count
-from rtemg.sources.stamps import GapFinder, Run
+from rtemg.sources.stamps import MIN_SILENT_GAP_S, GapFinder, Run
 
 # How long a SpikerBox that is already sending gets to name itself, and text lines to show their rate.
 ANSWER_S = 1.0
 # What a SpikerShield that does not answer shares among its channels.
 SPIKERBOX_RATE_HZ = 10_000
-# Without a counter only arrival times show a loss, and USB or a busy host can delay those by less than this.
-MIN_SILENT_GAP_S = 0.25
 # More syncs than this without samples come from a broken device.
 MAX_WAITING_SYNCS = 1024
 # A chatty sketch must not fill the log.
@@ -40,7 +40,8 @@ class SerialSource(Source):
         protocol: "rtemg", "spikerbox" or "lines".
         baud: By default 1,000,000, 230,400 and 115,200 for those.
         channels: Labels or indices of the EMG. By default all that are not a clock, trigger or other sensor.
-        trigger: Label of a trigger channel, or "none" to ignore it and the device's sync events.
+        trigger: Label of a trigger channel, or "none" to ignore it and the device's sync events. For a
+            SpikerBox also "EVNT1" to "EVNT9", the digital input that marks the stimuli; by default the first.
         other: Force, angle and other channels to keep beside the EMG, or "none". By default those named so.
         unit: "V", "mV" or "uV", for a device that does not say.
         sample_rate_hz: Needed for "lines"; overrides what other devices say.
@@ -71,6 +72,9 @@ class SerialSource(Source):
             raise InputError(f"baud is {baud}; give a positive number, such as {DEFAULT_BAUD[protocol]}")
         self.port, self.protocol, self.baud = port, protocol, baud or DEFAULT_BAUD[protocol]
         self._options = DeviceOptions(channels, trigger, unit, sample_rate_hz, other).checked()
+        self._input = 0  # of a SpikerBox, from 0
+        if protocol == "spikerbox" and (named := re.fullmatch(r"(?i)EVNT:?([1-9])", str(trigger))):
+            self._input, self._options = int(named[1]) - 1, dataclasses.replace(self._options, trigger=None)
         self._serial = SerialLink(port, protocol, self.baud, device_channels)
         self._finder: GapFinder | None = None
         self._syncs: deque[ev.Sync] = deque(maxlen=MAX_WAITING_SYNCS)
@@ -223,7 +227,7 @@ class SerialSource(Source):
                 self._on_samples(self._to_mv(event.counts), received_s)
             elif isinstance(event, ev.Sync):
                 if not self._options.ignores_sync:
-                    self._syncs.append(event)
+                    self._on_sync(event)
             elif isinstance(event, ev.Gap):
                 self._on_gap(event.samples, received_s)
             elif isinstance(event, ev.Reset):
@@ -240,6 +244,17 @@ class SerialSource(Source):
         else:
             stamps_s = received_s + np.arange(1 - len(values), 1) / self.info.sample_rate_hz
             self._pass_runs(self._finder.feed(values, stamps_s))
+
+    def _on_sync(self, sync: ev.Sync) -> None:
+        if self.protocol != "spikerbox" or sync.channel == self._input:
+            self._syncs.append(sync)
+            return
+        name = f"EVNT{sync.channel + 1}"
+        self._warn_once(
+            name,
+            f"{self.port} sends events from its input {sync.channel + 1}, which are not taken for stimuli. "
+            f"If they are, give --trigger {name}.",
+        )
 
     def _on_gap(self, samples: int, received_s: float) -> None:
         self._settle()

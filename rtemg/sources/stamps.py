@@ -23,6 +23,8 @@ MAX_HOLD_S = 2.0
 HURRIED = 0.9
 # Such a sender can pause this long without having lost anything.
 HURRIED_PAUSE_S = 0.5
+# Without a counter only arrival times show a loss, and USB or a busy host can delay those by less than this.
+MIN_SILENT_GAP_S = 0.25
 
 
 class Run(NamedTuple):

@@ -70,6 +70,26 @@ def test_the_board_type_gives_rate_and_zero_and_an_event_is_a_sync():
     assert sync == ev.Sync(100, channel=1)
 
 
+@pytest.mark.parametrize(
+    ("board", "channels", "rate_hz", "zero"),
+    [
+        ("NSBPCDC", 2, 10_000, 512),
+        ("NSBPCDC", 4, 5_000, 512),
+        ("NRNSBPRO", 2, 10_000, 8192),
+        ("NRNSBPRO", 3, 10_000, 8192),
+        ("UNIBOX", 3, 42_661.5, 8192),
+        ("UNIBOX", 4, 42_661.5, 8192),
+    ],
+)
+def test_each_board_has_its_rate_and_zero(board, channels, rate_hz, zero):
+    decoder = spikerbox.Decoder()
+    decoder.feed(encode(ev.Message(f"HWT:{board}")) + frames(np.full((20, channels), 7)))
+    assert (decoder.description.sample_rate_hz, decoder.description.zero_counts) == (
+        rate_hz,
+        (zero,) * channels,
+    )
+
+
 @pytest.mark.parametrize("rest", [b"", spikerbox.BLOCK_START + b"PWR:1;" + spikerbox.BLOCK_END])
 def test_a_lost_terminator_swallows_no_samples(rest):
     decoder = spikerbox.Decoder()

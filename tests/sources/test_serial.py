@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from firmware_bridge import events as ev
-from firmware_bridge import native
+from firmware_bridge import native, spikerbox
 from hil_sim import Faults, Playback, SerialDevice
 from hil_sim.link import Link
 from rtemg.core.errors import InputError, RunError
@@ -48,6 +48,29 @@ def test_a_spikerbox_is_asked_for_its_board_and_stays_uncalibrated():
         got = take(source, len(values))
     assert (source.info.sample_rate_hz, source.info.units) == (5_000, ("unknown",) * 3)
     assert np.array_equal(got.emg_mv, values - 512)
+
+
+@pytest.mark.parametrize(
+    ("trigger", "samples", "hints"),
+    [(None, [100, 300], ["EVNT3"]), ("evnt3", [200], ["EVNT1"]), ("none", [], [])],
+)
+def test_only_one_input_of_a_spikerbox_marks_the_stimuli(trigger, samples, hints):
+    encode, rows = spikerbox.Encoder(ev.Description(("a",))).encode, ev.Samples(np.full((100, 1), 512))
+    events = [ev.Message("HWT:NSBPCDC"), rows]
+    for number in (1, 3, 1):
+        events += ev.Message(f"EVNT:{number}"), rows
+    with closing(Link()) as link, ThreadPoolExecutor() as pool:
+
+        def answer():
+            deadline = time.monotonic() + 60
+            while not link.read(0.01) and time.monotonic() < deadline:
+                pass
+            link.write(b"".join(map(encode, events)))
+
+        pool.submit(answer)
+        with opened(SerialSource(link.port, "spikerbox", trigger=trigger)) as source:
+            assert [stimulus.sample for stimulus in take(source, 400).stimuli] == samples
+    assert [note.text[-6:-1] for note in source.notes if "--trigger" in note.text] == hints
 
 
 def test_a_spikerbox_that_names_no_board_gets_its_nominal_rate_with_a_warning():
