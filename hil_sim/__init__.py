@@ -20,10 +20,11 @@ from hil_sim.settings import (
     Train,
 )
 from hil_sim.simulator import Block, Simulator, simulate
+from hil_sim.trigno_device import TrignoDevice
 from hil_sim.truth import TruePulse
 
 __all__ = [
     "RIGS", "SCENARIOS", "SHAPES", "Amplifier", "Artifact", "Background", "Block", "Change", "Electrodes",
     "Faults", "Fibres", "Joint", "LslDevice", "Muscle", "Output", "Playback", "Scenario", "SerialDevice",
-    "Simulator", "Train", "TruePulse", "scenario", "simulate",
+    "Simulator", "Train", "TrignoDevice", "TruePulse", "scenario", "simulate",
 ]  # fmt: skip

@@ -1,4 +1,4 @@
-"""What serial and LSL devices share: a thread that paces a signal and plays out the faults."""
+"""What serial, LSL and Trigno devices share: a thread that paces a signal and plays out the faults."""
 
 import math
 import threading

@@ -25,6 +25,7 @@ class Faults:
         clock_error: 0.005 makes the device sample 0.5 % faster than it says.
         stalled_s: (from, to) times in which samples are held back, to come in one late burst.
         nan_channels, railed_channels: Give NaN, or their highest value, during `bad_s`.
+        split_packets: A Trigno cuts its replies and frames at any byte.
     """
 
     flip_bytes: float = 0.0
@@ -42,6 +43,7 @@ class Faults:
     railed_channels: tuple[int, ...] = ()
     bad_s: tuple[float, float] = (0.0, math.inf)
     seed: int = 0
+    split_packets: bool = False
 
     def __post_init__(self) -> None:
         check(self, flip_bytes=(0, 1), drop_bytes=(0, 1), repeat_bytes=(0, 1), repeat_frames=(0, 1))
@@ -79,11 +81,13 @@ _ON_SERIAL: dict[str, dict[str, Any]] = {
     "boot-text": {"boot_text": b"StartUp!\r\n"},
     "wrap": {"counter": 2**32 - 20_000},
 }
+_ON_TRIGNO: dict[str, dict[str, Any]] = {"split": {"split_packets": True}, "dropout": _ON_ANY_LINK["nan"]}
 
 
-def named(names: Iterable[str], *, serial: bool, seed: int = 0) -> Faults:
+def named(names: Iterable[str], *, serial: bool, trigno: bool = False, seed: int = 0) -> Faults:
     """The ready-made faults with these names, together."""
-    known, settings = _ON_ANY_LINK | (_ON_SERIAL if serial else {}), dict[str, Any]()
+    known = _ON_ANY_LINK | (_ON_SERIAL if serial else {}) | (_ON_TRIGNO if trigno else {})
+    settings: dict[str, Any] = {}
     for name in names:
         if name not in known:
             raise ValueError(f"this link has no fault {name!r}; choose from {', '.join(known)}")

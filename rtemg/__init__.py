@@ -15,12 +15,12 @@ if TYPE_CHECKING:
     from rtemg.engine import Engine
     from rtemg.files import Recording, read
     from rtemg.session import Session, Stimulator
-    from rtemg.sources import ArraySource, LslSource, ReplaySource, SerialSource
+    from rtemg.sources import ArraySource, LslSource, ReplaySource, SerialSource, TrignoSource
 
 __all__ = [
     "ArraySource", "Config", "Engine", "Flag", "InputError", "Layout", "LslSource", "Output", "Pulse",
     "Recording", "ReplaySource", "RunError", "SerialSource", "Session", "Stimulator", "Stimulus",
-    "TriggerDetector", "analyze", "read",
+    "TriggerDetector", "TrignoSource", "analyze", "read",
 ]  # fmt: skip
 
 # Names load on first use, so that `rtemg --help` does not wait for numba.
@@ -34,7 +34,7 @@ _MODULES = {
     "engine": ("Engine",),
     "files": ("Recording", "read"),
     "session": ("Session", "Stimulator"),
-    "sources": ("ArraySource", "LslSource", "ReplaySource", "SerialSource"),
+    "sources": ("ArraySource", "LslSource", "ReplaySource", "SerialSource", "TrignoSource"),
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names}
 

@@ -62,8 +62,7 @@ class Checked:
 
 def listen(source: Source, duration_s: float) -> Heard:
     notes: list[Note] = []
-    outages: list[str] = []
-    source.on_note, source.on_outage = notes.append, outages.append
+    source.on_note = notes.append
     with closing(source):
         heard, start_s, count, wanting = Heard(source.open()), math.nan, 0, True
         arrivals: list[tuple[float, int]] = []
@@ -76,8 +75,8 @@ def listen(source: Source, duration_s: float) -> Heard:
     if not arrivals:
         raise RunError(f"{heard.info.name} sent no samples")
     heard.findings += (Finding("source", note.text, fault=False) for note in notes if note.kind == "warning")
-    if outages:
-        text = f"{outages[0].removesuffix(' Waiting for it.')} Check its cable and its power."
+    if source.link.outages:
+        text = f"{heard.info.name} was lost while it was checked. Check its cable and its power."
         heard.findings.append(Finding("lost", text))
     else:
         heard.rate_hz = measured_rate_hz(*np.array(arrivals).T)

@@ -1,4 +1,4 @@
-"""What `simulate` and `replay` share: playing a signal on a port or as an LSL stream."""
+"""What `simulate` and `replay` share: playing a signal on a port, as an LSL stream or as a Trigno."""
 
 import signal
 import sys
@@ -36,6 +36,9 @@ class Playing:
     lsl: Annotated[
         str | None, typer.Option("--lsl", metavar="NAME", help="Play as an LSL stream, with NAME-markers.")
     ] = None
+    trigno: Annotated[
+        bool, typer.Option("--trigno", help="Play as a Delsys Trigno on 127.0.0.1, whose address is printed.")
+    ] = False
     duration_s: Annotated[
         float | None, typer.Option("--duration", metavar="S", help="End after this many seconds of signal.")
     ] = None
@@ -44,6 +47,10 @@ class Playing:
     ] = False
     protocol: Annotated[
         str | None, _device("--protocol", "NAME", "With --serial: rtemg (default), spikerbox or lines.")
+    ] = None
+    port: Annotated[
+        int | None,
+        _device("--port", "N", "With --trigno: for commands, such as 50040. By default a free one."),
     ] = None
     speed: Annotated[
         float | None, _device("--speed", "X", "Times real time; inf for as fast as it is read.")
@@ -54,7 +61,7 @@ class Playing:
             "--fault",
             "NAME",
             "reset, unplug, clock, late, nan or railed; with --serial also flip, drop, repeat, boot-text or "
-            "wrap. May be repeated.",
+            "wrap; with --trigno also split or dropout. May be repeated.",
         ),
     ] = None
     marker_delay_ms: Annotated[float | None, _device("--marker-delay", "MS", "Markers are this late.")] = None
@@ -68,14 +75,21 @@ class Playing:
 
     def check(self, others: Mapping[str, object]) -> None:
         """Exactly one destination, out of these and the `others`, and no flag that it would ignore."""
-        destinations = {**others, "--serial": self.serial or None, "--lsl": self.lsl}
+        destinations = {
+            **others,
+            "--serial": self.serial or None,
+            "--lsl": self.lsl,
+            "--trigno": self.trigno or None,
+        }
         if sum(value is not None for value in destinations.values()) != 1:
             raise InputError(f"give exactly one of {', '.join(destinations)}")
-        device, markers = self.serial or self.lsl is not None, self.lsl is not None and self.sync
+        device = self.serial or self.trigno or self.lsl is not None
+        markers = self.lsl is not None and self.sync
         for flag, value, possible, needed in (
             ("--protocol", self.protocol, self.serial, "--serial"),
-            ("--speed", self.speed, device, "--serial or --lsl"),
-            ("--fault", self.faults or None, device, "--serial or --lsl"),
+            ("--port", self.port, self.trigno, "--trigno"),
+            ("--speed", self.speed, device, "--serial, --lsl or --trigno"),
+            ("--fault", self.faults or None, device, "--serial, --lsl or --trigno"),
             ("--marker-delay", self.marker_delay_ms, markers, "--lsl, without --no-sync"),
             ("--marker-jitter", self.marker_jitter_ms, markers, "--lsl, without --no-sync"),
         ):
@@ -117,15 +131,20 @@ def play(
 def _open(
     stack: ExitStack, source: "Signal", how: Playing, seed: int, stimulator: "tuple[str, Simulator] | None"
 ) -> "tuple[Device, list[str]]":
-    from hil_sim import LslDevice, SerialDevice, faults, stimulators
+    from hil_sim import LslDevice, SerialDevice, TrignoDevice, faults, stimulators
 
-    trouble = faults.named(how.faults or (), serial=how.serial, seed=seed)
+    trouble = faults.named(how.faults or (), serial=how.serial, trigno=how.trigno, seed=seed)
     speed, protocol = 1.0 if how.speed is None else how.speed, how.protocol or "rtemg"
     shared, own_ports = None, []
     if stimulator and how.serial and protocol == stimulator[0] == "rtemg":
         shared = stimulators.RtemgStimulator(stimulator[1])
     elif stimulator:
         own_ports.append(stack.enter_context(stimulators.Emulator(*stimulator)).port)
+    if how.trigno:
+        server = TrignoDevice(
+            source, speed=speed, duration_s=how.duration_s, faults=trouble, port=how.port or 0
+        )
+        return stack.enter_context(server), [server.address, *own_ports]
     if how.lsl is not None:
         outlet = LslDevice(
             source,

@@ -1,4 +1,4 @@
-"""`rtemg replay`: a recording as a serial device or an LSL stream."""
+"""`rtemg replay`: a recording as a serial device, an LSL stream or a Trigno."""
 
 import sys
 
@@ -14,7 +14,7 @@ def replay(
     sample_rate_hz: SampleRate = None,
     unit: Unit = None,
 ) -> None:
-    """Play a recording as a serial device or an LSL stream."""
+    """Play a recording as a serial device, an LSL stream or a Trigno."""
     how.check({})
 
     from hil_sim import Playback

@@ -62,7 +62,7 @@ def run(
     arm: Annotated[bool, _stim("--arm", "", "Let current flow. Without it, only Stop is sent.")] = False,
     engine: o.EngineFlags,
 ) -> None:
-    """Process a live serial port or LSL stream, record it, and send feedback."""
+    """Process a live serial port, LSL stream or Trigno, record it, and send feedback."""
     from rtemg.cli import wiring
     from rtemg.session import Session
     from rtemg.view.status import Status

@@ -1,4 +1,4 @@
-"""`rtemg simulate`: a stimulated muscle as a file, a serial device or an LSL stream."""
+"""`rtemg simulate`: a stimulated muscle as a file, a serial device, an LSL stream or a Trigno."""
 
 import sys
 from dataclasses import replace
@@ -12,6 +12,7 @@ from rtemg.cli.options import option
 from rtemg.core.errors import InputError
 
 FILE_DURATION_S = 10.0
+TRIGNO_RATE_HZ = 2000.0
 _RIG, _TRAIN = "Rig", "Stimulation"
 
 
@@ -27,7 +28,9 @@ def simulate(
     ] = None,
     seed: Annotated[int, option("--seed", "N", "Picks the wave and the noise. By default 0.", _RIG)] = 0,
     channels: Annotated[int | None, option("--channels", "N", "1 to 128. By default 1.", _RIG)] = None,
-    sample_rate: Annotated[float | None, option("--sample-rate", "HZ", "By default 10000.", _RIG)] = None,
+    sample_rate: Annotated[
+        float | None, option("--sample-rate", "HZ", "By default 10000; 2000 with --trigno.", _RIG)
+    ] = None,
     joint: Annotated[
         bool, typer.Option("--joint", help="Add a torque and an angle channel.", rich_help_panel=_RIG)
     ] = False,
@@ -46,7 +49,7 @@ def simulate(
         ),
     ] = None,
 ) -> None:
-    """Simulate a stimulated, tiring muscle: as a file, a serial device or an LSL stream."""
+    """Simulate a stimulated, tiring muscle: as a file, a serial device, an LSL stream or a Trigno."""
     how.check({"--out": out})
     if stimulator and (out or _given(current=current_ma, width=width_us, rate=rate_hz)):
         raise InputError(
@@ -56,6 +59,8 @@ def simulate(
 
     import hil_sim
 
+    if how.trigno and sample_rate is None:
+        sample_rate = TRIGNO_RATE_HZ
     with playing.checked():
         rig = hil_sim.Scenario(seed=seed) if scenario is None else hil_sim.scenario(scenario, seed)
         rig = replace(rig, **_given(channels=channels, sample_rate_hz=sample_rate))

@@ -28,6 +28,9 @@ class SourceFlags:
     markers: Annotated[
         str | None, _source("--markers", "NAME", "An LSL stream that marks each stimulus.")
     ] = None
+    trigno: Annotated[
+        str | None, _source("--trigno", "HOST", "The computer that runs Delsys' Trigno Control Utility.")
+    ] = None
     channels: Annotated[str | None, _source("--channels", "A,B", "By default all that look like EMG.")] = None
     trigger: Annotated[
         str | None, _source("--trigger", "NAME", "A trigger channel, or none to find stimuli in the EMG.")

@@ -13,24 +13,28 @@ from rtemg.core.errors import InputError
 from rtemg.core.stream import Note, Sink, StreamInfo
 from rtemg.session import Session, Stimulator
 from rtemg.session.stimulator import port_beside
-from rtemg.sources import LslSource, SerialSource, Source
+from rtemg.sources import LslSource, SerialSource, Source, TrignoSource
 from rtemg.store.rig import Rig
+from rtemg.store.rig_keys import SOURCE_KEYS
 from rtemg.view.status import Status, closing_lines
 
 Output = Callable[[StreamInfo], Sink]
+_SOURCES: dict[str, Callable[..., Source]] = {
+    "serial": SerialSource,
+    "lsl": LslSource,
+    "trigno": TrignoSource,
+}
 
 
 def source_of(rig: Rig) -> Source:
     settings = {**rig.source, "sample_rate_hz": rig.engine.get("sample_rate_hz")}
-    if ("serial" in settings) == ("lsl" in settings):
-        raise InputError("give one source: --serial PORT or --lsl NAME. `rtemg devices` lists both")
-    kind, foreign = (
-        ("serial", ["markers"]) if "serial" in settings else ("lsl", ["protocol", "baud", "device_channels"])
-    )
-    if misplaced := [name for name in foreign if name in settings]:
+    kinds = [keys[0] for keys in SOURCE_KEYS if keys[0] in settings]
+    if len(kinds) != 1:
+        raise InputError("give one source: --serial PORT, --lsl NAME or --trigno HOST. See `rtemg devices`")
+    kind = kinds[0]
+    if misplaced := [name for keys in SOURCE_KEYS if keys[0] != kind for name in keys if name in settings]:
         raise InputError(f"--{misplaced[0].replace('_', '-')} does not go with --{kind}")
-    name = settings.pop(kind)
-    return SerialSource(name, **settings) if kind == "serial" else LslSource(name, **settings)
+    return _SOURCES[kind](settings.pop(kind), **settings)
 
 
 def stimulator_of(rig: Rig, arm: bool) -> Stimulator | None:

@@ -181,8 +181,8 @@ def _of_range(check: ChannelCheck, waves_clip: bool, anything_clips: bool) -> It
     if check.clipped or waves_clip:
         yield Finding(
             "clipping",
-            "The signal runs into the amplifier's limit. Lower the gain. If it does so at rest, check the electrodes "
-            "and the ground.",
+            "The signal runs into the amplifier's limit. Lower the gain. If it does so at rest, check the "
+            "electrodes and the ground.",
         )
     elif anything_clips:
         yield Finding(

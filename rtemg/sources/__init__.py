@@ -5,5 +5,6 @@ from rtemg.sources.base import Link, Source
 from rtemg.sources.lsl import LslSource
 from rtemg.sources.replay import ReplaySource
 from rtemg.sources.serial import SerialSource
+from rtemg.sources.trigno import TrignoSource
 
-__all__ = ["ArraySource", "Link", "LslSource", "ReplaySource", "SerialSource", "Source"]
+__all__ = ["ArraySource", "Link", "LslSource", "ReplaySource", "SerialSource", "Source", "TrignoSource"]

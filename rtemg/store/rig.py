@@ -7,13 +7,11 @@ from pathlib import Path
 from typing import Any
 
 from rtemg.core.errors import InputError
-from rtemg.store.rig_keys import FORMAT_VERSION, OUTPUT_KEYS, SECTIONS, WINDOW_KEYS
+from rtemg.store.rig_keys import FORMAT_VERSION, OUTPUT_KEYS, SECTIONS, SOURCE_KEYS, WINDOW_KEYS
 from rtemg.store.toml import MAX_BYTES, WHOLE, Kind, check_value, closest, hint, parse
 
 _TABLES = {"output": "each output", "window": "each channel's windows"}
 _ARMING = ("arm", "armed")
-# A flag that names one kind of source sets aside what the file says about the other.
-_SERIAL_KEYS, _LSL_KEYS = ("serial", "protocol", "baud", "device_channels"), ("lsl", "markers")
 
 
 @dataclass(frozen=True)
@@ -49,9 +47,11 @@ class Rig:
         """
         sections = {name: dict(getattr(self, name)) for name in SECTIONS}
         given = {name: {k: v for k, v in keys.items() if v is not None} for name, keys in flags.items()}
-        for chosen, others in (("serial", _LSL_KEYS), ("lsl", _SERIAL_KEYS)):
-            if chosen in given.get("source", ()):
-                sections["source"] = {k: v for k, v in sections["source"].items() if k not in others}
+        # A flag that names one kind of source sets aside what the file says about the others.
+        others = [keys for keys in SOURCE_KEYS if keys[0] not in given.get("source", ())]
+        if len(others) < len(SOURCE_KEYS):
+            aside = {key for keys in others for key in keys}
+            sections["source"] = {k: v for k, v in sections["source"].items() if k not in aside}
         if self.output and (vague := [name for name in given.get("stimulator", ()) if name in OUTPUT_KEYS]):
             raise InputError(
                 f"a flag cannot say which [[output]] its {vague[0]} is for; set it in the rig file"

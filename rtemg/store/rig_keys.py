@@ -6,6 +6,8 @@ from typing import NamedTuple
 from rtemg.store.toml import NUMBER, SWITCH, TEXT, WHOLE, Kind, list_of
 
 FORMAT_VERSION = 1
+# The settings that belong to one kind of source. The first names it.
+SOURCE_KEYS = (("serial", "protocol", "baud", "device_channels"), ("lsl", "markers"), ("trigno",))
 NAMES = Kind('labels, such as ["biceps", "triceps"]', lambda v: TEXT.fits(v) or list_of(TEXT.fits)(v))
 WINDOW = Kind("two numbers, such as [2, 20]", list_of(NUMBER.fits, 2))
 PAIR = Kind("two channel indices, such as [0, 1]", list_of(WHOLE.fits, 2))
@@ -27,12 +29,13 @@ class Key(NamedTuple):
 
 SECTIONS: dict[str, dict[str, Key]] = {
     "source": {
-        "serial": Key(TEXT, '"/dev/ttyUSB0"', "A port, such as COM3, or a URL. Give either this or lsl"),
+        "serial": Key(TEXT, '"/dev/ttyUSB0"', "A port, such as COM3, or a URL. Give this, lsl or trigno"),
         "protocol": Key(TEXT, '"rtemg"', "rtemg, spikerbox or lines"),
         "baud": Key(WHOLE, "1000000", "By default 1000000, 230400 and 115200 for those"),
         "device_channels": Key(WHOLE, "1", "How many the device sends; a SpikerShield is set to it"),
         "lsl": Key(TEXT, '"EMG"', "The name of an LSL stream; `rtemg devices` lists them"),
         "markers": Key(TEXT, '"Stimuli"', "An LSL stream with a marker for each stimulus"),
+        "trigno": Key(TEXT, '"localhost"', "The computer that runs Delsys' Trigno Control Utility"),
         "channels": Key(NAMES, '["ch1", "ch2"]', "By default all that look like EMG"),
         "trigger": Key(TEXT, '"trigger"', 'A trigger channel, or "none" to find stimuli in the EMG'),
         "other": Key(NAMES, '["torque"]', "Force, angle and the like, kept beside the EMG; found by default"),

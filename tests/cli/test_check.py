@@ -80,7 +80,7 @@ def test_hum_and_a_wrong_rate_are_found_without_a_unit(check):
 def test_an_amplifier_that_goes_away_is_a_fault(check):
     with hil_sim.SerialDevice(simulator(), faults=hil_sim.Faults(unplugged_s=((0.6, np.inf),))) as device:
         text, rows = check("--serial", device.port, "--duration", 1, code=1)
-    assert "is lost" in text
+    assert "was lost" in text
     assert rows["emg1"]["Verdict"] == "lost"
 
 

@@ -73,7 +73,7 @@ def test_a_file_is_replaced_only_when_asked(tmp_path):
         ("simulate --out a.csv --serial", "exactly one of"),
         ("simulate --out a.edf", "end the name with .csv, .npz, .mat, .wav"),
         ("simulate --out no/a.csv", "a folder that exists"),
-        ("simulate --out a.csv --speed 2", "--speed needs --serial or --lsl"),
+        ("simulate --out a.csv --speed 2", "--speed needs --serial, --lsl or --trigno"),
         ("simulate --out a.csv --duration -1", "duration_s is -1"),
         ("simulate --out a.npz --duration 1e6", "at most 2 GiB"),
         ("simulate --out a.csv --scenario hum", "choose from clinical"),
