@@ -6,6 +6,7 @@ import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -247,6 +248,7 @@ class Session:
             OtherChannels(info),
             GivenWindows(info, engine.config, self._own_windows),
         )
+        self._requests.start_from(engine.config)
         if self._reference is not None:
             engine.use_reference(reference_mv := self._reference.waves_mv(info))
             for text in unmatched(info, reference_mv):
@@ -265,6 +267,11 @@ class Session:
                 on_stop=self._stopping.stop_pressed,
                 on_reference=self.take_reference,
                 on_closed=self._monitor_closed,
+                on_windows=self._window_dragged,
+                on_mark=self.mark,
+                on_draft=partial(self._notebook.draft, "monitor"),
+                on_finish=partial(self._notebook.finish, "monitor"),
+                armed=self._arming,
             )
             stack.callback(self._monitor.close)
             for text in self._log.warnings:  # from opening the source
@@ -328,6 +335,7 @@ class Session:
         if self._monitor is not None:
             self._monitor.health(health, self.output_status)
             self._monitor.reference(engine.reference_mv)
+            self._monitor.windows(self._requests.given)
 
     def _finish(self, engine: "Engine", keeper: RunFolder | Tallied, meter: Meter) -> None:
         stopping, controller, link = self._stopping, self._stopping.controller, self._source.link
@@ -374,8 +382,15 @@ class Session:
         if self._monitor is not None:
             self._monitor.note(note)
 
+    def _window_dragged(self, channel: int, m_window_ms: Window, h_window_ms: Window) -> None:
+        try:
+            self.set_windows(channel, m_window_ms, h_window_ms)
+        except InputError as error:
+            self.warn(f"The window from the monitor was refused: {error}.")
+
     def _monitor_closed(self) -> None:
         self._stopping.monitor_closed()
+        self._notebook.finish("monitor")
         self.warn("The monitor was closed; the run goes on.")
 
 

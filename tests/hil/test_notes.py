@@ -5,7 +5,7 @@ import re
 import select
 import sys
 import threading
-from contextlib import closing, contextmanager
+from contextlib import closing
 
 import numpy as np
 import pytest
@@ -18,6 +18,7 @@ from rtemg.cli.keys import steering_by_keys
 from rtemg.cli.wiring import run_in_terminal
 from rtemg.control import Limits, Stimulation
 from rtemg.view.status import Status
+from tests.hil.meanwhile import meanwhile
 from tests.hil.rig import PATIENCE_S, connected, simulator, wait_until
 from tests.hil.rig import events_in as all_events_in
 
@@ -53,29 +54,6 @@ class Terminal:
         for file in self._files:
             file.close()
         os.close(self._outside)
-
-
-@contextmanager
-def meanwhile(user, session):
-    """The run ends with the user's part, also if that fails."""
-    failures = []
-
-    def act():
-        try:
-            user()
-        except BaseException as failure:
-            failures.append(failure)
-        finally:
-            session.stop("the test is over")
-
-    thread = threading.Thread(target=act)
-    thread.start()
-    try:
-        yield
-    finally:
-        thread.join()
-    if failures:
-        raise failures[0]
 
 
 @posix

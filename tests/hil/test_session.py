@@ -97,6 +97,9 @@ class Window(Kept):
     def reference(self, reference_mv):
         pass
 
+    def windows(self, given):
+        pass
+
     def note(self, note):
         pass
 

@@ -15,13 +15,17 @@ import numpy as np
 import pytest
 
 import hil_sim
+import rtemg
 from hil_sim.stimulators import Emulator
 from rtemg import Flag, InputError, SerialSource, Session, Stimulator
 from rtemg.control import Limits, State, Stimulation
 from rtemg.core.results import Output
 from rtemg.core.stream import Chunk, Health, Note, Step, StreamInfo
+from rtemg.findings.recruitment import Recruitment
 from rtemg.view.monitor import Monitor, check_monitor, link, messages, priority
 from rtemg.view.monitor.history import History
+from tests.hil.meanwhile import meanwhile
+from tests.hil.rig import events_in, table_in
 from tests.view.runs import made_output, made_pulse, process, pulses_of, quiet_step, tiring_muscle
 
 TIMEOUT_S = 60
@@ -38,6 +42,10 @@ def until(condition):
     return found
 
 
+def finite(values):
+    return [float(value) for value in values if np.isfinite(value)]
+
+
 def level_step(start, value, length=10):
     emg_mv = np.full((length, 1), float(value))
     return Step(start, Chunk(emg_mv), start, Output(emg_mv, np.zeros((length, 1), bool), ()))
@@ -47,11 +55,14 @@ class Bench:
     """A monitor whose window has a scripted user."""
 
     def __init__(self, info, folder):
+        """Without `info`, the monitor is left to a session."""
         self._folder, self.calls = folder, queue.Queue()
         for name in ("actions", "seen"):
             (folder / name).touch()
         callbacks = {f"on_{n}": lambda n=n: self.calls.put(n) for n in ("stop", "reference", "closed")}
-        self.monitor = Monitor(info, **callbacks, on_adjust=lambda *wish: self.calls.put(wish))
+        for name in ("adjust", "windows", "mark", "draft", "finish"):
+            callbacks[f"on_{name}"] = lambda *wish, name=name: self.calls.put(wish or name)
+        self.monitor = info and Monitor(info, **callbacks)
 
     def start(self, action):
         with (self._folder / "actions").open("a") as file:
@@ -76,7 +87,8 @@ def open_bench(tmp_path, monkeypatch):
 
         def open_bench(info=INFO):
             bench = Bench(info, tmp_path)
-            stack.callback(bench.monitor.close)
+            if info:
+                stack.callback(bench.monitor.close)
             return bench
 
         yield open_bench
@@ -109,11 +121,14 @@ def test_the_window_shows_the_chosen_channel_and_the_health_of_the_link(open_ben
 
     expected = {
         "Amplitude": f"{pulses[-1].amplitude_mv[0]:.4g} mV",
+        "Wave latency": f"{pulses[-1].latency_ms[0]:.1f} ms",
+        "Noise": f"{1e3 * pulses[-1].background_rms_mv[0]:.1f} µV",
         "Rate": "5,000 Hz",
         "Gaps": "2 (0.006 s)",
         "Latency": "0.8 ms",
     }
     assert expected.items() <= bench.do("user.readings()").items()
+    assert bench.do("user.readings()")["Headroom"].startswith("rail unknown, ≥")
     row = bench.do("user.table()")[0]
     assert (row["Muscle"], row["Fatigue"]) == ("<b>biceps", f"{pulses[-1].fatigue[0]:.2f}")
     assert float(row["Ampl. loss"]) == pytest.approx(pulses[-1].amplitude_loss[0], abs=0.005)
@@ -122,9 +137,8 @@ def test_the_window_shows_the_chosen_channel_and_the_health_of_the_link(open_ben
     raw_mv, stimuli = plots["Raw EMG, mV (▼ stimulus)"]
     assert len(stimuli) in (7, 8)
     assert max(raw_mv) == pytest.approx(emg_mv[-1_250:, 0].max(), rel=0.05)
-    *_, newest_mv, reference_mv = plots["M waves, mV (dashed: reference)"]
-    np.testing.assert_array_equal(newest_mv, pulses[-1].wave_mv[:, 0])
-    np.testing.assert_array_equal(reference_mv, engine.reference_mv[:, 0])
+    for wave_mv in (pulses[-1].wave_mv[:, 0], engine.reference_mv[:, 0]):
+        until(lambda wave_mv=wave_mv: finite(wave_mv) in map(finite, bench.do("user.waves()")))
     np.testing.assert_allclose(plots["Fatigue"], [[pulse.fatigue[0] for pulse in pulses if pulse.valid[0]]])
     measured_mv = [pulse.amplitude_mv[0] for pulse in pulses if pulse.measured[0]]
     np.testing.assert_allclose(plots["Amplitude, mV"], [measured_mv])
@@ -178,7 +192,7 @@ def test_the_chosen_other_channel_is_drawn_under_the_emg_and_over_the_run(open_b
         bench.do(f"window.other_box.setCurrentIndex({index})")
         plots = bench.do("user.plots()")
         assert set(plots[title][0]) == {last}
-        (whole,) = plots[f"Whole run: {title}"]
+        whole, _ = plots[f"Whole run: {title}"]
         np.testing.assert_array_equal([whole[0], whole[len(whole) // 2], whole[-1]], [first, np.nan, last])
 
 
@@ -259,6 +273,89 @@ def test_stop_and_the_space_bar_are_heard_whatever_has_the_keyboard(open_bench):
     assert bench.calls.empty()
 
 
+def test_while_current_can_flow_space_stops_even_in_a_note_and_windows_are_locked(open_bench):
+    bench = open_bench()
+    bench.monitor.publish(quiet_step(0, 1, [made_pulse(0.0, [0], m_from_ms=1, m_to_ms=3)]))
+    until(lambda: bench.do("window.waves.unlock.isVisible()"))
+
+    def heard(action):
+        bench.do(action)
+        bench.do("user.click(window.reference_button)")
+        return list(iter(bench.next_call, "reference"))
+
+    assert heard("user.drag(2, 3)") == []
+    bench.do("user.click(window.waves.unlock)")
+    ((channel, m_window_ms, h_window_ms),) = heard("user.drag(2, 3)")
+    assert (channel, m_window_ms, h_window_ms) == (0, pytest.approx([2, 4], abs=0.15), None)
+    until(lambda: bench.do("window.waves.view.given") == [None, None])  # since nobody has taken it up
+
+    drafts = [("",), ("m",), ("m ",), ("m +",), "stop", ("m + ",)]
+    assert heard(r"user.type('mnm\t+ \r')")[:8] == ["mark", *drafts, (True,)]
+    bench.monitor.health(Health(state="stopped"))
+    until(lambda: not bench.do("window.waves.unlock.isVisible()"))
+    assert heard(r"user.type('n \x1b')")[:3] == [("",), (" ",), (False,)]
+    assert heard("user.type(' ')") == ["stop"]
+
+
+def test_a_dragged_window_and_typed_notes_act_on_a_live_run_and_replay_to_its_results(open_bench, tmp_path):
+    bench, out = open_bench(None), tmp_path / "run"
+    muscles = hil_sim.Simulator(hil_sim.Scenario(2000, 2, joint=hil_sim.Joint()))
+    with hil_sim.SerialDevice(muscles) as amplifier:
+        session = Session(SerialSource(amplifier.port), out, gui=True, windows={0: {"m_window_ms": (3, 20)}})
+
+        def m_windows_ms():
+            return np.column_stack([session.last_pulse.m_from_ms, session.last_pulse.m_to_ms]).tolist()
+
+        def estimate_nm():
+            shown = re.fullmatch(r"(.*) ± .* Nm", bench.do("user.readings()")["Force estimate"])
+            return shown and float(shown[1])
+
+        def user():
+            until(lambda: bench.do("window.waves.view.given") == [[3, 20], None])
+            bench.do("window.table.selectRow(1)")
+            until(lambda: bench.do("window.waves.view.window_ms(0) and not any(window.waves.view.given)"))
+            bench.do("user.drag(-1, 12)")
+            until(lambda: m_windows_ms() == [[3, 20], [0, 12]])
+            until(lambda: bench.do("window.history.given.windows[1][0]"))
+            bench.do("window.waves.view.windows_changed.emit((5, 5.5), None)")
+            until(lambda: "refused: on emg2, m_window_ms" in bench.do("window.banner.text.text()"))
+            until(lambda: bench.do("window.waves.view.given[0]") == pytest.approx([0, 12], abs=0.25))
+            bench.do("user.click(window.waves.find_button)")
+            until(lambda: m_windows_ms()[1][1] > 15)
+            bench.do(r"user.type('nknee at 90\rm')")
+            until(lambda: bench.do("window.notes.hint.text()").startswith("Marker 1 at"))
+            bench.do("user.type('nunfinished')")
+            until(lambda: estimate_nm() == pytest.approx(session.last_pulse.other[0], rel=0.2))
+
+        with meanwhile(user, session):
+            session.run()
+    assert session.summary["ended"] == "the test is over"
+    events = events_in(out)
+    assert [e["text"] for e in events if e["kind"] == "note"] == ["knee at 90", "Marker 1", "unfinished"]
+    changes = [(e["channel"], e["m_window_ms"]) for e in events if "m_window_ms" in e]
+    assert changes == [(1, pytest.approx([0, 12], abs=0.25)), (1, None)]
+    live, again = table_in(out), rtemg.analyze(out / "recording.xdf").pulses
+    for name in ("m_to_ms", "amplitude_mv", "fatigue"):
+        np.testing.assert_allclose(live[name], np.ravel([getattr(pulse, name) for pulse in again]), rtol=1e-5)
+
+
+def test_the_recruitment_curve_grows_as_that_of_the_report(open_bench):
+    bench, recruitment = open_bench(), Recruitment()
+    bench.do("window.resize(900, 520)")
+    for count, (current_ma, size_mv) in enumerate(((5, 0.1), (10, 0.2), (15, 2), (20, 4), (25, 4.1)), 1):
+        pulse = made_pulse(count, [0], amplitude_mv=size_mv, h_amplitude_mv=size_mv / 4)
+        recruitment.add(pulse := dataclasses.replace(pulse, current_ma=current_ma))
+        bench.monitor.publish(quiet_step(pulse.sample, 1, [pulse]))
+        until(lambda size_mv=size_mv: bench.do("user.readings()")["Amplitude"] == f"{size_mv:g} mV")
+        shown = bench.do("user.plots()").get("Recruitment, mV by mA")
+        if found := recruitment.curve(0):
+            assert (shown[1], shown[3]) == (found[0].m_mv.tolist(), found[0].h_mv.tolist())
+        else:
+            assert shown is None
+    assert len(shown[1]) == 5
+    assert bench.do("user.clipped()") == []
+
+
 @pytest.mark.parametrize("action", ["window.close()", "1 / 0", "__import__('os')._exit(9)"])
 def test_a_window_that_closes_or_crashes_is_reported_once(open_bench, action):
     bench = open_bench()
@@ -305,6 +402,36 @@ def test_dropped_signal_shows_as_a_hole_and_old_signal_is_forgotten():
     np.testing.assert_array_equal(history.trace(0, 0.04).raw_mv, expected)
     history.add(messages.join([level_step(100_000, 4)], INFO))
     assert first() is None
+
+
+def history_of(scenario, duration_s=2):
+    run = hil_sim.simulate(scenario, duration_s)
+    info, _, steps = process(run.emg_mv, run.trigger, rate_hz=scenario.sample_rate_hz, chunk=400)
+    history = History(info)
+    for step in steps[:-1]:
+        history.add(messages.join([step], info))
+    return run, history
+
+
+@pytest.mark.parametrize(
+    ("gain", "bits", "known"), [(50, 16, False), (50, 10, False), (700, 16, True), (700, 10, True)]
+)
+def test_the_headroom_is_exact_once_the_artifact_has_met_the_rail_and_else_a_lower_bound(gain, bits, known):
+    amplifier = hil_sim.Amplifier(gain=gain, bits=bits)
+    run, history = history_of(hil_sim.Scenario(20_000, amplifier=amplifier))
+    response = history.responses.kept[0][-2]
+    np.testing.assert_allclose(response.raw_mv, run.emg_mv[response.start : response.stop], rtol=1e-6)
+    headroom = history.rails.headroom(response, 0)
+    true = amplifier.range_mv / abs(run.m_wave_mv[response.start : response.stop]).max()
+    assert headroom.known == known
+    assert headroom.factor == pytest.approx(true, rel=0.05) if known else 1 < headroom.factor < true
+
+
+def test_a_clipped_wave_has_no_headroom_and_the_noise_shows_before_any_stimulus():
+    _, history = history_of(hil_sim.Scenario(5_000, amplifier=hil_sim.Amplifier(gain=2000)))
+    assert history.rails.headroom(history.responses.kept[0][-1], 0) == (1, True)
+    _, history = history_of(hil_sim.Scenario(5_000, train=None, background=hil_sim.Background(noise_mv=0.03)))
+    assert history.noise_mv(0) == pytest.approx(0.03, rel=0.1)
 
 
 @posix

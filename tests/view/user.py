@@ -12,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 import pyqtgraph as pg
-from PySide6.QtCore import Qt
+from PySide6.QtCore import QPointF, Qt
 from PySide6.QtTest import QTest
 from PySide6.QtWidgets import QApplication, QLabel, QPushButton
 
@@ -62,13 +62,48 @@ class User:
         target = popup.focusWidget() if popup else self.window.focusWidget()
         QTest.keyClick(target or self.window, Qt.Key.Key_Space)
 
+    def type(self, text):
+        """Into whatever has the keyboard at each key."""
+        keys = {"\r": Qt.Key.Key_Return, "\t": Qt.Key.Key_Tab, "\x1b": Qt.Key.Key_Escape}
+        for key in text:
+            QTest.keyClick(self.window.windowHandle(), keys.get(key, key))
+
+    def drag(self, from_ms, to_ms):
+        """Across the wave view. The events go to the window, which finds what lies under the mouse."""
+        box = self._wave_plot().getViewBox()
+        plot, handle = box.getViewWidget(), self.window.windowHandle()
+        middle = box.viewRect().center().y()
+        path = [
+            plot.viewport().mapTo(self.window, plot.mapFromScene(box.mapViewToScene(QPointF(ms, middle))))
+            for ms in np.linspace(from_ms, to_ms, 4)
+        ]
+        pg.setConfigOption("mouseRateLimit", 0)
+        QTest.mouseMove(handle, path[0])
+        QTest.mousePress(handle, Qt.MouseButton.LeftButton, pos=path[0])
+        for at in path[1:]:
+            QTest.mouseMove(handle, at)
+            self.window.refresh()  # the run goes on meanwhile
+        QTest.mouseRelease(handle, Qt.MouseButton.LeftButton, pos=path[-1])
+
+    def waves(self):
+        """The y values of the curves in the wave view."""
+        return [
+            np.asarray(item.getData()[1]).tolist()
+            for item in self._wave_plot().items
+            if isinstance(item, pg.PlotCurveItem)
+        ]
+
+    def _wave_plot(self):
+        return self.window.waves.findChildren(Panel)[-1].item
+
+    def _labels(self):
+        return (self.window.readings.labels | self.window.figures.labels).items()
+
     def readings(self):
-        return {name: label.text() for name, label in self.window.readings.labels.items()}
+        return {name: label.text() for name, label in self._labels()}
 
     def grey(self):
-        return [
-            name for name, label in self.window.readings.labels.items() if label.property("tone") == "old"
-        ]
+        return [name for name, label in self._labels() if label.property("tone") == "old"]
 
     def table(self):
         table = self.window.table
@@ -84,7 +119,7 @@ class User:
             panel.title.text(): [
                 np.asarray(item.getData()[1]).tolist()
                 for item in panel.item.items
-                if not isinstance(item, pg.BarGraphItem)
+                if isinstance(item, pg.PlotCurveItem | pg.ScatterPlotItem)
             ]
             for panel in self.window.findChildren(Panel)
             if panel.isVisible()

@@ -53,7 +53,7 @@ def main(on_frame: Callable[[Window], object] = lambda _: None) -> NoReturn:
     inbox: queue.Queue[object] = queue.Queue(INBOX_MESSAGES)
     application = QApplication(["rtemg"])
     history = History(pickle.load(sys.stdin.buffer))
-    window = Window(history, lambda word: os.write(answers, word))
+    window = Window(history, lambda *words: os.write(answers, messages.encode(*words)))
     threading.Thread(target=_receive, args=(inbox,), daemon=True).start()
 
     def frame() -> None:
@@ -66,7 +66,7 @@ def main(on_frame: Callable[[Window], object] = lambda _: None) -> NoReturn:
     timer.timeout.connect(frame)
     timer.start()
     window.show()
-    os.write(answers, messages.READY)
+    os.write(answers, messages.encode(messages.READY))
     # The run learns of a closed window from the end of the pipe, so there is no time for Qt's tidying up.
     os._exit(application.exec())
 

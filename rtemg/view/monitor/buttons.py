@@ -21,7 +21,7 @@ _ADDING = ("up", "resume")
 class HandButtons(QWidget):
     """Pause and Resume are two buttons, so that a double click cannot undo a pause."""
 
-    def __init__(self, answer: Callable[[bytes], object]) -> None:
+    def __init__(self, answer: Callable[..., object]) -> None:
         super().__init__()
         self._answer = answer
         self._output = 0
@@ -60,4 +60,4 @@ class HandButtons(QWidget):
         now_s = time.monotonic()
         awake = now_s - self._refreshed_s <= FROZEN_S < now_s - self._thawed_s
         if awake or action not in _ADDING:
-            self._answer(messages.adjustment(action, self._output))
+            self._answer(messages.ADJUST, action, self._output)

@@ -15,7 +15,8 @@ from typing import IO, cast
 import numpy as np
 
 from rtemg.control import OutputStatus
-from rtemg.control.safety.hand import ACTIONS, Action
+from rtemg.control.safety.hand import Action
+from rtemg.core.config import Window
 from rtemg.core.errors import InputError
 from rtemg.core.extras import install_hint
 from rtemg.core.results import Floats
@@ -34,10 +35,6 @@ START_TIMEOUT_S = 60.0
 
 # A new interpreter rather than multiprocessing, which would import the user's script a second time.
 _COMMAND = (sys.executable, "-P", "-m", "rtemg.view.monitor")
-# No stimulator has more than eight outputs.
-_ADJUSTMENTS: dict[bytes, tuple[Action, int]] = {
-    messages.adjustment(action, output): (action, output) for action in ACTIONS for output in range(1, 9)
-}
 _QT_PACKAGES = "libegl1 libgl1 libxcb-cursor0 libxcb-icccm4 libxcb-keysyms1 libxcb-shape0 libxkbcommon-x11-0"
 
 
@@ -66,6 +63,10 @@ class Monitor:
         on_reference: The user asked for a new reference wave.
         on_adjust: The user changed a dose; it is called as `Session.adjust` is.
         on_closed: The window was closed or crashed; `close` does not cause this call.
+        on_windows: The user dragged a window; it is called as `Session.set_windows` is.
+        on_mark: The user asked for a marker.
+        on_draft, on_finish: The text of a note has changed; the note is to be kept, or not.
+        armed: Current may flow, so the space bar stops it even in a note.
 
     Raises:
         InputError: The window cannot open.
@@ -79,10 +80,24 @@ class Monitor:
         on_reference: Callable[[], object],
         on_closed: Callable[[], object],
         on_adjust: Callable[[Action, int], object] = lambda action, output: None,
+        on_windows: Callable[[int, Window, Window], object] = lambda *windows: None,
+        on_mark: Callable[[], object] = lambda: None,
+        on_draft: Callable[[str], object] = lambda text: None,
+        on_finish: Callable[[bool], object] = lambda keep: None,
+        armed: bool = True,
     ) -> None:
         check_monitor()
-        self._buttons = {messages.STOP: on_stop, messages.NEW_REFERENCE: on_reference}
-        self._on_closed, self._on_adjust = on_closed, on_adjust
+        self._actions: dict[str, Callable[..., object]] = {
+            messages.STOP: on_stop,
+            messages.NEW_REFERENCE: on_reference,
+            messages.ADJUST: on_adjust,
+            messages.WINDOWS: on_windows,
+            messages.MARK: on_mark,
+            messages.DRAFT: on_draft,
+            messages.FINISH: on_finish,
+        }
+        self._on_closed, self._armed = on_closed, armed
+        self._given: deque[messages.Given] = deque(maxlen=1)
         self._outputs: deque[messages.Outputs] = deque(maxlen=1)
         self._steps: deque[Step] = deque(maxlen=QUEUE_STEPS)
         self._health: deque[Health] = deque(maxlen=1)
@@ -123,9 +138,13 @@ class Monitor:
         """Show the reference wave, (samples, channels). Only the newest is kept."""
         self._reference.append(messages.Reference(np.array(reference_mv)))
 
+    def windows(self, given: tuple[tuple[Window, Window], ...]) -> None:
+        """Show the windows that each channel has been given. Only the newest are kept."""
+        self._given.append(messages.Given(given))
+
     def note(self, note: Note) -> None:
-        """Show a warning, or why stimulation has ended. Other notes are passed over."""
-        if note.kind == "warning" or note.state in ("stopped", "fault"):
+        """Show a warning, a note of the user's, or why stimulation has ended. Others are passed over."""
+        if note.kind in ("warning", "note") or note.state in ("stopped", "fault"):
             self._notes.append(note)
 
     def close(self) -> None:
@@ -149,7 +168,7 @@ class Monitor:
     def _send(self, info: StreamInfo) -> None:
         # A write blocks while the window is frozen, and fails once it is gone, which `_listen` reports.
         with contextlib.suppress(OSError), cast(IO[bytes], self._process.stdin) as pipe:
-            pipe.write(pickle.dumps(info))
+            pipe.write(pickle.dumps(info) + pickle.dumps(messages.Armed(self._armed)))
             pipe.flush()
             while not self._closing.wait(SEND_EVERY_S):
                 for message in self._waiting(info):
@@ -157,7 +176,7 @@ class Monitor:
                     pipe.flush()
 
     def _waiting(self, info: StreamInfo) -> Iterator[object]:
-        for newest in (self._health, self._outputs, self._reference):
+        for newest in (self._health, self._outputs, self._reference, self._given):
             if newest:
                 yield newest.pop()
         while self._notes:
@@ -177,14 +196,12 @@ class Monitor:
     def _listen(self) -> None:
         try:
             with cast(IO[bytes], self._process.stdout) as pipe:
-                for line in pipe:
-                    if line == messages.READY:
+                for word, arguments in map(messages.decode, pipe):
+                    if word == messages.READY:
                         self._ready = True
                         self._answered.set()
-                    elif line in self._buttons:
-                        self._buttons[line]()
-                    elif line in _ADJUSTMENTS:
-                        self._on_adjust(*_ADJUSTMENTS[line])
+                    elif word in self._actions:
+                        self._actions[word](*arguments)
         finally:
             # Also after a callback has raised: a window whose STOP nobody hears must not stay open.
             self._process.kill()

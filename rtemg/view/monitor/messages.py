@@ -1,20 +1,25 @@
 """What passes between a run and its window.
 
-The run pickles a `StreamInfo`, then any of `Signal`, `Health`, `Outputs`, `Reference` and `Note`, into the
-window's standard input. The window answers on its standard output, a line per action. Both pipes are private.
+The run pickles a `StreamInfo`, then any of `Health`, `Note` and the classes here, into the window's standard
+input. The window answers on its standard output, a line per action: a word, and perhaps its arguments as
+JSON. Both pipes are private.
 """
 
+import json
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from rtemg.control import OutputStatus
+from rtemg.core.config import Window
 from rtemg.core.results import Bools, Floats, Pulse
 from rtemg.core.stream import Step, StreamInfo, other_values
 
-READY, STOP, NEW_REFERENCE = b"ready\n", b"stop\n", b"reference\n"
+READY, STOP, NEW_REFERENCE, MARK = "ready", "stop", "reference", "mark"
+# With the arguments of `Session.adjust`, those of `set_windows`, a note's text, and whether to keep it.
+ADJUST, WINDOWS, DRAFT, FINISH = "adjust", "windows", "draft", "finish"
 
 
 class Signal(NamedTuple):
@@ -37,8 +42,27 @@ class Outputs(NamedTuple):
     status: tuple[OutputStatus, ...]
 
 
-def adjustment(action: str, output: int) -> bytes:
-    return f"{action} {output}\n".encode()
+class Armed(NamedTuple):
+    armed: bool
+
+
+class Given(NamedTuple):
+    """For each channel, the M window and the reflex window that the user has given."""
+
+    windows: tuple[tuple[Window, Window], ...]
+
+
+def encode(word: str, *arguments: object) -> bytes:
+    return f"{word} {json.dumps(arguments)}\n".encode()
+
+
+def decode(line: bytes) -> tuple[str, list[Any]]:
+    """No word for anything else, such as what a library prints as it is imported."""
+    word, _, arguments = line.decode(errors="replace").partition(" ")
+    try:
+        return word, list(json.loads(arguments))
+    except (ValueError, TypeError):
+        return "", []
 
 
 def join(steps: Sequence[Step], info: StreamInfo) -> Signal:

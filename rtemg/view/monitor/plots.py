@@ -2,12 +2,14 @@
 
 import numpy as np
 import pyqtgraph as pg
-from PySide6.QtCore import Qt
 from PySide6.QtWidgets import QBoxLayout, QHBoxLayout, QVBoxLayout, QWidget
 
+from rtemg.core.results import Floats
+from rtemg.findings.torque import force_channel
 from rtemg.view import style
-from rtemg.view.monitor.history import TRENDS, WAVES_KEPT, History
+from rtemg.view.monitor.history import TRENDS, History
 from rtemg.view.monitor.panel import Panel, thin
+from rtemg.view.monitor.recruitment import RecruitmentPanel
 
 _TREND_TITLES = ("Fatigue", "Amplitude, {unit}", "Median frequency, Hz")
 
@@ -19,13 +21,13 @@ class Plots(QWidget):
         other: The index of the force, angle or other channel that is drawn under the EMG.
     """
 
-    def __init__(self, history: History) -> None:
+    def __init__(self, history: History, waves: QWidget) -> None:
         super().__init__()
         pg.setConfigOptions(background="w", foreground="#1c2128", antialias=True)
         self._history = history
         self._raw = Panel("Raw EMG, {unit} (▼ stimulus)", "s")
         self._clean = Panel("Clean EMG, {unit} (shaded: cut out)", "s")
-        self._waves = Panel("M waves, {unit} (dashed: reference)", "ms")
+        self._recruitment = RecruitmentPanel(history)
         self._trends = [Panel(title, "s") for title in _TREND_TITLES]
         self._current = Panel("Commanded, mA", "s")
         self.other = 0
@@ -33,8 +35,9 @@ class Plots(QWidget):
         self._raw.item.hideAxis("bottom")  # the clean trace below it has the same
         traces = _box(QVBoxLayout(), (self._raw, 4), (self._clean, 4 if history.info.other_labels else 5))
         self._course = _box(QHBoxLayout(), *((panel, 1) for panel in (*self._trends, self._current)))
-        above = _box(QHBoxLayout(), (traces, 5), (self._waves, 3))
-        beside = _box(QHBoxLayout(), (self._beside, 5), (self._beside_run, 3))
+        self._beside_traces, self._beside_row = ((waves, 5), (self._recruitment, 3)), QHBoxLayout()
+        above = _box(QHBoxLayout(), (traces, 4), *self._beside_traces)
+        beside = _box(self._beside_row, (self._beside, 4), (self._beside_run, 5))
         _box(QVBoxLayout(), (above, 6), (beside, 3), (self._course, 3), parent=self)
         if history.info.other_labels:
             self._clean.item.hideAxis("bottom")
@@ -50,10 +53,13 @@ class Plots(QWidget):
             self._shades.append(shade)
         self._traces = [self._raw.curve(style.RAW), self._clean.curve(style.CLEAN)]
         self._stimuli = self._raw.dots(style.FATIGUE)
-        self._wave_curves = [self._waves.curve(style.CLEAN) for _ in range(WAVES_KEPT)]
-        self._reference = self._waves.curve("k", style=Qt.PenStyle.DashLine)
+        self._note_lines = {}
+        for panel in (*self._trends, self._current, self._beside_run):
+            self._note_lines[panel] = pg.BarGraphItem(x0=[], x1=[], y0=0, y1=1, pen=style.FLAGGED)
+            panel.item.addItem(self._note_lines[panel])
         self._current_curve = self._current.curve(style.CLEAN, width=2)
         self._beside_curves = [panel.curve(style.RAW) for panel in (self._beside, self._beside_run)]
+        self._torque_dots = self._beside_run.dots(style.CLEAN)
         colours = (style.FATIGUE, style.AMPLITUDE, style.FREQUENCY)
         self._trend_dots = [panel.dots(colour) for panel, colour in zip(self._trends, colours, strict=True)]
 
@@ -63,8 +69,8 @@ class Plots(QWidget):
         edges = np.flatnonzero(np.diff(trace.blanked, prepend=False, append=False))
         edges_s = trace.time_s[0] + (edges - 0.5) / self._history.info.sample_rate_hz
         # Room for the last wave, or the axes would zoom in on the noise between any two bursts.
-        waves, old = self._history.waves[channel], self._history.reading(channel).old
-        last_mv = waves[-1].wave_mv if waves and not old else np.empty(0)
+        kept, old = self._history.responses.kept[channel], self._history.reading(channel).old
+        last_mv = kept[-1].pulse.wave_mv[:, channel] if kept and not old else np.empty(0)
         for panel, curve, shade, values in zip(
             (self._raw, self._clean), self._traces, self._shades, (trace.raw_mv, trace.clean_mv), strict=True
         ):
@@ -74,7 +80,6 @@ class Plots(QWidget):
             if panel is self._raw:
                 heights = np.full(len(trace.stimuli_s), top - 0.04 * (top - bottom))
                 self._stimuli.setData(trace.stimuli_s, heights, symbol="t", size=8)
-        self._draw_waves(channel, unit)
         if self._history.info.other_labels:
             self._beside.frame((-span_s, 0), trace.other, self._other_title())
             self._beside_curves[0].setData(*thin(trace.time_s, trace.other))
@@ -83,33 +88,15 @@ class Plots(QWidget):
         label, unit = self._history.info.other_labels[self.other], self._history.info.other_units[self.other]
         return f"{label}, {unit}" if unit and f"({unit})" not in label else label
 
-    def _draw_waves(self, channel: int, unit: str) -> None:
-        sample_ms = 1e3 / self._history.info.sample_rate_hz
-        reference_mv = self._history.reference_mv[:, channel]
-        self._reference.setData(np.arange(len(reference_mv)) * sample_ms, reference_mv)
-        shown = [reference_mv[np.isfinite(reference_mv)]]
-        waves, old = self._history.waves[channel], self._history.reading(channel).old
-        self._waves.setVisible(bool(waves))
-        for age, curve in enumerate(reversed(self._wave_curves)):
-            wave_mv, measured = waves[-1 - age] if age < len(waves) else (np.empty(0), False)
-            colour = pg.mkColor(style.CLEAN if measured and not old else style.FLAGGED)
-            colour.setAlphaF(0.35 if age else 1.0)
-            pen = pg.mkPen(colour, width=1 if age else 2)
-            curve.setData(np.arange(len(wave_mv)) * sample_ms, wave_mv, pen=pen)
-            shown.append(wave_mv)
-        # Rounded up, or a period that varies by a sample would shake the axis.
-        end_ms = 5 * np.ceil(max(1, *map(len, shown)) * sample_ms / 5 - 0.1)
-        self._waves.frame((0, max(5, end_ms)), np.concatenate(shown), unit)
-
     def draw_trends(self, channel: int) -> None:
         history, rate_hz = self._history, self._history.info.sample_rate_hz
-        run_s = (0, max(5, 1.02 * history.samples / rate_hz))
+        self._recruitment.refresh(channel)
         unit = style.unit_text(history.info.units[channel])
         for index, name in enumerate(TRENDS):
             samples, means, counts = history.trends.read(index, channel)
             self._trend_dots[index].setData(samples[counts > 0] / rate_hz, means[counts > 0])
             in_view = [0, style.MIN_FATIGUE_TOP] if name == "fatigue" else []
-            self._trends[index].frame(run_s, np.append(means, in_view), unit)
+            self._frame_run(self._trends[index], np.append(means, in_view), unit)
             self._trends[index].setVisible(bool(counts.any()))
         if history.info.other_labels:
             extremes = np.column_stack(
@@ -118,14 +105,28 @@ class Plots(QWidget):
             self._beside_curves[1].setData(
                 np.repeat(history.other.low.centres / rate_hz, 2), extremes.ravel()
             )
-            self._beside_run.frame(run_s, extremes.ravel(), self._other_title())
+            samples, torque, counts = history.torque.read(0)
+            shown = (counts > 0) & (self.other == force_channel(history.info))
+            self._torque_dots.setData(samples[shown] / rate_hz, torque[shown], size=3)
+            title = self._other_title() + " (● estimate)" * bool(shown.any())
+            self._frame_run(self._beside_run, extremes.ravel(), title)
+            # The force stays under the EMG, on the same time axis.
+            widths = [0 if part.isHidden() else share for part, share in self._beside_traces]
+            self._beside_row.setStretch(1, sum(widths) or 5)
         known = np.isfinite(history.current_ma.values[:, channel])
         samples, current_ma = history.current_ma.centres[known], history.current_ma.values[known, channel]
         # As steps: a slanting line would show currents that were never commanded.
         self._current_curve.setData(np.repeat(samples / rate_hz, 2)[1:], np.repeat(current_ma, 2)[:-1])
-        self._current.frame(run_s, np.append(current_ma, [0, 1]), "mA")
+        self._frame_run(self._current, np.append(current_ma, [0, 1]), "mA")
         self._current.setVisible(len(samples) > 0)
         self._course.setVisible(not all(panel.isHidden() for panel in (*self._trends, self._current)))
+
+    def _frame_run(self, panel: Panel, values: Floats, unit: str) -> None:
+        """With the whole run as its time axis, and a line at each note."""
+        history, rate_hz = self._history, self._history.info.sample_rate_hz
+        bottom, top = panel.frame((0, max(5, 1.02 * history.samples / rate_hz)), values, unit)
+        notes_s = np.array([note.sample or 0 for note in history.notes]) / rate_hz
+        self._note_lines[panel].setOpts(x0=notes_s, x1=notes_s, y0=bottom, y1=top)
 
 
 def _box(layout: QBoxLayout, *parts: tuple[QWidget, int], parent: QWidget | None = None) -> QWidget:

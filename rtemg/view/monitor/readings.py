@@ -8,7 +8,7 @@ from rtemg.view.monitor.history import STALE_S, History
 from rtemg.view.style import number_text
 
 _ROWS = (
-    "Amplitude", "Median freq.", "Valid pulses", "Flagged", None,
+    "Median freq.", "Valid pulses", "Flagged", None,
     "Stimulator", "Link", "Rate", "Gaps", "Bad frames", "Latency", "Backlog",
 )  # fmt: skip
 MAX_FLAGS = 2
@@ -41,8 +41,7 @@ class Readings(QWidget):
 
     def _show_muscle(self, channel: int) -> None:
         reading = self._history.reading(channel)
-        tone, unit = "old" * reading.old, "mV" * (self._history.info.units[channel] == "mV")
-        self._show("Amplitude", number_text(reading.amplitude_mv, ".4g", unit), tone)
+        tone = "old" * reading.old
         self._show("Median freq.", number_text(reading.mdf_hz, ".0f", "Hz"), tone)
         self._show("Valid pulses", f"{reading.valid} of {len(reading.recent)}", tone)
         reasons = (f"{count} {style.flag_text(flag)}" for flag, count in reading.flagged[:MAX_FLAGS])
@@ -67,8 +66,12 @@ class Readings(QWidget):
         self._show("Backlog", number_text(health.backlog_ms, ".0f", "ms"), tone)
 
     def _show(self, name: str, text: str, tone: str = "") -> None:
-        label = self.labels[name]
-        label.setText(text)
-        if label.property("tone") != tone:
-            label.setProperty("tone", tone)
-            label.style().polish(label)
+        show(self.labels[name], text, tone)
+
+
+def show(label: QLabel, text: str, tone: str = "") -> None:
+    """The tone is "old", "alarm" or none."""
+    label.setText(text)
+    if label.property("tone") != tone:
+        label.setProperty("tone", tone)
+        label.style().polish(label)

@@ -9,15 +9,20 @@ from PySide6.QtWidgets import QComboBox, QHBoxLayout, QLabel, QPushButton, QVBox
 from rtemg.view.monitor import messages
 from rtemg.view.monitor.banner import Banner
 from rtemg.view.monitor.buttons import HandButtons
+from rtemg.view.monitor.figures import Figures
 from rtemg.view.monitor.history import SPANS_S, History
+from rtemg.view.monitor.note_bar import NoteBar
 from rtemg.view.monitor.plots import Plots
 from rtemg.view.monitor.readings import Readings
 from rtemg.view.monitor.table import MuscleTable
+from rtemg.view.monitor.wave_pane import WavePane
 
 # Trends change slowly, and numbers that change faster than this cannot be read.
 SLOW_EVERY_FRAMES = 5
+# The waves stand still, and take as long to draw as the traces.
+WAVES_EVERY_FRAMES = 2
 # The least size at which all is legible, and the size on a screen that has room for it.
-SMALLEST, USUAL = (900, 520), (1280, 720)
+SMALLEST, USUAL = (900, 520), (1280, 760)
 SIDE_DIGITS = 28
 
 _STYLE = """
@@ -26,6 +31,8 @@ Window { background: white; }
 QLabel { color: #1c2128; }
 QLabel[tone="alarm"] { color: #c62828; font-weight: bold; }
 QLabel[tone="old"] { color: #8c959f; }
+QLabel#quiet { color: #57606a; }
+QLabel#figure { font-weight: bold; }
 #stop { background: #c62828; color: white; font-size: 28pt; font-weight: bold; border: none;
     border-radius: 10px; min-height: 80px; }
 #stop:pressed { background: #7f1515; }
@@ -33,13 +40,18 @@ QLabel[tone="old"] { color: #8c959f; }
 
 
 class Window(QWidget):
-    """Shows `history`, and passes the user's actions to `answer` as words of `messages`."""
+    """Shows `history`, and passes the user's actions to `answer` as words of `messages` and arguments."""
 
-    def __init__(self, history: History, answer: Callable[[bytes], object]) -> None:
+    def __init__(self, history: History, answer: Callable[..., object]) -> None:
         super().__init__()
         self.history = history
         self._frames = 0
-        self._plots = Plots(history)
+        self.waves, self.figures, self.notes = (
+            WavePane(history, answer),
+            Figures(history),
+            NoteBar(history, answer),
+        )
+        self._plots = Plots(history, self.waves)
         self.setWindowTitle(f"rtemg: {history.info.name}")
         self.setAttribute(Qt.WidgetAttribute.WA_StyledBackground)
         self.setStyleSheet(_STYLE)
@@ -65,7 +77,8 @@ class Window(QWidget):
         self.table.itemSelectionChanged.connect(self._refresh_slow)
         self._lay_out()
 
-        # Whatever has the keyboard, an open list included, the space bar means STOP and nothing else.
+        # Whatever has the keyboard, an open list included, the space bar means STOP. The one exception is a
+        # note that is typed while no current can flow.
         self._lists = [box.view().window() for box in (self.span_box, self.other_box)]
         for widget in (self, *self.findChildren(QWidget)):
             widget.installEventFilter(self)
@@ -86,9 +99,10 @@ class Window(QWidget):
         column.addWidget(self.reference_button)
         main = QVBoxLayout()
         main.addWidget(self.table)
-        main.addSpacing(4)
+        main.addWidget(self.figures)
         main.addWidget(self._plots, stretch=1)
         main.addWidget(self.banner)
+        main.addWidget(self.notes)
         row = QHBoxLayout(self)
         row.setContentsMargins(0, 0, 0, 0)
         row.setSpacing(0)
@@ -101,16 +115,23 @@ class Window(QWidget):
             at = self.stop_button.mapFromGlobal(event.globalPosition().toPoint())
             if event.type() == QEvent.Type.MouseButtonPress and self.stop_button.rect().contains(at):
                 self.stop_button.pressed.emit()
-        if not isinstance(event, QKeyEvent) or event.key() != Qt.Key.Key_Space:
+        if not isinstance(event, QKeyEvent):
             return False
-        pressed = event.type() == QEvent.Type.KeyPress
-        self.stop_button.setDown(pressed)
-        if pressed and not event.isAutoRepeat():
+        pressed, typing = event.type() == QEvent.Type.KeyPress, self.focusWidget() is self.notes.field
+        if event.key() != Qt.Key.Key_Space:
+            return pressed and self.notes.press(event, typing)
+        stops = self.history.current_can_flow or not typing
+        self.stop_button.setDown(pressed and stops)
+        if pressed and stops and not event.isAutoRepeat():
             self.stop_button.pressed.emit()
+        if pressed and typing:
+            self.notes.field.insert(" ")
         return True
 
     def refresh(self) -> None:
         self._plots.draw_signal(self.table.channel, SPANS_S[self.span_box.currentIndex()])
+        if self._frames % WAVES_EVERY_FRAMES == 0:
+            self.waves.refresh(self.table.channel)
         if self._frames % SLOW_EVERY_FRAMES == 0:
             self._refresh_slow()
         self._frames += 1
@@ -122,7 +143,9 @@ class Window(QWidget):
     def _refresh_slow(self) -> None:
         self.table.refresh()
         self._plots.draw_trends(self.table.channel)
+        self.figures.refresh(self.table.channel)
         self.readings.refresh(self.table.channel)
         self.hand.refresh(self.history.outputs.get(self.table.channel))
         self.hand.setVisible(bool(self.history.outputs))
         self.banner.refresh()
+        self.notes.refresh()

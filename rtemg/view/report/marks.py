@@ -31,7 +31,7 @@ def marks_of(notes: Iterable[Note], sample_rate_hz: float) -> list[Mark]:
     return marks
 
 
-def marked(svg: bytes, marks: Sequence[Mark], start_s: float, stop_s: float) -> bytes:
+def marked(svg: bytes, marks: Sequence[Mark], start_s: float, stop_s: float, labelled: bool) -> bytes:
     """A chart of one plot, whose time axis has these ends, with a line at each mark."""
     if not (marks and start_s < stop_s and (frame := _FRAME.search(svg))):
         return svg
@@ -40,7 +40,7 @@ def marked(svg: bytes, marks: Sequence[Mark], start_s: float, stop_s: float) -> 
     for mark in (mark for mark in marks if start_s <= mark.time_s <= stop_s):
         x, half = left + width * (mark.time_s - start_s) / (stop_s - start_s), LETTER_PT * len(mark.label) / 2
         parts.append(f'<path d="M{x:.2f} {top - 2:g}v{height + 2:g}" stroke="black" stroke-dasharray="3 2"/>')
-        if x - half >= free:  # Else it would cover the last label. The list has them all.
+        if labelled and x - half >= free:  # No label covers another. The list has them all.
             parts.append(f'<text x="{x:.2f}" y="{top - 5:g}">{mark.label}</text>')
             free = x + half
     looks = f'stroke-width="0.7" font-family="sans-serif" font-size="{FONT_PT}" text-anchor="middle"'

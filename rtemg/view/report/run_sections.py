@@ -46,7 +46,9 @@ def the_run(
         for name, svg in charts.run_charts(digest, channel).items():
             yield tag("h3", titles[name])
             span_s = digest.first_sample / info.sample_rate_hz, digest.samples / info.sample_rate_hz
-            yield pictures.add(name, marks.marked(svg, noted, *span_s), f"{titles[name]} against time")
+            # Only the first has labels, since the others may have a legend in their place.
+            with_marks = marks.marked(svg, noted, *span_s, labelled=name == "emg")
+            yield pictures.add(name, with_marks, f"{titles[name]} against time")
     if noted:
         yield tag("h3", "Notes and markers")
         yield table((mark.label, number(mark.time_s, ".2f", "s"), mark.text) for mark in noted)
