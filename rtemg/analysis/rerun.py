@@ -2,6 +2,7 @@
 
 import json
 import os
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,6 +13,9 @@ from rtemg.core.windows import Windows
 from rtemg.files import Recording, read
 from rtemg.store.edits import Edits
 from rtemg.store.reference import Reference
+
+# About 25 s of 8 channels at 10 kHz.
+GLIMPSE_BYTES = 2**24
 
 
 class Origin(NamedTuple):
@@ -45,13 +49,38 @@ def reopen(folder: str | os.PathLike[str], file: str | os.PathLike[str] | None =
     Raises:
         InputError: The folder holds no results, or the recording is gone or has changed.
     """
-    folder = Path(folder).expanduser()
+    return _reopened(Path(folder).expanduser(), None if file is None else Path(file), read)
+
+
+def glimpse(folder: Path, file: Path | None, scratch: Path) -> Origin | None:
+    """`reopen` for a copy, in `scratch`, of the beginning of a long live run. None for any other recording.
+
+    All of an XDF file is searched for damage before its first sample is read, which takes seconds.
+    """
+
+    def read_head(path: Path, **options: Any) -> Recording:
+        if path.suffix != ".xdf" or path.stat().st_size < 2 * GLIMPSE_BYTES:
+            raise InputError("it opens fast enough")
+        with path.open("rb") as whole:
+            (head := scratch / path.name).write_bytes(whole.read(GLIMPSE_BYTES))
+        return read(head, **options)
+
+    try:
+        origin = _reopened(folder, file, read_head)
+    except (InputError, OSError):
+        return None
+    # Only these give the same for the beginning as for the whole.
+    is_causal = origin.recording._contents.replay and origin.method == "engine" and not origin.pre
+    return origin if is_causal else None
+
+
+def _reopened(folder: Path, file: Path | None, read_file: Callable[..., Recording]) -> Origin:
     summary, own = _summary(folder), folder / "recording.xdf"
     if "method" not in summary:  # It is a live run's, whose recording holds the settings.
-        recording = read(file or own)
+        recording = read_file(file or own)
         return Origin(recording, recording.config(), "engine", (), None, None, summary)
     try:
-        return _analysed(folder, summary, None if file is None else Path(file))
+        return _analysed(folder, summary, file, read_file)
     except (KeyError, TypeError, AttributeError) as error:
         raise InputError(
             f"{folder / 'summary.json'} is damaged ({error!r}); analyse the file again"
@@ -70,13 +99,15 @@ def _summary(folder: Path) -> dict[str, Any]:
         raise InputError(f"{path} is damaged ({error}); analyse the recording again") from None
 
 
-def _analysed(folder: Path, summary: dict[str, Any], file: Path | None) -> Origin:
+def _analysed(
+    folder: Path, summary: dict[str, Any], file: Path | None, read_file: Callable[..., Recording]
+) -> Origin:
     source = summary["source"]
     origin = summary.get("origin") or _implied_origin(summary)
     path = file or _found(folder, Path(origin["path"]), Path(source["name"]))
     if origin["bytes"] not in (None, path.stat().st_size if path.is_file() else origin["bytes"]):
         raise InputError(f"{path} has changed since the results in {folder} were made; analyse it again")
-    recording = read(path, **origin["reading"])
+    recording = read_file(path, **origin["reading"])
     if list(recording.info.units) != source["units"]:
         raise InputError(f"{folder} does not say in which unit {path} was read; analyse it again")
     settings = {name: value for name, value in summary["settings"].items() if name in SETTINGS}

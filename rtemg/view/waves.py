@@ -92,13 +92,15 @@ class WaveView(QWidget):
         column.addWidget(self._raw, stretch=2)
         column.addWidget(self._clean, stretch=5)
         self._raw.item.hideAxis("bottom")
-        if not raw_plot:
+        if raw_plot:  # There is room for more times then.
+            self._clean.item.getAxis("bottom").setStyle(maxTextLevel=1)
+        else:
             self._raw.hide()
 
         self._masks = [self._mask(panel) for panel in (self._raw, self._clean)]
         self._regions = [self._region(which) for which in (M, H)]
-        self._other_raw = self._raw.curve(style.RAW + "40")
-        self._other_clean = self._clean.curve(style.CLEAN + "48")
+        self._other_raw = self._raw.curve("#cfd4d9")
+        self._other_clean = self._clean.curve("#a9cfe5")
         self._raw_curve = self._raw.curve(_INK)
         self._raw_behind = self._clean.curve(style.RAW + "70")
         self._reference = self._clean.curve("k", style=Qt.PenStyle.DashLine)
@@ -120,7 +122,8 @@ class WaveView(QWidget):
         Args:
             others: Drawn faintly behind it.
             reference_mv: Drawn dashed, from the stimulus on.
-            span_ms: The time axis. By default it holds all waves and windows.
+            span_ms: The time axis. By default it holds all waves and windows. The other axis fits
+                what comes before its end.
         """
         self._wave = wave = wave or Wave(_NOTHING)
         # The amplifier's offset would put the raw wave out of the clean one's sight.
@@ -139,7 +142,9 @@ class WaveView(QWidget):
 
         waves = [wave, *others]
         span_ms = span_ms or self._span_ms(waves, len(reference_mv))
-        raws, cleans = [w.raw_mv for w in waves], [reference_mv, *(w.clean_mv for w in waves)]
+        end = math.ceil(span_ms[1] / self._sample_ms) + 1
+        raws = [w.raw_mv[: w.before + end] for w in waves]
+        cleans = [reference_mv[:end], *(w.clean_mv[: w.before + end] for w in waves)]
         edges = np.flatnonzero(np.diff(wave.blanked, prepend=False, append=False))
         edges_ms = (edges - wave.before - 0.5) * self._sample_ms
         for panel, mask, shown in zip((self._raw, self._clean), self._masks, (raws, cleans), strict=True):
