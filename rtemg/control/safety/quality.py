@@ -48,7 +48,7 @@ class SignalQuality:
         self._info, self._channel, self._label = info, channel, info.labels[channel]
         self._recent: deque[_Size] = deque(maxlen=RECENT_PULSES)
         self._first: _Size | None = None
-        self._largest_artifact_mv, self._first_most_mv, self._drops = 0.0, 0.0, 0
+        self._largest_artifact_mv, self._first_mv_ma, self._drops = 0.0, 0.0, 0
         self._sizes_mv: list[Floats] = []
         self._copies = Counter[int]()
         self._unasked_mv: deque[float] = deque(maxlen=ELSEWHERE_PULSES)
@@ -124,22 +124,25 @@ class SignalQuality:
             self._recent.append(size)
 
     def _follow_electrode(self, usual: _Size) -> None:
+        # An artifact's size varies with the sampling phase, which a mean evens out and a median does not.
+        mv_ma = statistics.fmean(size.artifact_mv / size.current_ma for size in self._recent)
         # The first steady stretch at the highest current so far is the measure, until the wave has faded.
-        artifacts_mv = [size.artifact_mv for size in self._recent]  # They vary with the sampling phase.
         if self._first is None or (
             usual.current_ma > self._first.current_ma and not self._is_faded(usual, 1.0)
         ):
-            self._first, self._first_most_mv = usual, max(artifacts_mv)
+            self._first, self._first_mv_ma = usual, mv_ma
         first, self._largest_artifact_mv = self._first, max(self._largest_artifact_mv, usual.artifact_mv)
         if usual.width_us < SAME_DOSE * first.width_us or usual.current_ma < SAME_DOSE * first.current_ma:
             return
         current, width = usual.current_ma / first.current_ma, usual.width_us / first.width_us
-        shrunk_mv = min(FADED_SHARE * current * first.artifact_mv, SHRUNK_SHARE * self._largest_artifact_mv)
         if not self._is_faded(usual, SHRUNK_SHARE * width**0.5):
             return
-        if max(artifacts_mv[-SUDDEN_PULSES:]) < shrunk_mv and self._is_faded(usual, FADED_SHARE):
+        at_rail = min(size.artifact_mv for size in self._recent) >= SHRUNK_SHARE * self._largest_artifact_mv
+        kept = mv_ma / self._first_mv_ma if self._first_mv_ma else 1.0
+        # The more of the artifact has gone, the less of the wave need have.
+        if kept < FADED_SHARE and not at_rail and self._is_faded(usual, FADED_SHARE**2 / max(kept, 0.01)):
             self._fail("its artifact has shrunk along with its M wave")
-        elif FADED_SHARE * usual.artifact_mv > current * width * self._first_most_mv > 0:
+        elif FADED_SHARE * kept > width:
             self._fail("its artifact has grown as its M wave has shrunk")
         elif usual.hum_mv > HUM_FACTOR * current * width * first.hum_mv + HUM_SHARE * first.wave_mv:
             self._fail("its hum has grown as its M wave has shrunk")

@@ -77,7 +77,7 @@ class Watch:
 
     def take(self, pulse: Pulse, hum_mv: float) -> None:
         """One of its own pulses has been reported."""
-        if self.was_steady(pulse):
+        if self.was_steady(pulse) and self._steady_dose.current_ma:
             is_full = self._steady_dose.current_ma >= self.supervisor.set_dose.current_ma
             self._quality.follow(pulse, self._steady_dose, hum_mv, is_full)
             self._pass_on_doubt()
