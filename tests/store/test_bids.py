@@ -175,6 +175,13 @@ def test_sweeps_are_stored_without_the_rest_that_the_analysis_puts_between_them(
     assert list(fields["SoftwareFilters"]) == ["Offset removal"]
 
 
+def test_a_continuous_run_does_not_inherit_what_was_done_to_sweeps(root, live, tmp_path):
+    copy = shutil.copytree(root, tmp_path / "copy")
+    assert export(live, copy, "--session", "pre", "--run", "2", subject="02", facts=()) == 0
+    fields = sidecar(copy, "sub-02/ses-pre/emg/sub-02_ses-pre_task-fes_run-2_emg.json")
+    assert (fields["RecordingType"], fields["SoftwareFilters"]) == ("continuous", "n/a")
+
+
 def test_no_date_or_unit_is_invented_and_padding_is_marked(root, sources):
     assert table(root / "sub-02/ses-pre/sub-02_ses-pre_scans.tsv").acq_time.isna().all()
     header = edfio.read_bdf(root / "sub-02/ses-pre/emg/sub-02_ses-pre_task-fes_emg.bdf")

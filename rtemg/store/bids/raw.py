@@ -32,7 +32,9 @@ def signal_fields(signal: RawSignal) -> dict[str, Any]:
 
 def software_filters(signal: RawSignal, known: object) -> object:
     """Those that the data set names, and ours. What the amplifier's own software did is not known here."""
-    return {**(known if isinstance(known, dict) else {}), **_OFFSETS} if signal.sweeps else known or UNKNOWN
+    named = known if isinstance(known, dict) else {}
+    theirs = {name: fields for name, fields in named.items() if fields != _OFFSETS.get(name)}
+    return theirs | (_OFFSETS if signal.sweeps else {}) or UNKNOWN
 
 
 def write_channels(path: Path, signal: RawSignal) -> None:
