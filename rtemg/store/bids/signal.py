@@ -117,7 +117,7 @@ class RawSignal:
             self._tops = np.maximum(self._tops, np.abs(np.where(lost, 0, values)).max(axis=0))
             self._triggered |= chunk.trigger is not None
             if lost.any():
-                everywhere = lost.all(axis=1)
+                everywhere = np.asarray(lost.all(axis=1))
                 for label, missing in zip(
                     ("", *self.labels), (everywhere, *(lost.T & ~everywhere)), strict=True
                 ):
