@@ -35,9 +35,10 @@ def level_reader(signal: Signal, verdict: Verdict, rate_hz: float) -> Callable[[
 
 
 def leading_edges(edges: Floats) -> Floats:
-    """Of the times at which a line changes level, those that start a pulse: it rests at the longer level."""
+    """Of the times at which a line changes level, those that start a pulse, whatever its polarity."""
     spans = np.diff(edges)
-    starts_in_pulse = len(spans) > 1 and np.median(spans[::2]) > np.median(spans[1::2])
+    # It starts at rest, unless that would make its pulses far longer than the rests between them.
+    starts_in_pulse = len(spans) > 1 and np.median(spans[::2]) > 4 * np.median(spans[1::2])
     return edges[int(starts_in_pulse) :: 2]
 
 

@@ -6,10 +6,17 @@ import pytest
 
 from rtemg import InputError
 from rtemg.files import isolation, read
-from tests.files.samples import WRITERS
+from tests.files import samples
+from tests.files.formats import writers
 
+WRITERS = samples.WRITERS | {
+    "a.vhdr": writers.vision, "a.vmrk": writers.vision_part, "ascii.eeg": writers.vision_part,
+    "a.dat": writers.bci2000, "a.h5": writers.hdf5, "a.xlsx": writers.xlsx,
+}  # fmt: skip
 # Each of these is read in a child process, which takes a while to start.
-APART = {"a.mat": 6, "a.c3d": 6}
+APART = {"a.mat": 6, "a.c3d": 6, "a.h5": 2, "a.xlsx": 2}
+# These have little that can break.
+FEW = dict.fromkeys(["a.vhdr", "a.vmrk", "ascii.eeg", "a.dat"], 40)
 SPLICES = [
     b"\xff" * 8,
     b"\0" * 8,
@@ -38,17 +45,18 @@ def test_damage_is_survived_or_refused(tmp_path, name):
     path = tmp_path / name
     WRITERS[name](path)
     sound, refused = path.read_bytes(), 0
-    for seed in range(APART.get(name, 150)):
+    opened = path.with_suffix(".vhdr") if path.suffix in (".vmrk", ".eeg") else path
+    for seed in range((APART | FEW).get(name, 150)):
         path.write_bytes(damaged(sound, seed))
         try:
-            recording = read(path, sample_rate_hz=2000)
+            recording = read(opened, sample_rate_hz=2000)
             sizes = [len(chunk.emg_mv) for chunk in recording.chunks()]
         except InputError:
             refused += 1
         else:
             assert max(sizes, default=0) <= 8192
             assert sum(sizes) <= 601 * 2000 + 11 * len(sound)
-    assert refused
+    assert refused or name == "a.vmrk"  # A marker that cannot be read is left out.
 
 
 @pytest.mark.parametrize(("body", "message"), [("os._exit(139)", "crashed"), ("time.sleep(60)", "no answer")])

@@ -92,20 +92,23 @@ def open_file(path: Path) -> Contents:
 
 def _sections(path: Path) -> defaultdict[str, dict[str, str]]:
     """An INI file with its names in lower case. configparser fails on the free text under [Comment]."""
-    content = path.read_bytes()
-    try:
-        text = content.decode("utf-8-sig")
-    except UnicodeDecodeError:
-        text = content.decode("cp1252", "replace")
     sections: defaultdict[str, dict[str, str]] = defaultdict(dict)
     name = ""
-    for line in map(str.strip, text.splitlines()):
+    for line in map(_decoded, path.read_bytes().splitlines()):
         key, equals, value = line.partition("=")
         if line.startswith("[") and line.endswith("]"):
             name = line[1:-1].strip().lower()
         elif equals and not line.startswith(";"):
             sections[name][key.strip().lower()] = value.strip()
     return sections
+
+
+def _decoded(line: bytes) -> str:
+    """Older programs write in the Windows code page, also into a header that is otherwise in UTF-8."""
+    try:
+        return line.decode("utf-8-sig").strip()
+    except UnicodeDecodeError:
+        return line.decode("cp1252", "replace").strip()
 
 
 def _fields(entry: str, count: int) -> list[str]:
@@ -130,7 +133,10 @@ def _channels(entries: Entries, count: int, rate_hz: float) -> tuple[list[Signal
         # Where other channels have an entry, a lost one may have had any resolution.
         unit = unit or ("µV" if f"ch{number}" in entries or not entries else "")
         signals.append(Signal(name or f"ch{number}", unit, rate_hz, named=bool(name)))
-        resolutions.append(float(resolution or 1))
+        try:
+            resolutions.append(float(resolution or 1))
+        except ValueError:
+            raise InputError(f"its header is damaged: Ch{number} has the resolution {resolution!r}") from None
     return signals, np.array(resolutions)
 
 

@@ -89,7 +89,7 @@ def test_a_cut_file_loses_its_end_and_a_cut_header_is_refused(tmp_path):
     for damaged, message in [
         (whole[:200], "no samples"),
         (whole.replace(b"int16", b"int24"), "first line"),
-        (whole.replace(b"SamplingRate= 2000", b"SamplingRate= 20"), "not the length that it states"),
+        (whole.replace(b"SamplingRate= 2000", b"SamplingRate= 200"), "not the length that it states"),
     ]:
         path.write_bytes(damaged)
         with pytest.raises(InputError, match=message):

@@ -88,9 +88,10 @@ def test_it_opens_without_its_markers(tmp_path, named, notes):
     assert (recording.trigger_name, len(recording.notes)) == (None, notes)
 
 
-def test_an_old_header_in_a_windows_code_page_keeps_its_unit(tmp_path):
+@pytest.mark.parametrize("encoding", ["cp1252", "utf-8-sig"])
+def test_a_header_keeps_its_unit_in_any_code_page(tmp_path, encoding):
     path = vision(tmp_path / "a.vhdr")
-    path.write_bytes(path.read_text(encoding="utf-8").encode("cp1252"))
+    path.write_bytes(path.read_text(encoding="utf-8").encode(encoding) + "0.1 µV".encode("cp1252"))
     assert_whole(read(path))
 
 

@@ -22,9 +22,10 @@ def read(path):
         (4, [3, 500, 502, 1500, 1502], [500, 1500]),
         (4, [500, 502, 1500], [500, 1500]),
         (4, [500, 502], [500]),
+        (4, [100, 600, 800, 1300], [100, 800]),
         (3, [500, 520, 1500], [500, 520, 1500]),
     ],
-    ids=["whole pulses", "starts in one", "ends in one", "a single one", "no level channel"],
+    ids=["whole pulses", "starts in one", "ends in one", "a single one", "long ones", "no level channel"],
 )
 def test_each_pulse_on_a_level_channel_is_one_stimulus(tmp_path, kind, edges, stimuli):
     recording = read(spike2(tmp_path / "a.smr", edges, kind))

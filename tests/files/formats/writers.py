@@ -45,6 +45,13 @@ def vision(path):
     return vision_header(path)
 
 
+def vision_part(path):
+    """The recording to which this file belongs, with ASCII samples."""
+    header = vision(path.with_suffix(".vhdr"))
+    np.savetxt(path.with_suffix(".eeg"), COUNTS[:520], "%d")
+    vision_header(header, infos="", DataFormat="ASCII")
+
+
 def bci2000(path, stored=COUNTS, kind="int16", states=(), **parameters):
     """`states` has the name, the bits and the values of each. Without a `kind`, it is version 1.0."""
     clock = np.arange(len(stored)) // 80 * 40 % 65536
@@ -75,11 +82,12 @@ def bci2000(path, stored=COUNTS, kind="int16", states=(), **parameters):
 
 
 def spike2(path, edges, kind=4, pause=None):
-    """A waveform at 2 kHz, whose rows from `pause` on come a second later, and a channel of `edges` in rows."""
+    """A waveform whose rows from `pause` on come a second later, and a channel of `edges` in rows."""
     values = COUNTS[:, 0].astype("<i2")
     waves = [(0, values)] if pause is None else [(0, values[:pause]), (pause + RATE_HZ, values[pause:])]
+    timed = [(50 * at, 50 * (at + len(x) - 1), x) for at, x in waves]
     channels = [
-        (b"TA", 1, struct.pack("<ff6ph", 0.65536, 0, b"mV", 1), [(50 * at, 50 * (at + len(x) - 1), x) for at, x in waves]),
+        (b"TA", 1, struct.pack("<ff6ph", 0.65536, 0, b"mV", 1), timed),
         (b"Stim", kind, b"", [(50 * edges[0], 50 * edges[-1], 50 * np.array(edges, "<i4"))]),
     ]  # fmt: skip
     header = struct.pack(

@@ -25,11 +25,14 @@ from rtemg.core.results import Floats
 from rtemg.files.formats.hdf5.tree import Node, Settings, setting, states_rate, walk
 from rtemg.files.formats.variables import from_variables, is_numeric, number, texts
 from rtemg.files.isolation import open_apart
+from rtemg.files.sweeps.names import lists_doses
 
 _PURPOSE = "reading HDF5"
 _LABELS = re.compile(r"((ch|chan|channel|column|signal) ?)?(labels?|names?)|channels|columns|muscles?")
 _UNITS = re.compile(r"((ch|chan|channel|physical|y) ?)?units?")
 _SCALE = re.compile(r"conversion|scale( factor)?")
+# These may multiply or divide, and may have been applied already.
+_GAIN = re.compile(r"(\w+ )?(gains?|lsb)")
 _OFFSET = re.compile(r"(add )?offset")
 
 
@@ -45,7 +48,7 @@ def parse(path: Path) -> Contents:
     except OSError as error:
         raise InputError(f"it is cut short, damaged or no HDF5 file ({error})") from None
     with file:
-        nodes = list(walk(file, h5py))
+        nodes = list(walk(file, h5py, set()))
     arrays = [(node, node.values) for node in nodes if node.values is not None]
     if not arrays:
         names = [name for node in nodes for name in node.settings]
@@ -60,23 +63,43 @@ def parse(path: Path) -> Contents:
     shared = len(list(takewhile(lambda names: len(set(names)) == 1, levels)))
 
     common: dict[str, Any] = {}
+    alone = len(arrays) == 1
     by_rate: defaultdict[float, dict[str, Any]] = defaultdict(dict)
     for node, values in arrays:
         apart = node.rate_hz > 0 and node.rate_hz != main.rate_hz and values.squeeze().ndim < 3
-        columns = _columns(node.place[shared:], values.squeeze(), node.settings, values is main_values)
+        own = dict(node.settings)
+        if values.dtype.kind in "iu" and not _is_no_emg(node.place[-1]):
+            above = _above(node, nodes)
+            if setting(above, _SCALE)[0] and not setting(own, _SCALE)[0]:
+                own |= dict(setting(above, pattern) for pattern in (_SCALE, _OFFSET))
+        columns = _columns(node.place[shared:], values.squeeze(), own, values is main_values, alone)
         (by_rate[node.rate_hz] if apart else common).update(columns)
-    common = common | _settings(nodes, main, shared) | _dose_lists(nodes)
+    common = common | _settings(nodes, main, shared, alone) | _dose_lists(nodes)
     parts = [
         from_variables("HDF5", variables | ({"fs": np.array(rate_hz)} if rate_hz > 0 else {}))
         for rate_hz, variables in [(main.rate_hz, common), *by_rate.items()]
     ]
+    about_main = {**_above(main, nodes), **main.settings}
+    if main_values.dtype.kind in "iu" and not setting(about_main, _SCALE)[0]:
+        name, gain = setting(about_main, _GAIN)
+        if is_numeric(gain) and (gain != 1).any():
+            parts[0].notes.append(f"Its {name} was not applied to the counts, so their unit is unknown.")
+            for signal in (signal for signal in parts[0].signals if naming.millivolts_per(signal.unit)):
+                signal.unit = ""
     return _side_by_side(parts) if parts[1:] and not parts[0].sweeps else parts[0]
 
 
-def _settings(nodes: Sequence[Node], main: Node, shared: int) -> dict[str, Any]:
+def _above(node: Node, nodes: Sequence[Node]) -> Settings:
+    """The settings of the groups in which it lies. Those of the nearest prevail."""
+    groups = (n for n in nodes if n.values is None and n.place == node.place[: len(n.place)])
+    return {name: value for group in groups for name, value in group.settings.items()}
+
+
+def _settings(nodes: Sequence[Node], main: Node, shared: int, alone: bool) -> dict[str, Any]:
     """Those of the main dataset and of the groups, as variables. The nearest come first."""
     assert main.values is not None
-    used = () if main.values.squeeze().ndim > 2 else (_LABELS, _UNITS)
+    # As variables, its labels and units would be taken for those of other datasets too.
+    used = () if alone or main.values.squeeze().ndim > 2 else (_LABELS, _UNITS)
     own = {name: v for name, v in main.settings.items() if not any(setting({name: v}, p)[0] for p in used)}
     groups = sorted(
         (node for node in nodes if node.values is None),
@@ -97,7 +120,7 @@ def _dose_lists(nodes: Sequence[Node]) -> dict[str, Floats]:
     """Where each sweep is a dataset or a group, each may state its own dose."""
     found = defaultdict(list)
     for name, value in (pair for node in nodes for pair in node.settings.items()):
-        if naming.is_current(*naming.split_unit(name)) and not math.isnan(number(value)):
+        if lists_doses(name) and not math.isnan(number(value)):
             found[name].append(number(value))
     return {name: np.array(doses) for name, doses in found.items() if len(doses) > 1}
 
@@ -110,7 +133,9 @@ def _listed(value: Any) -> list[str]:
     return [word.strip(" \"'") for word in re.split("[,;]", words[0].strip("[]"))]
 
 
-def _columns(place: Sequence[str], array: NDArray[Any], own: Settings, main: bool) -> dict[str, NDArray[Any]]:
+def _columns(
+    place: Sequence[str], array: NDArray[Any], own: Settings, main: bool, alone: bool
+) -> dict[str, NDArray[Any]]:
     """The dataset as variables, with the unit in the name: one for each column, if it describes them."""
     labels, units = (_listed(setting(own, pattern)[1]) for pattern in (_LABELS, _UNITS))
     scale, offset = (setting(own, pattern)[1] for pattern in (_SCALE, _OFFSET))
@@ -125,7 +150,7 @@ def _columns(place: Sequence[str], array: NDArray[Any], own: Settings, main: boo
         scales = np.resize(scale, len(columns))
         offsets = np.resize(offset if is_numeric(offset) else 0, len(columns))
         columns = [as_floats(column) * s + o for column, s, o in zip(columns, scales, offsets, strict=True)]
-    found = {}
+    found: dict[str, NDArray[Any]] = {}
     for index, column in enumerate(columns):
         name = ".".join(place) + (f"_{index + 1}" if columns[1:] else "")
         if len(labels) == len(columns) and labels[index] and array.ndim < 3:
@@ -135,7 +160,7 @@ def _columns(place: Sequence[str], array: NDArray[Any], own: Settings, main: boo
         if len(units) < len(columns) and _is_no_emg(name):
             unit = ""  # One unit for all columns is that of the EMG.
         name = f"{name} #{index + 1}" if any(key.partition(" [")[0] == name for key in found) else name
-        if unit and naming.is_unit(unit) and not naming.split_unit(name)[1]:
+        if unit and naming.is_unit(unit) and (columns[1:] or not alone) and not naming.split_unit(name)[1]:
             name = f"{name} [{unit}]"
         if is_numeric(column):
             found[name] = column

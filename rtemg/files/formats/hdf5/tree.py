@@ -38,8 +38,11 @@ class Node(NamedTuple):
     rate_hz: float
 
 
-def walk(group: Any, h5py: Any, place: Place = (), rate_hz: float = math.nan) -> Iterator[Node]:
-    """The group and all below it, with sweep 2 before sweep 10. Nothing is read from another file."""
+def walk(
+    group: Any, h5py: Any, seen: set[Any], place: Place = (), rate_hz: float = math.nan
+) -> Iterator[Node]:
+    """The group and all below it, with sweep 2 before sweep 10. None is read twice, or from another file."""
+    seen.add(group.id)
     names = sorted(group, key=lambda name: re.sub(r"\d+", lambda digits: digits[0].zfill(20), name))
     items = {name: group[name] for name in names if isinstance(group.get(name, getlink=True), h5py.HardLink)}
     if "pandas_type" in group.attrs:
@@ -49,23 +52,23 @@ def walk(group: Any, h5py: Any, place: Place = (), rate_hz: float = math.nan) ->
     settings, arrays = _attributes(group), {}
     for name, item in items.items():
         if isinstance(item, h5py.Dataset) and item.size and not (item.external or item.is_virtual):
-            value = _plain(item[()])
-            if isinstance(value, np.ndarray) and value.size >= _MIN_SAMPLES:
-                arrays[name] = value
-            else:
-                settings[name] = value
+            for key, value in _parts(name, item[()]):
+                if isinstance(value, np.ndarray) and value.size >= _MIN_SAMPLES:
+                    arrays[key] = value, _attributes(item)
+                else:
+                    settings[key] = value
             if name == "starting_time":  # NWB states the rate there.
                 settings["rate"] = _attributes(item).get("rate")
     rate_hz = _rate_hz(settings, rate_hz)
     whole = next((name for name in arrays if place and name.lower() in _NAMELESS), None)
     if whole is None:
         yield Node(place, None, settings, rate_hz)
-    for name, values in arrays.items():
-        own = (settings if name == whole else {}) | _attributes(items[name])
+    for name, (values, attributes) in arrays.items():
+        own = (settings if name == whole else {}) | attributes
         yield Node(place if name == whole else (*place, name), values, own, _rate_hz(own, rate_hz))
     for name, item in items.items():
-        if isinstance(item, h5py.Group):
-            yield from walk(item, h5py, (*place, name), rate_hz)
+        if isinstance(item, h5py.Group) and item.id not in seen:
+            yield from walk(item, h5py, seen, (*place, name), rate_hz)
 
 
 def setting(settings: Settings, pattern: re.Pattern[str]) -> tuple[str, Any]:
@@ -98,6 +101,16 @@ def _attributes(item: Any) -> dict[str, Any]:
         except (OSError, TypeError):  # Of a type that h5py cannot convert.
             continue
     return found
+
+
+def _parts(name: str, stored: Any) -> list[tuple[str, Any]]:
+    """A compound of few rows is no table of samples. Its fields are settings, lists of events, or sweeps."""
+    array = np.asarray(stored)
+    if not array.dtype.names or array.size >= _MIN_SAMPLES:
+        return [(name, _plain(array))]
+    return [
+        (f"{name}.{field}" if array.size > 1 else field, _plain(array[field])) for field in array.dtype.names
+    ]
 
 
 def _plain(value: Any) -> NDArray[Any] | list[str]:
