@@ -83,10 +83,10 @@ def test_a_note_changes_no_dose_and_space_stops_in_its_middle_though_the_termina
             terminal.type("\t5µs\r")
             wait_until(lambda: terminal.shows("s: +p-r 5µs"))
             terminal.type("\x13" + "1mnit")  # Ctrl-S, and keys that have something to say
-            wait_until(lambda: "Note: it_" in session._notebook.prompt)
-            assert p24.device.output.current_ma == 20
-            terminal.type(" ")
             try:
+                wait_until(lambda: "Note: it_" in session._notebook.prompt)
+                assert p24.device.output.current_ma == 20
+                terminal.type(" ")
                 off = p24.device.wait_for(lambda change: not change.current_ma, after_s=on.time_s)
                 assert off.cause == "stop"
             finally:
