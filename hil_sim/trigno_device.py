@@ -72,7 +72,8 @@ class TrignoDevice(Device):
         self._rng = np.random.default_rng(self._faults.seed)
         self.commands: deque[str] = deque(maxlen=KEPT_COMMANDS)
         self._clients: list[socket.socket | None] = [None, None]  # for commands, and for EMG
-        self._hang_up()
+        self._heard, self._unsent, self._kept = b"", bytearray(), 0
+        self._streaming, self._in_flight = False, np.zeros((0, trigno.COLUMNS))
         self._listeners = _listen(port, trigno.TO_LEGACY_PORT if legacy else trigno.TO_EMG_PORT)
         self.address = ":".join([HOST, *(str(listener.getsockname()[1]) for listener in self._listeners)])
         self._thread.start()
@@ -189,7 +190,7 @@ class TrignoDevice(Device):
         for client in filter(None, self._clients):
             client.close()
         self._clients, self._heard, self._unsent, self._kept = [None, None], b"", bytearray(), 0
-        self._streaming, self._in_flight = False, np.zeros((0, trigno.COLUMNS))
+        self._streaming = False
 
     def _unplug(self) -> None:
         super()._unplug()

@@ -249,7 +249,8 @@ class TrignoSource(Source):
                     self.on_outage(text)
                     self.link.gaps += 1
                     self._warn_once(
-                        label, f"{text} Check its battery and its distance from the base station."
+                        label,
+                        f"{label} has gaps. Check its sensor's battery, and its distance from the base station.",
                     )
                 if self._logged < MAX_LOGGED_DROPOUTS:
                     self._logged += 1

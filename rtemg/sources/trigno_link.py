@@ -200,6 +200,7 @@ class TrignoLink:
         return self._reply(command, timeout_s)
 
     def _reply(self, command: str, timeout_s: float = REPLY_S) -> str:
+        assert self._commands is not None
         deadline_s = monotonic() + timeout_s
         while not self._replies:
             if self._cancelled() or monotonic() > deadline_s:
