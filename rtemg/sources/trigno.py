@@ -250,7 +250,7 @@ class TrignoSource(Source):
                     self.link.gaps += 1
                     self._warn_once(
                         label,
-                        f"{label} has gaps. Check its sensor's battery, and its distance from the base station.",
+                        f"{label} has gaps. Check its sensor's battery and distance from the base.",
                     )
                 if self._logged < MAX_LOGGED_DROPOUTS:
                     self._logged += 1
