@@ -17,7 +17,7 @@ MAX_GROUPS = 64
 # The fatigue index compares this many bursts at either end, but at most a third of all.
 ENDS = 3
 # Low and high rates, with room for a clock's error, and how far apart in time they may be compared.
-LOW_HZ, HIGH_HZ, PAIRED_S = 21.0, 47.5, 120.0
+LOW_HZ, HIGH_HZ, PAIRED_S = 21.0, 47.5, 60.0
 # The twitch at rest follows that on a contraction within this time.
 CONTROL_S = 15.0
 
@@ -42,8 +42,8 @@ class _Group:
         self._sums, self._counts = np.zeros((2, len(Figures._fields)))
         self.first: list[float] = []
         self.last: deque[float] = deque(maxlen=ENDS)
-        # For a group at a low rate: the sum and the count of its ratios to each group at a high one.
-        self.ratios: dict[_Group, tuple[float, int]] = {}
+        # For a group at a low rate: the sum, the count and the latest time of its ratios to each high one.
+        self.ratios: dict[_Group, tuple[float, int, float]] = {}
 
     def add(self, row: Row) -> None:
         figures = np.array([row[name] for name in Figures._fields])
@@ -93,15 +93,15 @@ class ForceSummary:
                 for other in groups:
                     other.ratios.pop(rarest, None)
             groups.append(group := _Group(row))
-        since_s = max(group.latest_s, row["start_s"] - PAIRED_S)
         group.add(row)
-        # Each is compared with its neighbour in time, so that fatigue between them counts little.
+        # Each is compared once, with its neighbour in time, so that fatigue between them counts little.
         for other in groups:
             low, high = sorted((group, other), key=lambda group: group.row["rate_hz"])
             is_pair = low.row["rate_hz"] <= LOW_HZ and high.row["rate_hz"] >= HIGH_HZ
-            if is_pair and other.latest_s > since_s and alike(row, other.row, "rate_hz", "pulses"):
-                total, count = low.ratios.get(high, (0.0, 0))
-                low.ratios[high] = total + low.last[-1] / high.last[-1], count + 1
+            total, count, paired_s = low.ratios.get(high, (0.0, 0, -math.inf))
+            is_free = other.latest_s > max(paired_s, group.latest_s - PAIRED_S)
+            if is_pair and is_free and alike(row, other.row, "rate_hz", "pulses"):
+                low.ratios[high] = total + low.last[-1] / high.last[-1], count + 1, group.latest_s
 
     def _control(self, row: Row) -> float:
         """The interpolated twitch technique."""
@@ -131,7 +131,7 @@ class ForceSummary:
         pairs = [
             (low.row["rate_hz"], high.row["rate_hz"], total / count)
             for low in self._groups
-            for high, (total, count) in low.ratios.items()
+            for high, (total, count, _) in low.ratios.items()
         ]
         low_hz, high_hz, ratio = max(
             pairs, key=lambda pair: np.rint(pair[:2]).tolist(), default=[math.nan] * 3

@@ -36,6 +36,10 @@ REST_SHARE, END_SHARE = 0.05, 0.01
 SIGNIFICANT = 5
 # An artifact in a slowly sampled or filtered force has its apex within this time of its stimulus.
 _SPIKE_MS, _MEDIAN_MS = 9, 41
+# A clipped top lasts at least this long, and its flanks are judged over at most this long.
+_FLAT_MS, _FLANK_MS = 6, 60
+# Values within this share of each other differ only by rounding.
+_EXACT = 1e-9
 
 
 class Figures(NamedTuple):
@@ -76,6 +80,7 @@ class Shape:
     ) -> None:
         self.baseline, self.drift, self.noise, self.early = math.nan, 0.0, math.nan, 0.0
         self._last_ms, self._between, self.is_unrelaxed = stimuli_ms[-1], between, False
+        self._is_burst = period_ms > 0
         time_ms = np.concatenate([np.arange(piece.start_ms, piece.stop_ms) for piece in pieces])
         force = np.concatenate([piece.force for piece in pieces])
         missing_ms = time_ms[np.isnan(force)]
@@ -100,7 +105,7 @@ class Shape:
         self.baseline, self._centre_ms = float(force[before].mean()), float(time_ms[before].mean())
         # A short baseline says little of its noise, so the roughness of the whole is a floor.
         roughness = np.median(np.abs(np.diff(force, 2))) / 0.6745 / math.sqrt(6)
-        self.noise = float(max(scatter, roughness, 1e-9 * np.abs(force).max()))
+        self.noise = float(max(scatter, roughness, _EXACT * np.abs(force).max()))
         if time_ms[-1] > self._last_ms + PEAKED_MS:
             after = slice(-BASELINE_MS, None)
             drift = (force[after].mean() - self.baseline) / (time_ms[after].mean() - self._centre_ms)
@@ -152,7 +157,11 @@ class Shape:
         figures = Figures(peak, time_ms[top] + _vertex(smooth, top), half_ms - _vertex(smooth, last), rate)
         if self.is_unrelaxed:
             return figures, [self.ending]
-        end = last + int(np.argmax(smooth[last:] <= max(END_SHARE * peak, smooth[last:].min())))
+        # Beyond one more half relaxation time, a wandering baseline would add more than the twitch does.
+        falling = smooth[last:][
+            : int(np.argmax(smooth[last:] <= REST_SHARE * peak) + np.nan_to_num(half_ms)) + 1
+        ]
+        end = last + int(np.argmax(falling <= max(END_SHARE * peak, falling.min())))
         return figures._replace(integral=sign * self._integral(end)), []
 
     def _rate_of_rise(self, force: Floats, top: int, peak: float) -> float:
@@ -176,16 +185,23 @@ class Shape:
         return np.concatenate([np.convolve(piece, _kernel(half_width), "valid") for piece in padded])
 
     def _is_clipped(self, sign: int, during: Bools, peak: float) -> bool:
-        """A top that is flat, exactly or within the noise, between flanks too steep for a rounded one."""
-        force = sign * self._force[during]
-        steps = np.diff(np.flatnonzero(np.diff(force)))  # A slow sensor's samples may each be held.
-        least_ms = max(6, 2 * np.median(steps)) if len(steps) else 6
-        for tolerance in (1e-9 * abs(force.max()), 5 * self.noise):
-            start, stop = max(runs(force >= force.max() - tolerance), key=lambda run: run[1] - run[0])
-            reach = min((stop - start) // 2, 20)
-            flanks = [force[at] for at in (start - reach, stop - 1 + reach) if 0 <= at < len(force)]
-            drop = force.max() - max(flanks, default=math.inf)
-            if stop - start > least_ms and drop > max(REST_SHARE * peak, 8 * tolerance):
+        """A flat top: one that has lost the baseline's noise, or has flanks too steep for a rounded one."""
+        force = sign * self._force
+        changes = np.abs(np.diff(force, prepend=np.inf)) > _EXACT * np.abs(force).max()
+        held_ms = np.diff(np.flatnonzero(changes[during]))  # A slow sensor's samples may each be held.
+        least_ms = max(_FLAT_MS, 2 * np.median(held_ms)) if len(held_ms) else _FLAT_MS
+        still_ms = max((stop - start for start, stop in runs(~changes[self.time_ms < 0])), default=0)
+        tops = [(force[during], _EXACT * np.abs(force).max())]
+        if not self._is_burst:  # Noise may be added after the clipping, but a tetanus has such a top too.
+            means = np.convolve(np.pad(force, 2, "edge"), np.full(5, 0.2), "valid")
+            tops.append((means[during], SIGNIFICANT * self.noise))
+        for values, tolerance in tops:
+            start, stop = max(runs(values >= values.max() - tolerance), key=lambda run: run[1] - run[0])
+            reach = min((stop - start) // 2, _FLANK_MS)
+            flanks = [values[at] for at in (start - reach, stop - 1 + reach) if 0 <= at < len(values)]
+            is_steep = values.max() - max(flanks, default=math.inf) > max(REST_SHARE * peak, 8 * tolerance)
+            is_noiseless = tolerance < self.noise and still_ms <= 2 and stop - start > 2 * least_ms
+            if is_noiseless or (is_steep and stop - start > least_ms):
                 return True
         return False
 
@@ -194,12 +210,12 @@ def _despiked(time_ms: Floats, force: Floats, stimuli_ms: Sequence[int]) -> Floa
     """Bridge what stands out from the running median at a stimulus: a Hampel filter, gated in time."""
     windows = sliding_window_view(np.pad(force, _MEDIAN_MS // 2, "median", stat_length=10), _MEDIAN_MS)
     median = np.median(windows, axis=1)
-    least = REST_SHARE * np.ptp(median[time_ms <= stimuli_ms[-1] + RISING_MS])
+    size = np.ptp(median[time_ms <= stimuli_ms[-1] + RISING_MS])
     sound = np.ones(len(force), bool)
     for excess in (force - median, median - force):
-        for start, stop in runs(excess > least):
-            apex_ms = time_ms[start + excess[start:stop].argmax()]
-            if np.abs(np.subtract(stimuli_ms, apex_ms)).min() <= _SPIKE_MS:
+        for start, stop in runs(excess > END_SHARE * size):
+            apex = start + excess[start:stop].argmax()
+            if excess[apex] > REST_SHARE * size and np.abs(stimuli_ms - time_ms[apex]).min() <= _SPIKE_MS:
                 sound[max(start - 2, 0) : stop + 2] = False
     return np.interp(time_ms, time_ms[sound], force[sound]) if sound.any() else force
 

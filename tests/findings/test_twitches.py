@@ -156,6 +156,24 @@ def test_a_spoilt_twitch_is_flagged_and_keeps_only_the_figures_that_hold(force, 
     assert summary["twitch"]["peak"] == pytest.approx(PEAK, rel=0.01)
 
 
+@pytest.mark.parametrize("share", [0.3, 0.9])
+def test_a_saturated_twitch_is_flagged_though_noise_is_added_to_its_top(share):
+    rows, _ = measured(noise(TIME_S, 0.02) - np.minimum(CLEAN, share * PEAK), STIMULI_S)
+    assert rows["flags"].tolist() == ["clipped"] * 3
+
+
+def test_a_tetanus_is_clipped_only_if_its_plateau_has_no_noise():
+    stimuli_s = burst(1, 100, 50)
+    fused = summed(TIME_S, stimuli_s, rise_s=0.02) + noise(TIME_S)
+    assert measured(fused, stimuli_s)[0]["flags"].tolist() == [""]
+    assert measured(np.minimum(fused, 0.97 * fused.max()), stimuli_s)[0]["flags"].tolist() == ["clipped"]
+
+
+def test_a_baseline_that_shifts_a_little_does_not_lengthen_the_integral():
+    rows, _ = measured(CLEAN + np.interp(TIME_S, (3.2, 3.3, 4.2, 4.3), (0, 0.3, 0.3, 0)), STIMULI_S)
+    np.testing.assert_allclose(rows.integral, exact()[-1], rtol=0.06)
+
+
 def test_twitches_that_run_into_each_other_are_flagged():
     stimuli_s = [*burst(1, 3, 4), *burst(4, 2, 3)]
     rows, _ = measured(summed(TIME_S, stimuli_s) + noise(TIME_S), stimuli_s)
@@ -205,6 +223,13 @@ def test_low_and_high_rates_give_their_ratio(low, high):
     assert summary["low_high_ratio"] == pytest.approx(force[6000:9000].max() / force.max(), rel=0.01)
     assert [summary["low_hz"], summary["high_hz"]] == pytest.approx([low[0], high[0]])
     assert math.isnan(summary["fatigue_index"])
+
+
+def test_rates_are_not_compared_across_the_fatigue_between_two_pairs():
+    time_s, stimuli_s = clock(9), [1.0, 1.01, 3.0, 3.1, 5.0, 5.01, 7.0, 7.1]
+    rows, summary = measured(summed(time_s, stimuli_s, np.repeat([10, 3], 4)), stimuli_s)
+    assert summary["low_high_ratio"] == pytest.approx(rows.peak[1] / rows.peak[0], rel=0.01)
+    assert summary["doublet"]["rate_hz"] == pytest.approx(100)
 
 
 def effort(time_s, start_s, level):

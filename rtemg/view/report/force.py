@@ -1,13 +1,13 @@
 """The report's section on force: twitches, doublets and bursts, beside their M waves."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from rtemg.core.results import Floats
 from rtemg.core.stream import Step, StreamInfo
-from rtemg.findings.force_summary import KINDS
+from rtemg.findings.force_summary import KINDS, alike
 from rtemg.findings.twitch_shape import FLAGS
 from rtemg.findings.twitches import Twitch, Twitches
 from rtemg.view import style
@@ -71,7 +71,7 @@ def section(force: Force, found: Mapping[str, Any] | None, pictures: Pictures) -
         yield tiles(headline)
     rows = [
         [
-            kind.capitalize(),
+            kind,
             mean["count"],
             mean["pulses"],
             number(mean["rate_hz"], ".3g", "Hz"),
@@ -140,7 +140,7 @@ def _chart(force: Force, kind: str, channel: int) -> bytes:
     from rtemg.view.report import charts
 
     traces, points = force.traces[kind].kept, force.points[kind].kept
-    when = [twitch.row["start_s"] if force.is_timed else twitch.row["twitch"] + 1 for twitch in points]
+    when = np.array([t.row["start_s"] if force.is_timed else t.row["twitch"] + 1 for t in points])
     peaks, emg_unit = (
         np.array([twitch.row["peak"] for twitch in points]),
         style.unit_text(force.info.units[channel]),
@@ -153,16 +153,19 @@ def _chart(force: Force, kind: str, channel: int) -> bytes:
             row = twitch.row
             shown_ms = 1e3 * (row["stop_s"] - row["start_s"]) + (200 if row["voluntary"] else 600)
             time_ms = np.arange(0, min(len(twitch.trace), int(shown_ms)), 1 + int(shown_ms // _TRACE_POINTS))
-            line = {
-                "color": colour if row["valid"] else style.FLAGGED,
-                "ls": "--" if row["voluntary"] else "-",
-            }
-            shapes.plot(time_ms, twitch.trace[time_ms], **line)
+            line = "--" if row["voluntary"] else "-"
+            shapes.plot(time_ms, twitch.trace[time_ms], line, color=colour if row["valid"] else style.FLAGGED)
         charts._name(
             shapes, "From dark (early) to light (late); grey: flagged", "force", "ms after the stimulus"
         )
-        course.plot(when, _percent(peaks), "o-", color=style.FATIGUE, label="peak force")
-        course.plot(when, _percent(waves_mv), "s-", color=style.CLEAN, label="M wave")
+        for place, like in enumerate(_by_rate(points)):
+            for values, colour, mark, name in (
+                (peaks, style.FATIGUE, "o-", "peak force"),
+                (waves_mv, style.CLEAN, "s-", "M wave"),
+            ):
+                course.plot(
+                    when[like], _percent(values[like]), mark, color=colour, label=None if place else name
+                )
         course.set_ylim(0, max(110, 1.05 * course.get_ylim()[1]))
         course.legend(loc="lower left", frameon=False)
         charts._name(course, "Force and M wave", "% of the first", "time (s)" if force.is_timed else "sweep")
@@ -174,6 +177,19 @@ def _chart(force: Force, kind: str, channel: int) -> bytes:
             charts._say(against, "not measurable")
         charts._name(against, "Force against M wave", "peak force", f"M wave ({emg_unit})")
         return charts._svg(figure)
+
+
+def _by_rate(points: Sequence[Twitch]) -> list[list[int]]:
+    """The places of those with one train and rate, since only they make a course."""
+    series: list[list[int]] = []
+    for at, twitch in enumerate(points):
+        like = (
+            own for own in series if alike(points[own[0]].row, twitch.row, "current_ma", "width_us", "pulses")
+        )
+        if (found := next(like, None)) is None:
+            series.append(found := [])
+        found.append(at)
+    return series
 
 
 def _percent(values: Floats) -> Floats:
