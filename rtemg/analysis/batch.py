@@ -1,8 +1,11 @@
 """Several files with the same settings, on all cores, into a folder each and one table."""
 
+import itertools
 import multiprocessing
 import os
+import re
 import signal
+import unicodedata
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ProcessPoolExecutor, as_completed
@@ -32,7 +35,11 @@ _COLUMNS = (
     "amplitude_loss",
 )  # fmt: skip
 # A BrainVision recording is read from its header.
-_PARTS = (".eeg", ".vmrk")
+PARTS = (".eeg", ".vmrk")
+# What no folder's name may hold or be on some system. A name has up to 255 bytes, less room for a number.
+_UNSAFE = re.compile(r'[\x00-\x1f\x7f\ud800-\udfff<>:"/\\|?*]')
+_DEVICE = re.compile(r"(con|prn|aux|nul|conin\$|conout\$|(com|lpt)[\d¹²³]) *(\..*)?", re.IGNORECASE)
+_MAX_NAME_BYTES = 200
 
 
 @dataclass(frozen=True)
@@ -71,6 +78,22 @@ class Outcome(NamedTuple):
     error: str = ""
 
 
+@dataclass(frozen=True)
+class Task:
+    """One file, which a process of its own can analyse."""
+
+    job: Job
+    file: Path
+    folder: Path
+
+    def analyze(self) -> Mapping[str, Any]:
+        recording, config = self.job.open(self.file)
+        return analyze_to_folder(recording, self.folder, config, **self.job.options)
+
+    def failed(self, error: str) -> Outcome:
+        return Outcome(self.file, self.folder, {}, error)
+
+
 def find_files(paths: Sequence[Path], out: Path) -> list[Path]:
     """The files, and in each folder those that could be recordings and those of the runs one level down."""
     found = []
@@ -90,7 +113,7 @@ def find_files(paths: Sequence[Path], out: Path) -> list[Path]:
 
 def _may_be_a_recording(file: Path) -> bool:
     hidden = file.name.startswith((".", "~$")) or file.stem.upper() in ("README", "LICENSE")
-    if hidden or not file.is_file() or (file.suffix.lower() in _PARTS and file.with_suffix(".vhdr").exists()):
+    if hidden or not file.is_file() or (file.suffix.lower() in PARTS and file.with_suffix(".vhdr").exists()):
         return False
     try:
         return not what_else(file)
@@ -98,51 +121,73 @@ def _may_be_a_recording(file: Path) -> bool:
         return True
 
 
+def folder_name(text: str) -> str:
+    """`text` as the name of one visible folder on any system, so never as a way out of its parent."""
+    name = _UNSAFE.sub("_", text).encode()[:_MAX_NAME_BYTES].decode(errors="ignore").strip(". ") or "file"
+    return f"_{name}" if _DEVICE.fullmatch(name) else name
+
+
+def _folded(name: str) -> str:
+    """Names with the same result are one on Windows or macOS."""
+    return unicodedata.normalize("NFC", name).casefold()
+
+
+def free_name(name: str, taken: set[str]) -> str:
+    """`name`, with a number if it is taken in any spelling. It is then added to those."""
+    known = set(map(_folded, taken))
+    names = (f"{name}-{number}" if number > 1 else name for number in itertools.count(1))
+    taken.add(found := next(name for name in names if _folded(name) not in known))
+    return found
+
+
 def result_folders(files: Sequence[Path], out: Path) -> dict[Path, Path]:
     """A folder for each, by the shortest of its names that no other file has, in any letter case."""
     spellings = [
-        (f.stem, f"{f.parent.name}-{f.stem}", f.name.replace(".", "-")) for f in map(Path.absolute, files)
+        [folder_name(name) for name in (f.stem, f"{f.parent.name}-{f.stem}", f.name.replace(".", "-"))]
+        for f in map(Path.absolute, files)
     ]
-    uses = Counter(name.casefold() for names in spellings for name in set(names))
+    uses = Counter(name for names in spellings for name in set(map(_folded, names)))
     uses[SUMMARY_FILE] += 2
+    names = [next((name for name in names if uses[_folded(name)] == 1), "") for names in spellings]
+    taken = {SUMMARY_FILE, *names}
     return {
-        file: out / next((name for name in names if uses[name.casefold()] == 1), f"{names[0]}-{number}")
-        for number, (file, names) in enumerate(zip(files, spellings, strict=True), 1)
+        file: out / (name or free_name(f"{own[0]}-{number}", taken))
+        for number, (file, name, own) in enumerate(zip(files, names, spellings, strict=True), 1)
     }
 
 
-def analyze_all(job: Job, folders: Mapping[Path, Path], go_on: Callable[[], bool]) -> Iterator[Outcome]:
+def analyze_all(
+    tasks: Sequence[Task], go_on: Callable[[], bool], processes: int | None = None
+) -> Iterator[Outcome]:
     """Each file's outcome as it is ready. Once `go_on` says no, the files that have not started fail."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    if (workers := min(cores, len(folders), 61)) == 1:  # Windows can wait for no more than 61.
-        for file, folder in folders.items():
-            yield _analyze(job, file, folder) if go_on() else Outcome(file, folder, {}, "interrupted")
+    if (workers := min(processes or cores, len(tasks), 61)) <= 1:  # Windows can wait for no more than 61.
+        for task in tasks:
+            yield _analyze(task) if go_on() else task.failed("interrupted")
         return
     context = multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(workers, context, signal.signal, (signal.SIGINT, signal.SIG_IGN)) as pool:
-        futures = {pool.submit(_analyze, job, file, folder): file for file, folder in folders.items()}
+        futures = {pool.submit(_analyze, task): task for task in tasks}
         for future in as_completed(list(futures)):
-            file = futures.pop(future)
+            task = futures.pop(future)
             try:
                 yield future.result()
             except BrokenProcessPool:
-                yield Outcome(file, folders[file], {}, "a process of the batch crashed; try this file alone")
+                yield task.failed("a process of the batch crashed; try this file alone")
             if not go_on():
                 break
-        for future, file in [(future, file) for future, file in futures.items() if future.cancel()]:
-            del futures[future]
-            yield Outcome(file, folders[file], {}, "interrupted")
+        for future in [future for future in futures if future.cancel()]:
+            yield futures.pop(future).failed("interrupted")
         yield from (future.result() for future in futures)
 
 
-def _analyze(job: Job, file: Path, folder: Path) -> Outcome:
+def _analyze(task: Task) -> Outcome:
     try:
-        recording, config = job.open(file)
-        return Outcome(file, folder, analyze_to_folder(recording, folder, config, **job.options))
+        return Outcome(task.file, task.folder, task.analyze())
     except (InputError, RunError, OSError) as error:
-        return Outcome(file, folder, {}, str(error).removeprefix(str(file)).lstrip(": "))
+        return task.failed(str(error).removeprefix(str(task.file)).lstrip(": "))
     except Exception as error:  # One file must not cost the others their table.
-        return Outcome(file, folder, {}, f"rtemg failed with {error!r}")
+        return task.failed(f"rtemg failed with {error!r}")
 
 
 def write_table(path: Path, outcomes: Sequence[Outcome]) -> None:

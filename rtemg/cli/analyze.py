@@ -98,7 +98,7 @@ def _analyze_one(job: "Job", file: Path, out: Path) -> None:
     from rtemg.analysis.folder import analyze_to_folder
 
     recording, config = job.open(file)
-    with _compiling(), _progress(recording.expected_samples) as go_on:
+    with _compiling(), progress_bar(recording.expected_samples) as go_on:
         summary = analyze_to_folder(recording, out, config, go_on=go_on, **job.options)
     _print_summary(summary, out)
     if not summary["complete"]:
@@ -107,19 +107,15 @@ def _analyze_one(job: "Job", file: Path, out: Path) -> None:
 
 def _analyze_several(job: "Job", paths: Sequence[Path], out: Path) -> None:
     from rtemg.analysis import batch
-    from rtemg.core.config import Config
-    from rtemg.engine import Engine, is_compiled
     from rtemg.store.writing import refuse_existing
 
     folders, table = batch.result_folders(batch.find_files(paths, out), out), out / batch.SUMMARY_FILE
     if table.exists() and any(file.exists() and table.samefile(file) for file in folders):
         raise InputError(f"the results would replace {table} itself; give another --out")
     refuse_existing(out, [table.name], job.options["overwrite"])
-    if not is_compiled():  # Or each process would do it.
-        with _compiling():
-            Engine(Config())
+    compiled_once()
     outcomes: dict[Path, batch.Outcome] = {}
-    with _progress(len(folders)) as go_on:
+    with progress_bar(len(folders)) as go_on:
         go_on(0)
         tasks = [batch.Task(job, file, folder) for file, folder in folders.items()]
         for outcome in batch.analyze_all(tasks, lambda: go_on(len(outcomes))):
@@ -142,6 +138,16 @@ def _analyze_several(job: "Job", paths: Sequence[Path], out: Path) -> None:
         )
 
 
+def compiled_once() -> None:
+    """Or each process would do it."""
+    from rtemg.core.config import Config
+    from rtemg.engine import Engine, is_compiled
+
+    if not is_compiled():
+        with _compiling():
+            Engine(Config())
+
+
 @contextlib.contextmanager
 def _compiling() -> Iterator[None]:
     from rtemg.engine import is_compiled
@@ -153,7 +159,7 @@ def _compiling() -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def _progress(expected: int) -> Iterator[Callable[[int], bool]]:
+def progress_bar(expected: int) -> Iterator[Callable[[int], bool]]:
     """Show a bar. Once there are results, Ctrl-C only asks the analysis to stop, so that it writes them."""
     from rich.console import Console
     from rich.progress import Progress
@@ -198,6 +204,8 @@ def _print_summary(summary: Mapping[str, Any], out: Path) -> None:
         for label, channel in summary["channels"].items():
             for finding in _findings(channel):
                 print(f"{label}: {finding}")
+        if force := summary["force"]:
+            print(f"{force['channel']}: {', '.join(_force_findings(force))}")
     else:
         print("No stimuli were found, so the report follows RMS and median frequency, as for voluntary EMG.")
     if edits := summary["edits"]:
@@ -235,6 +243,17 @@ def _findings(channel: Mapping[str, Any]) -> Iterator[str]:
             f"{found['pairs']} pairs {found['interval_ms']:g} ms apart; second over first: "
             f"M {_shown(found['m_ratio'], '.2f')}, H {_shown(found['h_ratio'], '.2f')}"
         )
+
+
+def _force_findings(force: Mapping[str, Any]) -> Iterator[str]:
+    yield f"{force['contractions']} contractions"
+    for kind in ("twitch", "doublet", "burst"):
+        if force[kind]:
+            yield f"{kind} peak {force[kind]['peak']:.3g} {force['unit']}".rstrip()
+    for key in ("fatigue_index", "low_high_ratio", "voluntary_activation"):
+        if force[key] is not None:
+            yield f"{key.replace('_', ' ')} {force[key]:.2f}"
+    yield from (f"{count} flagged {flag}" for flag, count in force["flags"].items() if count)
 
 
 def _channel_rows(channels: Mapping[str, Any]) -> list[tuple[str, ...]]:
