@@ -1,0 +1,1 @@
+"""A study: many files, each compared with its subject's baseline."""
