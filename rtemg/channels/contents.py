@@ -37,6 +37,8 @@ class Signal:
         start_s: Time of the first sample on the clock of the file's events.
         offset_s: Added to the stamps of its time column, gives a time that all groups share.
         head: The first values, for formats that do not say what a signal is.
+        row: The file has it as a row, and not as a column.
+        rate_text: The rate as it is written, where a separator leaves it in doubt, as in "2.000".
     """
 
     label: str
@@ -49,6 +51,8 @@ class Signal:
     start_s: float = 0.0
     head: Floats | None = None
     offset_s: float = 0.0
+    row: bool = False
+    rate_text: str = ""
 
 
 class Sweeps(NamedTuple):
@@ -58,12 +62,18 @@ class Sweeps(NamedTuple):
         lengths: Of each sweep, in rows.
         onset: The row of the stimulus in each; None if the file does not say.
         doses, dose_unit: Each sweep's intensity, where no signal holds it.
+        axes: The order in which the file has them, where its format leaves that open.
+        grounds: What that order was inferred from. Empty with `axes` means that the user must settle it.
+        onset_given: The user gave the onset, so it outranks a trigger.
     """
 
-    lengths: Sequence[int]
+    lengths: Sequence[int] = ()
     onset: int | None = None
     doses: Sequence[float] = ()
     dose_unit: str = ""
+    axes: Sequence[str] = ()
+    grounds: str = ""
+    onset_given: bool = False
 
 
 @dataclass

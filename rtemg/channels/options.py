@@ -5,10 +5,67 @@ import math
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from numbers import Real
-from typing import Self
+from typing import Any, NamedTuple, Self
+
+from numpy.typing import NDArray
 
 from rtemg.channels import naming
 from rtemg.core.errors import InputError
+
+SWEEPS, SAMPLES, CHANNELS = "sweeps", "samples", "channels"
+_AXIS_NAMES = {"trials": SWEEPS, "epochs": SWEEPS, "frames": SWEEPS, "time": SAMPLES, "muscles": CHANNELS}
+
+
+class Axes(NamedTuple):
+    """What the user says that the axes of an array are, or the rows and the columns of a table.
+
+    Attributes:
+        channels: How many there are, where they share an axis with the sweeps; otherwise 0.
+    """
+
+    order: tuple[str, ...]
+    channels: int = 0
+
+    @classmethod
+    def parse(cls, given: str | Sequence[str]) -> Self:
+        """From words such as "channels,samples,sweeps" or "samples,sweeps,channels=2"."""
+        text = ",".join(map(str, given)) if isinstance(given, list | tuple) else str(given)
+        parts = [word.strip().lower().partition("=") for word in text.split(",")]
+        plurals = (name if name == "time" else name.removesuffix("s") + "s" for name, _, _ in parts)
+        order = tuple(_AXIS_NAMES.get(name, name) for name in plurals)
+        counts = {name: count for name, (_, _, count) in zip(order, parts, strict=True) if count}
+        count, others = counts.pop(CHANNELS, "0"), sorted(name for name in order if name != SAMPLES)
+        shared = others == [CHANNELS, SWEEPS] and order[1] != SAMPLES
+        known = others in ([SWEEPS], [CHANNELS], [CHANNELS, SWEEPS], [SWEEPS, SWEEPS])
+        if (
+            not known
+            or order.count(SAMPLES) != 1
+            or counts
+            or not (count == "0" or (shared and count.isdecimal()))
+        ):
+            raise InputError(
+                f"the axes are {given!r}; give sweeps, samples and channels in the file's order, "
+                "such as channels,samples,sweeps or samples,sweeps"
+            )
+        return cls(order, int(count))
+
+    @property
+    def time_first(self) -> bool:
+        return self.order[0] == SAMPLES
+
+    def fitted(self, array: NDArray[Any]) -> NDArray[Any]:
+        """The array with as many axes as these."""
+        if array.ndim == 2 and self.channels and not array.shape[self.time_first] % self.channels:
+            samples = array.shape[not self.time_first]
+            array = array.reshape(
+                [{SAMPLES: samples, CHANNELS: self.channels}.get(n, -1) for n in self.order]
+            )
+        if array.ndim != len(self.order):
+            hint = ", or give a number of channels that divides them, as in samples,sweeps,channels=2"
+            raise InputError(
+                f"its shape is {array.shape}; name {array.ndim} axes in --axes{hint * (array.ndim == 2)}"
+            )
+        return array
 
 
 @dataclass(frozen=True)
@@ -20,10 +77,11 @@ class ReadOptions:
     unit: str | None = None
     sample_rate_hz: float | None = None
     other: str | Sequence[str | int] | None = None
-    dose: str | Sequence[float] | None = None
+    dose: str | float | Sequence[float] | None = None
     sweep_onset_ms: float | None = None
     start_s: float | None = None
     stop_s: float | None = None
+    axes: str | Sequence[str] | None = None
 
     def checked(self) -> Self:
         """Raises `InputError` for what is wrong whatever the file holds."""
@@ -41,6 +99,8 @@ class ReadOptions:
             raise InputError(
                 f"the start is {start_s!r} and the stop {stop_s!r}; give seconds from 0, in order"
             )
+        if self.axes is not None:
+            Axes.parse(self.axes)
         return self
 
 

@@ -41,7 +41,7 @@ def find_clocks(
             head = np.concatenate([head[:0], *(block[:, 1] for block in rows)])
         clock, stated_hz = _timing(contents, times[0], head, stated_hz, asked=given_hz is not None)
         clocks += [clock] if clock.step > 0 else []
-    return tuple(clocks), _rate(contents, stated_hz, given_hz)
+    return tuple(clocks), _rate(contents, signals[emg[0]].rate_text, stated_hz, given_hz)
 
 
 def _advances(time: Signal) -> bool:
@@ -94,8 +94,16 @@ def assumed_unit(label: str, unit_s: float | None) -> str:
     )
 
 
-def _rate(contents: Contents, stated_hz: float, given_hz: float | None) -> float:
+def _rate(contents: Contents, doubted: str, stated_hz: float, given_hz: float | None) -> float:
+    """`doubted` is a rate such as "2.000", for which `stated_hz` is what the time column gives."""
+    readings_hz = (float(doubted), float(doubted.replace(".", ""))) if doubted else ()
+    stated_hz = next((hz for hz in readings_hz if abs(stated_hz / hz - 1) < 1e-3), stated_hz)
     if given_hz is None:
+        if readings_hz and not stated_hz > 0:
+            raise InputError(
+                f"its rate is written {doubted}, which may be {readings_hz[0]:g} or {readings_hz[1]:g} Hz; "
+                "give --sample-rate HZ"
+            )
         if not 0 < stated_hz < MAX_STATED_RATE_HZ:
             raise InputError("it does not give a usable sample rate; give --sample-rate HZ")
         return float(stated_hz)

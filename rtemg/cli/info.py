@@ -13,14 +13,16 @@ def info(
     other: o.Other = None,
     dose: o.Dose = None,
     sweep_onset_ms: o.SweepOnset = None,
+    axes: o.Axes = None,
 ) -> None:
     """Show a file's signals, rate and units, and which of them would be analysed."""
     from rtemg.channels.options import ReadOptions
     from rtemg.files.overview import overview
 
-    found = overview(
-        file, ReadOptions(channels, trigger, unit, sample_rate_hz, other, o.dose_in(dose), sweep_onset_ms)
+    options = ReadOptions(
+        channels, trigger, unit, sample_rate_hz, other, o.dose_in(dose), sweep_onset_ms, axes=axes
     )
+    found = overview(file, options)
     print_table(found.facts)
     print()
     print_table([("Signal", "Rate", "Unit", "Used as"), *found.signals])

@@ -46,7 +46,10 @@ def _engine(name: str, metavar: str, text: str) -> Any:
     return option(name, metavar, text, "Engine (the defaults need no tuning)")
 
 
-FORMATS = "Text, WAV, NPY, NPZ, MAT, XDF, EDF, BDF, C3D, AcqKnowledge, Spike2 or BrainVision."
+FORMATS = (
+    "Text, Excel, WAV, NPY, NPZ, MAT, EEGLAB, HDF5, XDF, EDF, BDF, C3D, AcqKnowledge, Spike2, BrainVision "
+    "or BCI2000."
+)
 File = Annotated[Path, typer.Argument(metavar="FILE", help=FORMATS)]
 Channels = Annotated[
     str | None, typer.Option(metavar="A,B", help="The EMG channels. By default, those that look like EMG.")
@@ -62,11 +65,21 @@ Other = Annotated[
 ]
 Dose = Annotated[
     str | None,
-    option("--dose", "NAME|MA,MA", "The signal with the current, 'none', or each sweep's current."),
+    option(
+        "--dose",
+        "NAME|MA,MA",
+        "The signal with the current, 'none', each sweep's current, or one for all as 20mA.",
+    ),
 ]
 SweepOnset = Annotated[
     float | None,
     option("--sweep-onset", "MS", "The columns are sweeps, with the stimulus this far into each."),
+]
+Axes = Annotated[
+    str | None,
+    option(
+        "--axes", "A,B,C", "The order of sweeps, samples and channels in an array, or of rows and columns."
+    ),
 ]
 RigFile = Annotated[
     Path | None, option("--config", "rig.toml", "Settings, as `rtemg init` writes. Flags override them.")
@@ -136,9 +149,11 @@ class EngineFlags:
         ]
 
 
-def dose_in(text: str | None) -> str | list[float] | None:
-    """The `dose` of `rtemg.read`."""
+def dose_in(text: str | None) -> str | float | list[float] | None:
+    """The `dose` of `rtemg.read`. A single current needs its unit, since "2" names the signal ch2."""
     try:
+        if text and text.lower().endswith("ma"):
+            return float(text[:-2])
         return [float(word) for word in text.split(",")] if text and "," in text else text
     except ValueError:
         return text

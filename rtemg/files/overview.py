@@ -61,13 +61,32 @@ def _measure(recording: Recording) -> list[tuple[str, ...]]:
             stimuli += int((np.diff(chunk.trigger, prepend=high) & chunk.trigger).sum())
             high = bool(chunk.trigger[-1])
     rate_hz, trigger = recording.info.sample_rate_hz, recording.trigger_name
-    unmarked = f"{stimuli} sweeps" if recording._contents.sweeps else "none: stimuli are found in the EMG"
+    unmarked = f"{recording.sweeps} sweeps" if recording.sweeps else "none: stimuli are found in the EMG"
     return [
         ("Sample rate", f"{rate_hz:.8g} Hz"),
         ("Length", f"{samples / rate_hz:.3f} s, {samples} samples" + (f", {lost} in gaps" if lost else "")),
         ("EMG channels", str(len(recording.info.labels))),
         ("Trigger", f"{trigger}, {stimuli} marks" if trigger else unmarked),
+        *_sweeps(recording),
     ]
+
+
+def _sweeps(recording: Recording) -> list[tuple[str, ...]]:
+    if (sweeps := recording._contents.sweeps) is None:
+        return []
+    rate_hz, lengths = recording.info.sample_rate_hz, sweeps.lengths
+    samples = " to ".join(map(str, sorted({min(lengths), max(lengths)})))
+    facts: list[tuple[str, ...]] = [
+        ("Sweeps", f"{len(lengths)} of {samples} samples, {1e3 * max(lengths) / rate_hz:.4g} ms")
+    ]
+    if sweeps.axes:
+        facts.append(("Axes", f"{','.join(sweeps.axes)}, from {sweeps.grounds}"))
+    if sweeps.onset is not None and (sweeps.onset_given or not recording.trigger_name):
+        facts.append(("Stimulus", f"{1e3 * sweeps.onset / rate_hz:.4g} ms into each sweep"))
+    if doses := {stimulus.current_ma for stimulus in recording.stimuli if stimulus.current_ma >= 0}:
+        span = " to ".join(f"{dose:g}" for dose in sorted({min(doses), max(doses)}))
+        facts.append(("Doses", f"{span} {recording.info.dose_unit.replace('unknown', '')}".strip()))
+    return facts
 
 
 def _signals(contents: Contents, choice: Choice | None) -> list[tuple[str, ...]]:

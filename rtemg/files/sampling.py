@@ -15,7 +15,7 @@ from rtemg.channels.waveforms import Waveform
 from rtemg.core.errors import InputError
 from rtemg.core.results import Floats
 from rtemg.core.stream import Chunk, part_of
-from rtemg.files.sweeps import joining
+from rtemg.files.sweeps import joining, stack
 
 # A stimulus takes the dose from within this time of it, as the dose column may be a few rows early or late.
 _DOSE_REACH_S = 0.002
@@ -86,20 +86,22 @@ class Sampler:
             doses[:, 0] = np.multiply(
                 contents.sweeps.doses, naming.milliamperes_per(contents.sweeps.dose_unit) or 1
             )
+        onset = contents.sweeps.onset
+        if self._line is not None and not contents.sweeps.onset_given and (rows_at := self._triggers(parts)):
+            parts, onset = stack.aligned(parts, rows_at)
         cut = [
             Chunk(self._emg_mv(part), other=self._other(part, np.full(len(part), np.nan))) for part in parts
         ]
-        onset = contents.sweeps.onset
-        if self._line is not None and (away := self._swings(parts)).any():
-            onset = int(np.argmax(away > away.max() / 2))
         return joining.joined(cut, onset, doses, choice.rate_hz, contents.notes)
 
-    def _swings(self, parts: Sequence[Floats]) -> Floats:
-        """How far the trigger is from rest, on average, at each row of a sweep."""
-        shortest = min(map(len, parts))
-        line = np.nan_to_num([part[:shortest, self._at[self._line or 0]] for part in parts]).mean(axis=0)
-        swings: Floats = np.abs(line - np.median(line))
-        return swings
+    def _triggers(self, parts: Sequence[Floats]) -> list[int]:
+        """The row at which the trigger leaves its rest in each sweep; the usual row where it does not."""
+        lines = (np.nan_to_num(part[:, self._at[self._line or 0]]) for part in parts)
+        swings = [np.abs(line - np.median(line)) for line in lines]
+        # Its height may follow the dose, so each sweep is held against its own noise.
+        rows = [int(np.argmax(s > s.max() / 2)) if s.max() > 10 * np.median(s) else None for s in swings]
+        fired = sorted(row for row in rows if row is not None)
+        return [fired[len(fired) // 2] if row is None else row for row in rows] if fired else []
 
     def _emg_mv(self, rows: Floats) -> Floats:
         emg_mv = np.multiply(rows[:, self._emg], self._to_mv, order="C")

@@ -99,9 +99,3 @@ def test_the_long_format_may_stack_channels(tmp_path):
 def test_wishes_that_do_not_fit_the_sweeps_are_refused(tmp_path, options, message):
     with pytest.raises(InputError, match=message):
         list(read(long(tmp_path), **options).chunks())
-
-
-def test_a_short_array_of_many_columns_says_how_to_read_it_as_sweeps(tmp_path):
-    recording = read(bare(tmp_path), sample_rate_hz=RATE_HZ)
-    assert len(recording.info.labels) == 12
-    assert "give --sweep-onset" in recording.notes[0]

@@ -1,4 +1,4 @@
-"""What a notebook holds: an array, a pandas DataFrame or Series, or an MNE Raw."""
+"""What a notebook holds: an array, a pandas DataFrame or Series, or an MNE Raw or Epochs."""
 
 from collections import defaultdict
 from typing import Any
@@ -6,15 +6,27 @@ from typing import Any
 import numpy as np
 
 from rtemg.channels import naming
-from rtemg.channels.contents import HEAD_SAMPLES, Contents, Signal, as_floats, check_signal_count, from_memory
+from rtemg.channels.contents import (
+    HEAD_SAMPLES,
+    Contents,
+    Signal,
+    Sweeps,
+    as_floats,
+    check_signal_count,
+    from_memory,
+)
 from rtemg.core.errors import InputError
-from rtemg.files.formats.variables import describe, from_cube, is_numeric, time_first
+from rtemg.files.formats.variables import describe, from_cube, in_rows, is_numeric, time_first
+from rtemg.files.sweeps import stack, times
 
 
 def open_object(data: Any) -> Contents:
     """Neither library is imported: whoever has such an object has done that."""
     if hasattr(data, "ch_names") and hasattr(data, "annotations") and hasattr(data, "first_time"):
         return _from_raw(data)
+    if hasattr(data, "ch_names") and hasattr(data, "event_id"):
+        cube, about = data.get_data().swapaxes(1, 2), Sweeps(onset=times.onset_of(data.times))
+        return stack.stacked("MNE Epochs", _mne_signals(data, 0), cube, about)
     if hasattr(data, "iloc"):
         return _from_frame(data if hasattr(data, "columns") else data.to_frame())
     try:
@@ -28,8 +40,8 @@ def open_object(data: Any) -> Contents:
         )
     if array.squeeze().ndim == 3:
         return from_cube("array", "", array.squeeze(), {})
-    table = time_first("", array)
-    return Contents("array", describe("", table), from_memory(list(table.T)))
+    table = time_first("", array, row := in_rows(array))
+    return Contents("array", describe("", table, row), from_memory(list(table.T)))
 
 
 def _from_frame(frame: Any) -> Contents:
@@ -59,15 +71,20 @@ def _from_frame(frame: Any) -> Contents:
     return Contents("DataFrame", signals, from_memory(columns))
 
 
-def _from_raw(raw: Any) -> Contents:
-    volt, rate_hz = 107, float(raw.info["sfreq"])  # FIFF_UNIT_V
-    values, signals = raw.get_data(), []
-    for channel, kind in zip(raw.info["chs"], raw.get_channel_types(), strict=True):
+def _mne_signals(data: Any, samples: int) -> list[Signal]:
+    volt, rate_hz, signals = 107, float(data.info["sfreq"]), []  # FIFF_UNIT_V
+    for channel, kind in zip(data.info["chs"], data.get_channel_types(), strict=True):
         unit = "V" if channel["unit"] == volt and kind != "stim" else ""
         signals.append(
-            Signal(channel["ch_name"], unit, rate_hz, values.shape[1], kind="" if kind == "misc" else kind)
+            Signal(channel["ch_name"], unit, rate_hz, samples, kind="" if kind == "misc" else kind)
         )
     check_signal_count(len(signals))
+    return signals
+
+
+def _from_raw(raw: Any) -> Contents:
+    values = raw.get_data()
+    signals = _mne_signals(raw, values.shape[1])
     events = defaultdict(list)
     for onset_s, text in zip(raw.annotations.onset, raw.annotations.description, strict=True):
         events[str(text)].append(onset_s - raw.first_time)

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from rtemg.channels.contents import BLOCK_SAMPLES, Contents, as_floats
 from rtemg.core.errors import InputError
 from rtemg.core.results import Floats
-from rtemg.files.formats.variables import describe, from_cube, from_variables, is_numeric, time_first
+from rtemg.files.formats.variables import describe, from_cube, from_variables, in_rows, is_numeric, time_first
 
 # An NPZ is unpacked into memory. A longer recording fits in an NPY, which is read in pieces.
 MAX_UNPACKED_BYTES = 4 * 2**30
@@ -27,12 +27,13 @@ def open_file(path: Path) -> Contents:
         raise InputError("this is not a NumPy file")
     if (cube := _array(path).squeeze()).ndim == 3 and is_numeric(cube) and cube.size:
         return from_cube("NumPy", "", np.array(cube), {})
-    signals = [signal for name, table in _mapped(path).items() for signal in describe(name, table)]
+    row = is_numeric(cube) and in_rows(cube)
+    signals = [signal for name, table in _mapped(path, row).items() for signal in describe(name, table, row)]
 
     def load(indices: Sequence[int]) -> Iterator[Floats]:
         for start in range(0, signals[0].samples, BLOCK_SAMPLES):
             # The pages of a map that stayed open would count as memory in use.
-            rows = [table[start : start + BLOCK_SAMPLES] for table in _mapped(path).values()]
+            rows = [table[start : start + BLOCK_SAMPLES] for table in _mapped(path, row).values()]
             columns = [column for table in rows for column in table.T]
             yield np.column_stack([as_floats(columns[index]) for index in indices])
 
@@ -48,14 +49,14 @@ def _array(path: Path) -> NDArray[Any]:
         raise
 
 
-def _mapped(path: Path) -> dict[str, NDArray[Any]]:
+def _mapped(path: Path, row: bool) -> dict[str, NDArray[Any]]:
     array = _array(path)
     fields = {name: array[name] for name in array.dtype.names} if array.dtype.names else {"": array}
     if not array.size or not any(is_numeric(field) for field in fields.values()):
         raise InputError(
             f"it holds {array.dtype} of shape {array.shape}; save (samples, channels) real numbers"
         )
-    return {name: time_first(name, field) for name, field in fields.items() if is_numeric(field)}
+    return {name: time_first(name, field, row) for name, field in fields.items() if is_numeric(field)}
 
 
 def _open_archive(path: Path) -> Contents:

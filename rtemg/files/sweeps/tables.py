@@ -1,242 +1,143 @@
-"""Recognises a table of separate sweeps, and gives it as sweeps in turn with a column for each channel."""
+"""Decides whether a file holds separate sweeps, and settles their axes, stimulus and doses."""
 
 import dataclasses
-import math
-import re
-from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 
-from rtemg.channels import naming, timebase, waveforms
-from rtemg.channels.contents import Contents, Signal, Sweeps, from_memory
-from rtemg.channels.options import ReadOptions, is_none
-from rtemg.channels.time_columns import assumed_unit
-from rtemg.core.config import MAX_CHANNELS
+from rtemg.channels import timebase
+from rtemg.channels.contents import HEAD_SAMPLES, Contents, Sweeps, from_memory
+from rtemg.channels.options import CHANNELS, SWEEPS, Axes, ReadOptions, is_none
 from rtemg.core.errors import InputError
 from rtemg.core.results import Floats
-
-# Longer parts are blocks of a continuous recording, unless their time starts before a stimulus.
-_MAX_SWEEP_S, _MAX_TRIGGERED_SWEEP_S = 1.0, 5.0
-# A table of many nameless columns that is shorter than this is a set of sweeps.
-_SHORT_S, _MANY = 0.25, 10
-_SWEEP = re.compile(r"\b(sweep|trial|trace|epoch|episode|rep|repetition)s?\b")
-_SWEEP_NUMBER = re.compile(
-    r"(sweep|trial|trace|epoch|episode|rep|recording|frame)( (index|id|no|nr|num|number))?"
-)
-_CHANNEL = re.compile(r"(channel|muscle|sensor|electrode)( (index|id|name|no|number))?")
-_DOSE_NAME = re.compile(
-    r"(?:.*?[ _=])??(\d+(?:[.,]\d+)?)[ _]?((?i:[muµ] ?A)|V|%)(?:[ _.#(]+\d+\)?)?|(\d+(?:\.\d+)?)(?:\.\d+)?"
-)
+from rtemg.files.sweeps import axes, columns, long, names, rows, stack, times
 
 
 def recognise(contents: Contents, options: ReadOptions) -> Contents:
     """`contents`, or if they are sweeps, their signals with `sweeps` set as the options ask."""
-    if not contents.sweeps and not contents.replay and contents.format != "XDF":
-        contents = _from_rows(contents) or _from_columns(contents, options) or contents
-        if not contents.sweeps:
-            _refuse_stacked_channels(contents.signals)
-    given = None if options.dose is None or isinstance(options.dose, str) else options.dose
+    wanted, lists = None if options.axes is None else Axes.parse(options.axes), contents.lists
+    if contents.replay or contents.format == "XDF":
+        if wanted:
+            raise InputError("--axes is for arrays and tables, and this file names its own")
+    elif contents.sweeps:
+        contents = stack.rearranged(contents, wanted) if wanted else contents
+    else:
+        contents = _as_told(contents, options, wanted) if wanted else _as_found(contents, options)
     if (sweeps := contents.sweeps) is None:
         if options.sweep_onset_ms is not None:
             raise InputError("--sweep-onset is for separate sweeps, and this is one continuous recording")
-        if given is not None:
+        if not (options.dose is None or isinstance(options.dose, str)):
             raise InputError(
                 "a list of doses is for separate sweeps; give --sweep-onset, or --dose with a name"
             )
         return contents
-    if given is not None:
-        if np.shape(given) != (len(sweeps.lengths),):
-            raise InputError(f"it has {len(sweeps.lengths)} sweeps, but {np.size(given)} doses were given")
-        sweeps = sweeps._replace(doses=[float(dose) for dose in given], dose_unit="mA")
-    elif options.dose is not None:
-        sweeps = sweeps._replace(doses=()) if is_none(options.dose) or len(contents.signals) > 1 else sweeps
+    if sweeps.axes and not sweeps.grounds:
+        raise InputError(_doubt(sweeps, len(contents.signals)))
+    sweeps = _with_doses(dataclasses.replace(contents, lists=lists), sweeps, options)
     rate_hz = options.sample_rate_hz or contents.signals[-1].rate_hz
     if options.sweep_onset_ms is not None and rate_hz > 0:
-        sweeps = sweeps._replace(onset=round(options.sweep_onset_ms * rate_hz / 1e3))
+        sweeps = sweeps._replace(onset=round(options.sweep_onset_ms * rate_hz / 1e3), onset_given=True)
     contents.notes.append(
         f"It holds {len(sweeps.lengths)} separate sweeps, so times are not those of the experiment."
     )
+    if sweeps.axes and sweeps.grounds not in ("--axes", "--sweep-onset"):
+        contents.notes.append(
+            f"Its axes are taken for {','.join(sweeps.axes)}, from {sweeps.grounds}. If wrong, give --axes."
+        )
     # The hum's phase jumps from one sweep to the next, so it cannot be followed.
     return dataclasses.replace(contents, sweeps=sweeps, events={}, settings={"mains_hz": "off"})
 
 
-def _time_column(signals: Sequence[Signal]) -> int | None:
-    """The one that is named so, or a nameless first one."""
-    named = [i for i, s in enumerate(signals) if s.named and naming.is_time(s.label, s.unit)]
-    if named or signals[0].named or signals[0].head is None:
-        return named[0] if len(named) == 1 and signals[named[0]].head is not None else None
-    with np.errstate(all="ignore"):
-        steps = np.diff(signals[0].head[1:])
-        step = np.median(steps) if len(steps) > 8 else math.nan
-        return 0 if step > 0 and np.mean(np.abs(steps / step - 1) < 0.3) > 0.9 else None
-
-
-def _rate_hz(time: Signal, times: Floats, notes: list[str]) -> float:
-    """From the time column of one sweep. NaN if it only counts samples."""
-    step = timebase.step_of(times)
-    if time.rate_hz > 0 or (step == 1 and not naming.is_time(time.label, time.unit)):
-        return time.rate_hz
-    if (unit_s := naming.time_unit(time.label, time.unit)) is None:
-        unit_s = timebase.guess_unit(step)
-        notes += [assumed_unit(time.label, unit_s)] if unit_s not in (None, 1) else []
-    return timebase.rate_of(times, unit_s or math.nan)
-
-
-def _onset(times: Floats) -> int | None:
-    """Time 0 is the stimulus if some time lies before it. A sweep that starts at 0 may have a baseline."""
-    return round(-times[0] / timebase.step_of(times)) if times[0] < 0 <= times[-1] else None
-
-
-def _named(signals: Sequence[Signal], pattern: re.Pattern[str]) -> int | None:
-    return next(
-        (i for i, s in enumerate(signals) if s.named and pattern.fullmatch(naming.words(s.label))), None
+def _doubt(sweeps: Sweeps, channels: int) -> str:
+    swapped = [{SWEEPS: CHANNELS, CHANNELS: SWEEPS}.get(name, name) for name in sweeps.axes]
+    count = len(sweeps.lengths)
+    return (
+        f"nothing shows which of its axes has the sweeps; give --axes {','.join(sweeps.axes)} for {count} "
+        f"sweeps of {channels} channels, or --axes {','.join(swapped)} for {channels} sweeps of {count}"
     )
 
 
-def _from_rows(contents: Contents) -> Contents | None:
-    """The long format: the time starts again with each sweep, and perhaps with each of its channels."""
-    signals, notes = contents.signals, list[str]()
-    number, channel, time = _named(signals, _SWEEP_NUMBER), _named(signals, _CHANNEL), _time_column(signals)
-    if time is None and number is not None and naming.words(signals[number].label) != "frame":
-        time = next((i for i, s in enumerate(signals) if i != number and naming.is_counter(s.label)), None)
-    if time is None or (head := signals[time].head) is None or len({s.group for s in signals}) > 1:
-        return None
-    counts = waveforms.count_of(head)
-    if number is None and counts and counts.modulus > 0 and head[0] >= 0 and not signals[time].named:
-        return None  # A counter that wraps.
-    starts = _restarts(head if number is not None else timebase.unwrapped(head, None))
-    first = np.unique(head[: starts[0]][np.isfinite(head[: starts[0]])]) if len(starts) else head[:0]
-    if len(first) < 8 or (len(starts) < 2 and number is None and first[0] >= 0):
-        return None
-    rate_hz = _rate_hz(signals[time], first, notes)
-    length = np.median(np.diff(starts)) * len(first) / starts[0] if len(starts) > 1 else len(first)
-    if length > (_MAX_TRIGGERED_SWEEP_S if first[0] < 0 else _MAX_SWEEP_S) * np.fmax(rate_hz, 1000) + 1:
-        return None
-    table = np.concatenate(list(contents.load(range(len(signals)))))
-    table = table[np.isfinite(table).any(axis=1)]
-    kept = [i for i in range(len(signals)) if i not in (time, number, channel)]
-    parts = [table] if channel is None else _by_channel(table, channel, signals[channel].label)
-    lengths = np.diff([0, *_restarts(parts[0][:, time]), len(parts[0])]).tolist()
-    described, columns = [], []
-    for index in kept:
-        signal = signals[index]
-        # What is the same throughout each sweep is a setting, however it is named.
-        sweeps = np.split(parts[0][:, index], np.cumsum(lengths)[:-1])
-        setting = all(len(np.unique(sweep)) == 1 for sweep in sweeps)
-        if setting and naming.is_trigger(signal.label):
-            signal = dataclasses.replace(signal, kind="intensity")
-        for part in parts[:1] if setting else parts:
-            suffix = f" {part[0, channel]:g}" if len(parts) > 1 and not setting else ""
-            described.append(dataclasses.replace(signal, label=signal.label + suffix))
-            columns.append(part[:, index])
-    return _stacked(contents, described, columns, rate_hz, Sweeps(lengths, _onset(first)), notes)
+def _as_found(contents: Contents, options: ReadOptions) -> Contents:
+    signals, asked = contents.signals, options.sweep_onset_ms is not None
+    heads = [s.head for s in signals if s.head is not None and len(s.head) == signals[0].samples]
+    whole = axes.MIN_SAMPLES <= len(heads) == len(signals) and len(heads[0]) < HEAD_SAMPLES
+    if whole and not signals[-1].row and rows.runs_along_rows(_labels(contents), np.column_stack(heads)):
+        contents = _turned(contents)
+    if contents.sweeps:
+        return contents
+    found = long.from_long(contents, options.sample_rate_hz, asked)
+    found = found or (_from_blocks(contents, single=False) if asked else None)
+    found = found or columns.from_columns(contents, options.sample_rate_hz, asked)
+    if found is None:
+        long.refuse_stacked_channels(contents.signals)
+    return found or contents
 
 
-def _restarts(times: Floats) -> list[int]:
-    known = np.flatnonzero(np.isfinite(times))
-    with np.errstate(all="ignore"):
-        back = np.diff(times[known]) < -0.5 * np.ptp(times[known]) if len(known) else np.empty(0, bool)
-    return list(known[1:][back].tolist())
+def _as_told(contents: Contents, options: ReadOptions, wanted: Axes) -> Contents:
+    if wanted.time_first == contents.signals[-1].row:
+        contents = _turned(contents)
+    if not contents.sweeps and SWEEPS in wanted.order:
+        contents = columns.from_columns(contents, options.sample_rate_hz, asked=True) or contents
+    if contents.sweeps:
+        return stack.rearranged(contents, wanted) if contents.sweeps.axes else contents
+    # With the time of a stimulus, these channels are those of a single sweep.
+    return (options.sweep_onset_ms is not None and _from_blocks(contents, single=True)) or contents
 
 
-def _by_channel(table: Floats, channel: int, label: str) -> list[Floats]:
-    names = np.unique(table[:, channel])
-    parts = [table[table[:, channel] == name] for name in names[: MAX_CHANNELS + 1]]
-    if np.isnan(names).any() or len(names) > MAX_CHANNELS or len(set(map(len, parts))) > 1:
-        raise InputError(f"its column {label!r} stacks channels by name or unevenly; save a column for each")
-    return parts
-
-
-def _refuse_stacked_channels(signals: Sequence[Signal]) -> None:
-    """A continuous table in long form, read row by row, would be one channel at a multiple of the rate."""
-    if (channel := _named(signals, _CHANNEL)) is None or (head := signals[channel].head) is None:
-        return
-    names = np.unique(head)
-    clocks = (s.head for s in signals if s.head is not None and naming.is_time(s.label, s.unit))
-    repeats = any(len(np.unique(times)) <= 0.55 * len(times) for times in clocks)
-    if repeats and (np.isnan(names).all() or 1 < len(names) <= MAX_CHANNELS):
-        raise InputError(
-            f"its column {signals[channel].label!r} stacks several channels; save a column for each"
-        )
-
-
-def _from_columns(contents: Contents, options: ReadOptions) -> Contents | None:
-    """A column for each sweep. Their intensities may be their names, a first row, or a list beside them."""
-    signals, notes = contents.signals, list[str]()
-    asked = options.sweep_onset_ms is not None
-    time, longest = _time_column(signals), max(signal.samples for signal in signals)
-    if time is not None and signals[time].samples < longest:
-        time = None
-    kept = [i for i, s in enumerate(signals) if i != time and s.samples == longest]
-    kept = [i for i in kept if not (signals[i].named and naming.is_counter(signals[i].label))]
-    kept = [i for i in kept if (head := signals[i].head) is None or np.isfinite(head).any()]
-    if len(kept) < (1 if asked else 2):
-        return None
-    columns, times = [signals[index] for index in kept], None if time is None else signals[time].head
-    rate_hz, dose_row = columns[0].rate_hz, False
-    if time is not None and times is not None and len(times) > 8:
-        # The cell above the times is empty, a word, or a number that is out of step with them.
-        with np.errstate(all="ignore"):
-            dose_row = not abs((times[1] - times[0]) / (times[2] - times[1]) - 1) < 0.6
-        dose_row = dose_row and all(not s.named and s.head is not None and s.head[0] >= 0 for s in columns)
-        times = times[int(dose_row) :]
-        rate_hz = _rate_hz(signals[time], times, notes)
-    doses, dose_unit = _doses_in_names(columns)
-    listed = [s for s in contents.lists.items() if len(s[1]) == len(columns)]
-    length_s, nameless = (
-        longest / (options.sample_rate_hz or rate_hz),
-        not any(signal.named for signal in columns),
-    )
-    before = times is not None and times[0] < 0
-    told = bool(doses or listed) or all(_SWEEP.search(naming.words(signal.label)) for signal in columns)
-    if not (
-        asked
-        or (told and not length_s > (_MAX_TRIGGERED_SWEEP_S if before else _MAX_SWEEP_S))
-        or (nameless and (before or dose_row) and len(columns) > 2 and length_s <= _MAX_SWEEP_S)
-        or (nameless and times is not None and len(columns) >= _MANY and length_s < _SHORT_S)
-    ):
-        if len(columns) >= _MANY and length_s < _MAX_SWEEP_S:
-            contents.notes.append(
-                "Each column is taken for a channel. If each is a sweep, give --sweep-onset."
-            )
-        return None
-    table = np.concatenate(list(contents.load([*kept, *([] if time is None else [time])])))
-    table = table[np.isfinite(table).any(axis=1), : len(kept)]
-    if dose_row:
-        doses, table = table[0].tolist(), table[1:]
-    elif listed:
-        doses, dose_unit = listed[0][1].tolist(), naming.split_unit(listed[0][0])[1]
-    units = {signal.unit for signal in columns if not (doses and dose_unit and signal.unit == dose_unit)}
-    if len(units) > 1:
-        raise InputError(
-            f"its sweeps differ in unit ({', '.join(sorted(map(repr, units)))}); save them in one"
-        )
-    sweeps = Sweeps([len(table)] * len(kept), None if times is None else _onset(times), doses, dose_unit)
-    return _stacked(contents, [Signal("EMG", "".join(units))], [table.T.ravel()], rate_hz, sweeps, notes)
-
-
-def _doses_in_names(columns: Sequence[Signal]) -> tuple[list[float], str]:
-    """Names such as "12.5 mA" or "20". Whole numbers in a row are those of channels."""
-    names = (
-        f"{s.label} {s.unit}" if naming.milliamperes_per(s.unit) and s.unit not in s.label else s.label
-        for s in columns
-    )
-    found = [match for name in names if (match := _DOSE_NAME.fullmatch(name))]
-    units = {match[2] or "" for match in found}
-    if len(found) < len(columns) or len(units) > 1:
-        return [], ""
-    doses = [float((match[1] or match[3]).replace(",", ".")) for match in found]
-    numbered = units == {""} and (np.diff(doses) == 1).all()
-    return ([], "") if numbered else (doses, units.pop())
-
-
-def _stacked(
-    contents: Contents, signals: list[Signal], columns: Sequence[Floats], rate_hz: float, sweeps: Sweeps,
-    notes: Sequence[str],
-) -> Contents:  # fmt: skip
-    signals = [
-        dataclasses.replace(signal, rate_hz=rate_hz, samples=len(column), group=None, head=None)
-        for signal, column in zip(signals, columns, strict=True)
+def _labels(contents: Contents) -> list[str]:
+    return [
+        "" if not s.named else s.label if s.unit in s.label else f"{s.label} ({s.unit})"
+        for s in contents.signals
     ]
-    contents.notes.extend(notes)
-    return Contents(contents.format, signals, from_memory(columns), notes=contents.notes, sweeps=sweeps)
+
+
+def _turned(contents: Contents) -> Contents:
+    """The table with its signals taken for samples."""
+    signals, last = contents.signals, contents.signals[-1]
+    kept = [index for index, signal in enumerate(signals) if signal.samples == last.samples]
+    table = np.concatenate(list(contents.load(kept)))
+    if last.row:
+        turned = stack.nameless(len(table), last.unit, last.rate_hz)
+        for signal, values in zip(turned, table, strict=True):
+            signal.samples, signal.head = len(values), values
+        return dataclasses.replace(contents, signals=turned, load=from_memory(list(table)))
+    labels = _labels(contents)
+    found = rows.from_rows(contents.format, [labels[index] for index in kept], table, {}, last)
+    return dataclasses.replace(found, notes=[*contents.notes, *found.notes], lists=contents.lists)
+
+
+def _from_blocks(contents: Contents, single: bool) -> Contents | None:
+    """Each of the blocks that a reader has joined with gaps as a sweep. `single` allows just one."""
+    signals = contents.signals
+    longest, clocks = max(signals, key=lambda signal: signal.samples), times.time_columns(signals)
+    kept = [i for i, signal in enumerate(signals) if signal.group == longest.group and i not in clocks]
+    if not kept:
+        return None
+    table, rate_hz = np.concatenate(list(contents.load(kept))), longest.rate_hz
+    if clocks and (stamps := signals[clocks[0]].head) is not None:
+        rate_hz = times.rate_of(signals[clocks[0]], stamps, contents.notes)
+    edges = np.flatnonzero(np.diff(np.isnan(table).all(axis=1), prepend=True, append=True)).tolist()
+    runs = [table[start:stop] for start, stop in pairwise(edges)]
+    joined = len(runs) > 2 and all(abs(len(gap) - timebase.JOINT_S * rate_hz) < 1 for gap in runs[1::2])
+    parts: list[Floats] = runs[::2] if joined else [table]
+    described = [dataclasses.replace(signals[index], rate_hz=rate_hz) for index in kept]
+    return (
+        stack.stacked(contents.format, described, parts, None, contents.notes) if joined or single else None
+    )
+
+
+def _with_doses(contents: Contents, sweeps: Sweeps, options: ReadOptions) -> Sweeps:
+    """The user's doses, else those of the sweeps, else a single one that the file gives for all."""
+    given, count = options.dose, len(sweeps.lengths)
+    if given is None:
+        single = [(name, values) for name, values in contents.lists.items() if len(values) == 1]
+        if len(single) == 1 and not len(sweeps.doses):
+            return sweeps._replace(
+                doses=single[0][1].tolist() * count, dose_unit=names.dose_unit_in(single[0][0])
+            )
+        return sweeps
+    if isinstance(given, str):
+        return sweeps._replace(doses=()) if is_none(given) or len(contents.signals) > 1 else sweeps
+    if np.shape(given) not in ((), (count,)):
+        raise InputError(f"it has {count} sweeps, but {np.size(given)} doses were given")
+    return sweeps._replace(doses=np.broadcast_to(given, count).astype(float).tolist(), dose_unit="mA")

@@ -98,6 +98,36 @@ SAME = {
     "clock times": table(rows=[f"12:30:0{row}" for row in ROWS]),
     "rate remark": "Sampling rate: 2 kHz\n" + table(HEADER[9:], [row[7:] for row in ROWS]),
     "rate row": table("Biceps (mV),Triceps (mV)\n2000 Hz,2000 Hz\n0.0005 s,0.0005 s", [r[7:] for r in ROWS]),
+    "a rate with a point for thousands": "Sampling rate: 2.000 Hz\n" + table(),
+    "the same among decimal commas": "Fs: 2.000 Hz\n" + european(table(HEADER[9:], [r[7:] for r in ROWS])),
+    "a rate in kHz with a comma": "Fs: 2,000 kHz\n" + table(HEADER[9:], [row[7:] for row in ROWS]),
+    "a rate with a space": "Fs: 2\u00a0000 Hz\n" + table(HEADER[9:], [row[7:] for row in ROWS]),
+    "a rate with both marks": "Fs: 2.000,0 Hz\n" + table(HEADER[9:], [row[7:] for row in ROWS]),
+    "keys over a rate with a point": "type,frequency,units\nrecord,2.000,mV\n\n"
+    + table("time,Biceps,Triceps"),
+    "each time column after its signal": table(
+        "ACC (G), ACC Time Series (s), Biceps (mV), X (s), Triceps (mV), X (s)",
+        [
+            (f"{a}, {n / 100}" if n < 15 else ", ") + f", {a}, {n / 2000}, {b}, {n / 2000}"
+            for n, (a, b) in enumerate(EMG_MV)
+        ],
+    ),
+    "time columns apart from their signals": table(
+        "Biceps Time Series (s), Triceps Time Series (s), ACC Time (s), Biceps (mV), Triceps (mV), ACC (G)",
+        [f"{n / 2000}, {n / 2000}, {n / 100}, {a}, {b}, {a}" for n, (a, b) in enumerate(EMG_MV)],
+    ),
+    "a serial monitor in quotes": table(
+        "", [f'"12:00:00.000 -> {line}"'.replace(",", '","') for line in (HEADER, *ROWS)]
+    ),
+    "a serial plotter in quotes": table(
+        "", [f'"t:{n * 500}","Biceps:{a} mV","Triceps:{b} mV"' for n, (a, b) in enumerate(EMG_MV)]
+    ),
+    "each line in quotes": table(f'"{HEADER}"', [f'"{row}"' for row in ROWS]),
+    "LabVIEW with decimal commas": european(
+        "LabVIEW Measurement,\nY_Unit_Label,mV,mV,\nDelta_X,0.0005,0.0005,\n***End_of_Header***,,,\n"
+        + table("X_Value,Biceps,Triceps,Comment", [row[6:] for row in ROWS]),
+        "\t",
+    ),
     "typeset minus": table().replace("-", "−"),
     "negatives in brackets": re.sub(r"-([\d.]+)", r"(\1)", table()),
     "first time missing": table(rows=["#DIV/0!" + ROWS[0][6:], *ROWS[1:]]),
@@ -193,6 +223,30 @@ def test_a_damaged_first_value_is_not_taken_for_the_name_of_its_column(tmp_path)
     np.testing.assert_array_equal(recording.emg_mv[:, 0], [np.nan, *EMG_MV[1:, 0]])
 
 
+COUNTS = 512 + (40 * EMG_MV[:, :1]).astype(int)
+
+
+@pytest.mark.parametrize(
+    ("header", "cell"), [("micros,emg", "about 0"), ("micros,emg", "start"), ("", "at 0")]
+)
+def test_a_word_in_the_first_time_cell_of_whole_numbers_costs_neither_row_nor_names(tmp_path, header, cell):
+    rows = [f"{1000 * n or cell},{count}" for n, (count,) in enumerate(COUNTS)]
+    recording = saved(tmp_path, table(header, rows), sample_rate_hz=None if header else 1000)
+    assert (recording.info.labels, recording.info.sample_rate_hz) == (("emg" if header else "ch2",), 1000)
+    np.testing.assert_array_equal(recording.emg_mv, COUNTS)
+
+
+@pytest.mark.parametrize("mark", ".,")
+@pytest.mark.parametrize(
+    ("name", "times"), [("millis", range(900, 1200)), ("micros", range(900_000, 1_200_000, 1000))]
+)
+def test_whole_numbers_may_have_their_thousands_marked(tmp_path, mark, name, times):
+    rows = [f"{time:,};{count}".replace(",", mark) for time, (count,) in zip(times, COUNTS, strict=True)]
+    recording = saved(tmp_path, table(f"{name};emg", rows))
+    assert recording.info.sample_rate_hz == 1000
+    np.testing.assert_array_equal(recording.emg_mv, COUNTS)
+
+
 def test_a_row_whose_values_may_have_moved_is_a_gap(tmp_path):
     recording = saved(tmp_path, table(rows=[*ROWS[:100], "0.0500,0,25,0.5", *ROWS[101:]]))
     assert np.argwhere(np.isnan(recording.emg_mv)).tolist() == [[100, 0], [100, 1]]
@@ -215,7 +269,8 @@ def test_columns_that_are_not_emg_are_left_out(tmp_path, names, emg):
     recording = saved(tmp_path, table("t," + names, rows))
     assert recording.info.labels == emg
     assert recording.trigger_name is None
-    assert "Not analysed" in recording.notes[0]
+    left = set(names.split(",")) - set(recording.info.other_labels) - {"current_ma"}
+    assert ("Not analysed" in "".join(recording.notes)) == (len(left) > len(emg))
 
 
 @pytest.mark.parametrize(("name", "rest", "active"), [("Trigger", 0, 1), ("TTL (V)", 5, 0), ("", 0, 1)])
@@ -335,9 +390,10 @@ def test_labchart_blocks_in_another_unit_are_not_mixed_in(tmp_path):
         (table("Board is ready", [f"2,{500 + n % 9}" for n in range(99)]), {}, "two columns or one number"),
         (table("t;emg", [f"{n / 2000};0,{n}" for n in range(99)]), {}, "mixes decimal points and commas"),
         (table("t,channel,emg", [f"{n // 2 / 2000},{n % 2},0.{n}" for n in range(99)]), {}, "stacks"),
-        ("1," * 200_000, {}, "a line is longer"),
-        (("1.5," * 3000 + "1\n") * 5, {}, "1 to 2048"),
-        (b"PK\x03\x04rest", {}, "save it as CSV"),
+        ("1" * 400_000, {}, "a line is longer"),
+        (table(",".join(f"ch{n}" for n in range(3000)), ["1," * 2999 + "1"] * 9), {}, "1 to 2048"),
+        (b"\x1f\x8brest", {}, "unpack it"),
+        ("Sampling rate: 2.000 Hz\n" + table("a,b", [row[7:] for row in ROWS]), {}, "may be 2 or 2000 Hz"),
         (bytes(range(256)), {}, "format is unknown"),
     ],
     ids=lambda value: repr(value)[:20],

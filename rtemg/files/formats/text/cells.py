@@ -12,6 +12,7 @@ from itertools import pairwise
 
 from rtemg.channels import naming
 from rtemg.core.errors import InputError
+from rtemg.files.sweeps.names import lists_doses
 
 _MISSING = {"", "na", "n/a", "null", "none", "missing", "-", "--", "?", ".", "*"}
 _TRUTH = {"true": 1.0, "false": 0.0, "wahr": 1.0, "falsch": 0.0, "yes": 1.0, "no": 0.0}
@@ -128,8 +129,33 @@ def find_dialect(lines: Sequence[str]) -> Dialect:
     best = max(dialects, key=score)
     if best == Dialect(",") and all(re.fullmatch(r"\s*[+-]?\d+(,\d+([eE][+-]?\d+)?)?\s*", x) for x in sample):
         best = Dialect(None, ",") if _has_decimal_commas(lines) else best
+    if _marks_thousands(lines, best):
+        best = Dialect(best.delimiter, best.decimal.translate(_SWAP_MARKS))
     _refuse_mixed_marks(sample, best)
     return best
+
+
+def _marks_thousands(lines: Sequence[str], dialect: Dialect) -> bool:
+    """Is what passes for the decimal mark one of thousands, as in a column with 998, 999 and 1.000?"""
+    grouped = re.compile(rf"[+-]?[1-9]\d{{0,2}}(?:[{dialect.decimal}]\d{{3}})+")
+    marked, hundreds, twice = set(), set(), False
+    for line in (line for line in lines[:: max(1, len(lines) // 2000)] if not re.search(r"[^\W\deE]", line)):
+        for column, cell in enumerate(map(str.strip, dialect.split(line))):
+            if grouped.fullmatch(cell):
+                marked.add(column)
+                twice = twice or cell.count(dialect.decimal) > 1
+            elif "." in cell or "," in cell:
+                return False
+            elif re.fullmatch(r"[+-]?[1-9]\d\d", cell):
+                hundreds.add(column)
+    return twice or bool(marked & hundreds)
+
+
+def is_dose_row(cells: Sequence[str], dialect: Dialect) -> bool:
+    """A row such as "Intensity (mA), 10, 15, 20" above a table of sweeps."""
+    key, *doses = [cell.strip() for cell in cells if cell.strip()] or [""]
+    worded = len(doses) > 1 and key[:1].isalpha() and dialect.value(key) is None
+    return worded and all(map(dialect.is_number, doses)) and lists_doses(key.rstrip(":="))
 
 
 def _has_decimal_commas(lines: Sequence[str]) -> bool:
@@ -181,9 +207,10 @@ def find_first_row(lines: Sequence[str], dialect: Dialect) -> tuple[int, int]:
         if sum(dialect.is_number(cell) for cells in sample for cell in cells[column : column + 1])
         > len(sample) / 2
     ]
-    if marked := next((cell for cell in sample[0] if _WITH_UNIT.fullmatch(cell.strip())), None):
+    marked = [cell for cells in sample[:9] for cell in cells if _WITH_UNIT.fullmatch(cell.strip())]
+    if marked and all(any(_WITH_UNIT.fullmatch(cell.strip()) for cell in cells) for cells in sample[:9]):
         raise InputError(
-            f"it has cells such as {marked!r}; put units in the header and numbers alone below it"
+            f"it has cells such as {marked[0]!r}; put units in the header and numbers alone below it"
         )
     run: list[tuple[int, list[str]]] = []
     for index, line in enumerate(lines):
@@ -194,11 +221,12 @@ def find_first_row(lines: Sequence[str], dialect: Dialect) -> tuple[int, int]:
         numbers = sum(value is not None and not math.isnan(value) for value in values)
         # A row with a damaged cell differs from a header with numbered columns by its fractions.
         fractions = any(dialect.decimal in cell and dialect.is_number(cell) for cell in cells[:64])
+        fractions = fractions and not naming.is_time(*naming.split_unit(cells[0][:80]))
         damaged = numbers > values.count(None) and (bool(run) or fractions)
         damaged = damaged or (width == 1 and index > 0 and bool(_SOILED.fullmatch(line)))
         sound = bool(values) and None not in values and (len(cells) > 1 or width == 1)
         units = not run and not numbers and all(cell.strip() in "-*?" for cell in cells)
-        if (damaged or sound) and not units:
+        if (damaged or sound) and not units and not is_dose_row(cells, dialect):
             run.append((index, cells))
         elif len(run) < 2 or index < len(lines) / 2:  # Numbers that text follows so soon are settings.
             run = []
@@ -214,8 +242,32 @@ def find_first_row(lines: Sequence[str], dialect: Dialect) -> tuple[int, int]:
         for column, cell in enumerate(["0", *cells[1:]])
         if dialect.is_number(cell)
     )
+    first = run[0][0] - _follows_damaged_row(lines, run[0][0], numeric, dialect)
     # Columns that end early may be left off the later rows.
-    return run[0][0], max(width, used) if dialect.delimiter else width
+    return first, max(width, used) if dialect.delimiter else width
+
+
+def _follows_damaged_row(lines: Sequence[str], first: int, numeric: Sequence[int], dialect: Dialect) -> bool:
+    """Is the line above a row of whole numbers with a word in one cell, and no header?"""
+    if first < 1 or len(numeric) < 2:
+        return False
+    cells, *below = (dialect.split(line) for line in lines[first - 1 : first + 32])
+    words = [column for column in numeric if column >= len(cells) or dialect.value(cells[column]) is None]
+    if len(words) != 1 or len(cells) != len(below[0]) or is_dose_row(cells, dialect):
+        return False
+    names = dialect.split(lines[first - 2]) if first > 1 else []
+    named = len(names) == len(cells) and all(dialect.value(name) is None for name in names)
+    if number := re.search(r"(?<= )[+-]?\d+$", cells[words[0]].strip()):
+        cells[words[0]] = number[0]
+    elif not named:
+        return False
+    # Its numbers must be like those below it, as a gain or the number of a channel would not be.
+    for column in (column for column in numeric if number or column != words[0]):
+        usual = [dialect.value(row[column]) or 0.0 for row in below if column < len(row)]
+        reach = 2 * (max(usual) - min(usual)) + 1
+        if not min(usual) - reach <= (dialect.value(cells[column]) or 0.0) <= max(usual) + reach:
+            return False
+    return True
 
 
 def _is_numbering(cells: Sequence[str], below: Sequence[str], dialect: Dialect) -> bool:

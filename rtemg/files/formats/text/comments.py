@@ -9,14 +9,14 @@ from rtemg.files.formats.text.header import Header
 # With more different texts than this, they are data and no kinds of event.
 _MAX_KINDS = 32
 _WORDY = re.compile(r"[^\W\deE]|#")
-_COMMENT = re.compile(r"#(?:\*|\d+) +([^#]*)")
+COMMENT = re.compile(r"#(?:\*|\d+) +([^#]*)")
 
 
 class Marks:
     """Offers each kind of mark as one more column, which is 1 on its rows and empty on the others.
 
     Args:
-        blank: The named columns that are mostly empty.
+        blank: The named columns that are mostly empty, or that name the channel of each row.
         blocks: All the lines below the header. They are read only if there can be marks.
     """
 
@@ -70,5 +70,5 @@ class Marks:
         for column in self._blank:
             if column < len(cells) and dialect.value(cells[column]) is None:
                 yield column, cells[column].strip()
-        for text in _COMMENT.findall(line) if self._commented else ():
+        for text in COMMENT.findall(line) if self._commented else ():
             yield self._width, text.strip()

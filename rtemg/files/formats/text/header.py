@@ -8,8 +8,8 @@ from dataclasses import dataclass, field
 
 from rtemg.channels import naming
 from rtemg.channels.contents import Signal
-from rtemg.files.formats.text.cells import Dialect
-from rtemg.files.formats.text.metadata import NUMBER, RATE, add_remarks, tell_apart, to_float
+from rtemg.files.formats.text.cells import Dialect, is_dose_row
+from rtemg.files.formats.text.metadata import NUMBER, RATE, add_remarks, set_rate, tell_apart, to_float
 
 _DELSYS = re.compile(rf"Label: (.*) Sampling frequency: {NUMBER} .*? Unit: (.*?) Domain Unit")
 _VICON_NAMES = re.compile(r"\W*Frame\W+Sub Frame", re.IGNORECASE)
@@ -60,6 +60,7 @@ def first_table(lines: list[str]) -> list[str]:
 def parse(lines: Sequence[str], dialect: Dialect, width: int, widest: int) -> Header:
     """Describe the columns from the `lines` above. Most rows have `width` cells, and none over `widest`."""
     filled = [line for line in lines if any(cell.strip(" \t-=*?") for cell in dialect.split(line))]
+    whole, filled = frozenset(filled), [x for x in filled if not is_dose_row(dialect.split(x), dialect)]
     if columns := _labchart(filled, dialect, width):
         return Header("LabChart text", columns, dialect)
     if columns := _biopac(filled, dialect, width):
@@ -78,12 +79,17 @@ def parse(lines: Sequence[str], dialect: Dialect, width: int, widest: int) -> He
     elif len(rows) >= 4 and _VICON_NAMES.match(filled[-2]):
         kind = "Vicon text"
         rate = next((row[0] for row in reversed(rows[:-3]) if row[0][:1].isdigit()), "")
-        _add_vicon_devices(columns, rate_hz=to_float(rate), devices=rows[-3])
+        _add_vicon_devices(columns, rate=rate, devices=rows[-3])
     else:
         kind = "LabVIEW text" if filled and filled[0].startswith("LabVIEW Measurement") else kind
         add_remarks(columns, filled, rows)
         tell_apart(columns, rows[-8:])
-    header = Header(kind, columns, dialect, frozenset(filled))
+        if filled and filled[0].startswith("ATF"):
+            kind = "Axon text"
+            _add_axon_signals(columns, rows)
+    for column in (column for column in columns if column.rate_text and dialect.decimal == ","):
+        column.rate_hz = float(column.rate_text.replace(".", ""))
+    header = Header(kind, columns, dialect, whole)
     if filled and len(rows[-1]) > 1 and not any(column.named for column in columns) and _are_names(rows[-1]):
         header.notes.append(
             f"Its header has {len(rows[-1])} names for {width} columns, so they were not used."
@@ -165,13 +171,14 @@ def _from_rows(lines: Sequence[str], dialect: Dialect, width: int) -> list[Signa
 
 def _add_rates(columns: Sequence[Signal], cells: Sequence[str]) -> bool:
     """Take a row of rates or intervals. A table of events may start beside it."""
-    quantities = [re.fullmatch(rf"{NUMBER} ?(hz|s)", cell, re.IGNORECASE) for cell in cells]
+    quantities = [re.fullmatch(rf"{NUMBER}\s?(k?hz|s)", cell, re.IGNORECASE) for cell in cells]
     last = max((place for place, found in enumerate(quantities) if found), default=-1)
-    if last < 0 or any(cell and not found for cell, found in zip(cells[:last], quantities, strict=False)):
+    words = [cell for cell, found in zip(cells[:last], quantities, strict=False) if cell and not found]
+    if last < 0 or (words and (len(words) >= sum(map(bool, quantities)) or _are_names(words))):
         return False
     for column, found in zip(columns, quantities, strict=False):
-        if found and found[2].lower() == "hz":
-            column.rate_hz = to_float(found[1])
+        if found and found[2].lower() != "s":
+            set_rate(column, found[1], kilo=found[2].lower() == "khz")
     return True
 
 
@@ -186,13 +193,22 @@ def _are_units(cells: Sequence[str]) -> bool:
     return measures and (known == len(cells) or (volts and known >= len(cells) / 2))
 
 
-def _add_vicon_devices(columns: Sequence[Signal], rate_hz: float, devices: Sequence[str]) -> None:
+def _add_vicon_devices(columns: Sequence[Signal], rate: str, devices: Sequence[str]) -> None:
     """A device's name stands above its first column only. It is needed where names repeat."""
     uses, device = Counter(column.label for column in columns), ""
     for column, above in zip(columns, [*devices, *[""] * len(columns)], strict=False):
-        device, column.rate_hz = above or device, rate_hz
+        device = above or device
+        set_rate(column, rate)
         if uses[column.label] > 1:
             column.label = f"{device.rpartition(' - ')[2]}.{column.label}"
+
+
+def _add_axon_signals(columns: Sequence[Signal], rows: Sequence[Sequence[str]]) -> None:
+    """Columns are called "Trace #1" and so on, and a row above has the signal of each."""
+    signals = next((row[1:] for row in rows if row[0] == "Signals="), [])
+    traces = [column.label.rpartition(": ")[2] for column in columns[1:]]
+    for column, signal, trace in zip(columns[1:], signals, traces, strict=False):
+        column.label = signal if len(set(traces)) == 1 else f"{signal} {trace}"
 
 
 def _labchart(lines: Sequence[str], dialect: Dialect, width: int) -> list[Signal]:

@@ -5,14 +5,23 @@ import math
 import re
 from collections import Counter
 from collections.abc import Sequence
+from decimal import Decimal
 from itertools import pairwise
+
+import numpy as np
 
 from rtemg.channels import naming
 from rtemg.channels.contents import Signal
+from rtemg.core.config import MAX_SAMPLE_RATE_HZ
+from rtemg.core.errors import InputError
+from rtemg.core.results import Floats
+from rtemg.files.formats.text.cells import Dialect, is_dose_row
+from rtemg.files.sweeps.names import lists_doses
 
-NUMBER = r"(\d+(?:[.,]\d+)*(?:e[+-]?\d+)?)"
+_SPACE = r"[ '\u00a0\u202f\u2019]"
+NUMBER = rf"((?:\d\d?{_SPACE}(?=\d{{3}}(?!\d)))?\d+(?:[.,]\d+)*(?:e[+-]?\d+)?)"
 RATE = re.compile(
-    rf"(?:\bsampl\w*[ _]?(?:rate|freq\w*)|\bfs|\bsrate|\babtastrate|^\W*(?:frequency|rate))"
+    rf"(?:\bsampl\w*[ _]?(?:clock[ _]?)?(?:rate|freq\w*)|\bfs|\bsrate|\babtastrate|^\W*(?:frequency|rate))"
     rf"(?:[ _(\[]*(k?)hz[)\]]?)?[\s\"':=,;]*{NUMBER}\s*(k?)",
     re.IGNORECASE,
 )
@@ -26,11 +35,51 @@ Rows = Sequence[Sequence[str]]
 
 
 def to_float(text: str) -> float:
-    """A rate, in which "2,000" and "2.000" alike would be absurd as 2 Hz, but "2000,5" is a fraction."""
+    """A rate, in which "2,000" would be absurd as 2 Hz, but "2000,5" is a fraction."""
+    grouped = re.fullmatch(rf"([1-9]\d?)(?:(,)|([.]|{_SPACE}))(\d{{3}})((?(2)[.]|[.,])\d+)?", text.strip())
+    if grouped and (grouped[3] != "." or grouped[5]):
+        text = grouped[1] + grouped[4] + (grouped[5] or "")
+    return _fraction(text)
+
+
+def _fraction(text: str) -> float:
     try:
-        return float(re.sub(r"^(\d{1,2}),(\d{3})\b(?!e)", r"\1\2", text).replace(",", "."))
+        return float(text.replace(",", "."))
     except ValueError:
         return math.nan
+
+
+def set_rate(column: Signal, text: str, kilo: bool = False) -> None:
+    """Take a stated rate. "2.000" Hz is 2 or 2000, so the time column or the user must settle it."""
+    column.rate_hz = 1000 * _fraction(text) if kilo else to_float(text)
+    if not kilo and re.fullmatch(r"[1-9]\d?\.\d{3}", text) and column.rate_hz <= MAX_SAMPLE_RATE_HZ / 1000:
+        column.rate_hz, column.rate_text = math.nan, text
+
+
+def rate_of_interval(text: str, unit_s: float, stated_hz: Sequence[float] = ()) -> float:
+    """From a rounded interval: the first stated rate that agrees with it, or else the roundest that does."""
+    interval = _fraction(text)
+    if not 0 < interval < math.inf:
+        raise InputError(f"its interval between samples is {text!r}; export it with more decimal places")
+    rate_hz = 1 / (interval * unit_s)
+    slack = 0.51 * 10.0 ** int(Decimal(text.replace(",", ".")).as_tuple().exponent) / interval
+    round_hz = [round(rate_hz, digits) for digits in (-3, -2, -1, 0)]
+    candidates = [*((hz, slack) for hz in stated_hz), *((hz, min(slack, 0.002)) for hz in round_hz)]
+    return next((hz for hz, share in candidates if hz > 0 and abs(rate_hz / hz - 1) <= share), rate_hz)
+
+
+def dose_lists(lines: Sequence[str], dialect: Dialect) -> dict[str, Floats]:
+    """From lines such as "Intensity (mA), 10, 15, 20" and "Current: 20 mA"."""
+    lists = {}
+    for line in lines:
+        key, *cells = [cell.strip() for cell in dialect.split(line) if cell.strip()] or [""]
+        if found := re.fullmatch(rf"\W*(.+?)[:=\s,;]+{NUMBER} ?(mA|V|%)?", " ".join([key, *cells])[:500]):
+            name = f"{found[1]} ({found[3]})" if found[3] else found[1]
+            if lists_doses(name) and len(cells) < 2:
+                lists[name] = np.array([_fraction(found[2])])
+        if is_dose_row([key, *cells], dialect):
+            lists[key.rstrip(":=")] = np.array([dialect.value(cell) for cell in cells], np.float64)
+    return lists
 
 
 def add_remarks(columns: Sequence[Signal], lines: Sequence[str], rows: Rows) -> None:
@@ -41,8 +90,8 @@ def add_remarks(columns: Sequence[Signal], lines: Sequence[str], rows: Rows) -> 
     for line in (line[:500] for line in lines):
         rate, unit = RATE.search(line), _UNIT.search(line)
         for column in columns:
-            if rate and math.isnan(column.rate_hz):
-                column.rate_hz = to_float(rate[2]) * (1000 if rate[1] or rate[3] else 1)
+            if rate and math.isnan(column.rate_hz) and not column.rate_text:
+                set_rate(column, rate[2], kilo=bool(rate[1] or rate[3]))
     for column in (column for column in _measured(columns) if not column.unit):
         # As in "Channel 1: SOL (mV)", or in a list of channels with a row for each.
         own = re.compile(rf"(?<!\w){re.escape(column.label)}\W+(?:units?\W+)?{_VOLTS}(?!\w)")
@@ -70,7 +119,7 @@ def tell_apart(columns: Sequence[Signal], above: Rows) -> None:
 
 def add_intervals(columns: Sequence[Signal], rows: Rows) -> None:
     """LabVIEW's Delta_X. It is rounded, so it is for a file whose time column is empty."""
-    intervals_s = [to_float(cell) for key, *cells in rows if key == "Delta_X" for cell in cells[:1]]
+    intervals_s = [_fraction(cell) for key, *cells in rows if key == "Delta_X" for cell in cells[:1]]
     for column in columns if intervals_s and intervals_s[0] > 0 else ():
         column.rate_hz = float(f"{1 / intervals_s[0]:.10g}")
 
@@ -117,12 +166,12 @@ def _add_record(columns: Sequence[Signal], rows: Rows) -> None:
     measured = [column for column in _measured(columns) if column.named] or _measured(columns)
     for keys, values in pairwise(rows):
         fields = {naming.words(key): value for key, value in zip(keys, values, strict=False)}
-        rates = [to_float(value) for key, value in fields.items() if _RATE_KEY.fullmatch(key)]
-        if len(keys) != len(values) or not (rates and rates[0] > 0):
+        rates = [value for key, value in fields.items() if _RATE_KEY.fullmatch(key)]
+        if len(keys) != len(values) or not (rates and to_float(rates[0]) > 0):
             continue
         unit = next((value for key, value in fields.items() if _UNIT_KEY.fullmatch(key)), "")
-        for column in columns:
-            column.rate_hz = column.rate_hz if column.rate_hz > 0 else rates[0]
+        for column in (column for column in columns if not column.rate_hz > 0):
+            set_rate(column, rates[0])
         for column in measured:
             column.unit = column.unit or unit
         if (

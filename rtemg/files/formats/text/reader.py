@@ -8,15 +8,18 @@ from pathlib import Path
 
 import numpy as np
 
-from rtemg.channels import naming, timebase
-from rtemg.channels.contents import HEAD_SAMPLES, Contents, Signal, check_signal_count, note_once
+from rtemg.channels import naming
+from rtemg.channels.contents import HEAD_SAMPLES, Contents, check_signal_count, note_once
 from rtemg.core.errors import InputError
 from rtemg.core.results import Floats
-from rtemg.files.formats.text import metadata, serial_log
+from rtemg.files.formats.text import brainsight, metadata, natus, serial_log, spike2, wide
 from rtemg.files.formats.text.cells import Dialect, find_dialect, find_first_row
+from rtemg.files.formats.text.clocks import group_by_clock
 from rtemg.files.formats.text.comments import Marks
 from rtemg.files.formats.text.header import Header, first_table, parse
+from rtemg.files.formats.text.pages import open_pages
 from rtemg.files.reading import KNOWN
+from rtemg.files.sweeps.names import CHANNEL_COLUMN
 
 MAX_LINE_CHARACTERS = 2**18
 # Read at a time. The header must end within the first block.
@@ -29,6 +32,16 @@ _MIN_ROWS = 8
 
 def open_file(path: Path) -> Contents:
     encoding = _encoding(path)
+    with path.open(encoding=encoding, errors="replace") as file:
+        start = file.read(2**16)
+        for export in (brainsight, natus, spike2):  # These are no tables.
+            if export.SIGN.search(start):
+                contents: Contents = export.parse(start + file.read())
+                return contents
+    return wide.open_wide(path, encoding, start) or _open_table(path, encoding)
+
+
+def _open_table(path: Path, encoding: str) -> Contents:
     raw = next(_line_blocks(path, encoding), [])
     tidy, names = serial_log.find_tidier(raw) or (list, [])
     lines = first_table(tidy(raw))
@@ -38,6 +51,8 @@ def open_file(path: Path) -> Contents:
     check_signal_count(width)
     header = parse(["\t".join(names)] if names else lines[:first], dialect, width, widest)
     check_signal_count(width := len(header.columns))
+    if header.format == "LabChart text" and (pages := open_pages(header, _line_blocks(path, encoding))):
+        return pages
     if header.format == "BIOPAC text" and all(
         re.fullmatch(r"\s*(\d{2,})?\s*", cell) for cell in dialect.split(lines[first])
     ):
@@ -48,6 +63,12 @@ def open_file(path: Path) -> Contents:
         for column in range(width)
         if header.columns[column].named
         and sum(any(map(str.strip, c[column : column + 1])) for c in sample) < len(sample) / 2
+    ]
+    blank += [
+        column
+        for column, cell in enumerate(sample[0][:width])
+        if dialect.value(cell) is None
+        and CHANNEL_COLUMN.fullmatch(naming.words(header.columns[column].label))
     ]
     table = _Table(lambda: map(tidy, _line_blocks(path, encoding)), first, header, blank)
     described = [*header.columns, *table.marks.signals]
@@ -67,9 +88,13 @@ def open_file(path: Path) -> Contents:
         signal.head, signal.samples = head[:, column], samples
         if dialect.is_clock(lines[first], column):
             signal.label, signal.unit, signal.named = "time", "s", True
-    _group_by_clock(signals)
+    group_by_clock(signals)
     return Contents(
-        header.format, signals, lambda indices: table.blocks([kept[i] for i in indices]), notes=header.notes
+        header.format,
+        signals,
+        lambda indices: table.blocks([kept[i] for i in indices]),
+        notes=header.notes,
+        lists=metadata.dose_lists(lines[:first], dialect),
     )
 
 
@@ -104,35 +129,6 @@ def _line_blocks(path: Path, encoding: str) -> Iterator[list[str]]:
                     f"a line is longer than {MAX_LINE_CHARACTERS} characters; save one sample to a line"
                 )
             yield lines
-
-
-def _group_by_clock(signals: Sequence[Signal]) -> None:
-    """Where each signal has a time column of its own, those with the same times belong together."""
-    clocks = [s for s in signals if s.named and naming.is_time(s.label, s.unit)]
-    clocks = [clock for clock in clocks if clock.head is not None and np.isfinite(clock.head).any()]
-    # Stamps in the last columns are a second clock of the same rows.
-    clocks = [
-        clock for clock in clocks if any(s not in clocks for s in signals[signals.index(clock) :])
-    ] or clocks[:1]
-    alternating = len(clocks) > 1 and all(signal is not clocks[1] for signal in signals[:2])
-    if not clocks:
-        for signal in signals:
-            signal.group = str(signal.rate_hz)
-    elif alternating:
-        seen: list[Floats] = []
-        group, rate_hz = -1, math.nan
-        for signal in signals:
-            if signal.head is not None and any(signal is clock for clock in clocks):
-                start = signal.head[:64]
-                group = next((i for i, times in enumerate(seen) if _mostly_equal(times, start)), len(seen))
-                seen.append(start)
-                unit_s = naming.time_unit(signal.label, signal.unit)
-                rate_hz = timebase.rate_of(signal.head, unit_s or math.nan)
-            signal.group, signal.rate_hz = group, signal.rate_hz if signal.rate_hz > 0 else rate_hz
-
-
-def _mostly_equal(first: Floats, second: Floats) -> bool:
-    return bool(np.isclose(first, second, rtol=0, atol=0, equal_nan=True).mean() > 0.8)
 
 
 class _Table:

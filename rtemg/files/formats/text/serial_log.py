@@ -8,6 +8,7 @@ from firmware_bridge.lines import labelled
 
 _STAMP = r"(?:\d{4}-\d\d-\d\d[T ])?\d\d?:\d\d:\d\d(?:\.\d+)?"
 _PREFIX = re.compile(rf"^(?:\[({_STAMP})\]|({_STAMP}) ?->)[ \t]*")
+_QUOTED_LINE = re.compile(r'"[^"]*"')
 _SAMPLE_LINES = 50
 
 Tidier = Callable[[list[str]], list[str]]
@@ -17,6 +18,19 @@ def find_tidier(lines: Sequence[str]) -> tuple[Tidier, list[str]] | None:
     """What makes rows of a table of such lines, and the names of its columns if the lines give them."""
     filled = [line for line in lines if line.strip()]
     sample = filled[len(filled) // 2 :][:_SAMPLE_LINES]
+    if not sample or not all(line.startswith('"') for line in sample):
+        return _tidier(sample)
+    # A spreadsheet that has saved the log puts each cell in quotes, or each line as one cell.
+    whole = all(_QUOTED_LINE.fullmatch(line.strip()) for line in sample)
+    tidy, names = _tidier(_unquoted(sample)) or (list if whole else None, [])
+    return tidy and ((lambda block: tidy(_unquoted(block))), names)
+
+
+def _unquoted(lines: list[str]) -> list[str]:
+    return [line.replace('"', "") for line in lines]
+
+
+def _tidier(sample: list[str]) -> tuple[Tidier, list[str]] | None:
     stamped = sum(bool(_PREFIX.match(line)) for line in sample) > len(sample) / 2
     sample = [_PREFIX.sub("", line) for line in sample]
     found = [labelled(line.encode()) for line in sample]
