@@ -20,7 +20,7 @@ from rtemg.files.sweeps import axes, names, stack, tables, times
 
 # A table with less than this share of the values of the largest is a summary or a list.
 _LEAST_SHARE = 0.02
-_CHANNEL = re.compile(r"(ch|chan|channel) \d+")
+_CHANNEL = re.compile(r"(ch|chan|channel) \d+|(left|right)( (side|leg|arm))?")
 _NAMELESS = re.compile(r"emg|values?|data|signal|voltage|amplitude|[mu]?v|y")
 
 Sheets = Mapping[str, Contents]
@@ -172,10 +172,18 @@ def _as_channels(sheets: Sheets, options: ReadOptions) -> Contents:
     return Contents(lead.format, signals, from_memory(columns), notes=notes, sweeps=sweeps)
 
 
+def _doses(sheets: Sheets) -> tuple[list[float], str]:
+    """Each sheet's dose, from its name or from a line above its table."""
+    stated = [[pair for pair in sheet.lists.items() if len(pair[1]) == 1] for sheet in sheets.values()]
+    if all(len(pairs) == 1 and pairs[0][0] == stated[0][0][0] for pairs in stated):
+        return [float(pairs[0][1][0]) for pairs in stated], names.dose_unit_in(stated[0][0][0])
+    return names.doses_in(list(sheets))
+
+
 def _as_parts(sheets: Sheets, options: ReadOptions) -> Contents | None:
     """Numbered sheets, one after another. None if they are separate recordings."""
     told = all(map(names.speaks_of_sweeps, sheets))
-    doses, dose_unit = names.doses_in(list(sheets))
+    doses, dose_unit = _doses(sheets)
     sheets = {name: _recognised(sheet, options, onset=False) for name, sheet in sheets.items()}
     parts = list(sheets.values())
     lead, notes = parts[0], _notes(sheets)

@@ -154,6 +154,14 @@ def test_each_sweep_may_have_a_sheet(opened, name):
     assert_sweeps(recording, DOSES if "mA" in name else [np.nan] * 4, np.outer(SIZES, [1, 0.5]))
 
 
+def test_each_sheet_may_state_its_dose_above_its_table(opened):
+    sheets = {
+        f"Sweep {number}": [["Current (mA)", dose], [], *rows_of({"Time (ms)": TIME_MS, "SOL": x})]
+        for number, (dose, x) in enumerate(zip(DOSES, SWEEPS, strict=True), 1)
+    }
+    assert_sweeps(opened(sheets), DOSES, np.c_[SIZES])
+
+
 def test_each_dose_may_have_a_sheet_of_repeats(opened):
     sheets = {
         f"{dose}mA": rows_of({"Time (ms)": TIME_MS, "Sweep 1": x, "Sweep 2": x})
