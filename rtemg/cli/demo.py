@@ -105,7 +105,7 @@ def demo(
         several = f"{muscles} simulated muscles are stimulated in turn, and tire."
         print(several if muscles > 1 else one, file=sys.stderr)
         with first_start.shortened():
-            run_in_terminal(session, status, out, closed_loop)
+            run_in_terminal(session, status, out)
         truths = json.loads(rig.communicate()[0] or "[[]]")
     # The simulator went on while the results were written.
     truths = [[pulse for pulse in truth if pulse[0] <= session.summary["duration_s"]] for truth in truths]

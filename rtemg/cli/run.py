@@ -104,4 +104,4 @@ def run(
         print(
             "The stimulator is not armed, so no current will flow. Give --arm to stimulate.", file=sys.stderr
         )
-    wiring.run_in_terminal(session, status, out, arm)
+    wiring.run_in_terminal(session, status, out)

@@ -3,7 +3,7 @@
 import dataclasses
 import sys
 from collections.abc import Callable, Mapping
-from contextlib import nullcontext, suppress
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -121,12 +121,12 @@ def outputs_of(rig: Rig, source: Source, warn: Callable[[str], None]) -> list[Ou
     return outputs
 
 
-def run_in_terminal(session: Session, status: Status, out: Path, armed: bool = False) -> None:
+def run_in_terminal(session: Session, status: Status, out: Path) -> None:
     """Run with a status, and sum up also if the run fails."""
     status.watch(session)
     try:
         keys = steering_by_keys(session, lambda text: status.note(Note("state", text, {})))
-        with keys if armed else nullcontext():
+        with keys:
             session.run()
     finally:
         status.close()

@@ -19,7 +19,8 @@ def require_source(source: object) -> None:
         given = f"the class {source.__name__}" if isinstance(source, type) else f"a {type(source).__name__}"
         raise InputError(
             f"a Session needs a source, but was given {given}. Use SerialSource(port), LslSource(name), "
-            "ReplaySource(rtemg.read(path)), or ArraySource(sample_rate_hz, labels) for your own samples"
+            "TrignoSource(host), ReplaySource(rtemg.read(path)), or ArraySource(sample_rate_hz, labels) for "
+            "your own samples"
         )
 
 

@@ -93,7 +93,7 @@ def test_a_note_changes_no_dose_and_space_stops_in_its_middle_though_the_termina
                 terminal.type("\x11")
 
         with meanwhile(user, session):
-            run_in_terminal(session, status, "nowhere", armed=True)
+            run_in_terminal(session, status, "nowhere")
     assert session.summary["ended"] == "the space bar was pressed"
     assert not [note for note in notes if "hand" in note.values]
     typed = [note for note in notes if note.kind == "note"]
