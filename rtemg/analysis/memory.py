@@ -2,7 +2,7 @@
 
 import dataclasses
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike, NDArray
 from rtemg.analysis.run import Run
 from rtemg.channels.options import KEYWORDS, ReadOptions
 from rtemg.core.results import Bools, Floats, Pulse
-from rtemg.core.stream import StreamInfo
+from rtemg.core.stream import Step, StreamInfo
 from rtemg.core.windows import Windows
 from rtemg.files import Recording, read
 from rtemg.files.formats.arrays import open_object
@@ -108,9 +108,10 @@ def analyze(
     edits = load(edits) if isinstance(edits, str | os.PathLike) else edits
     run = Run(recording, recording.config(**settings), method, pre, windows, edits)
     run.start_from(None if reference is None else Reference(reference))
-    steps, force = [*run.steps(), run.last_step()], Twitches(recording.info)
-    outputs = [step.output for step in steps]
-    twitches = [twitch.row for step in steps for twitch in force.add(step)]
+    outputs, twitches, force = [], [], Twitches(recording.info)
+    for step in _all_steps(run):
+        outputs.append(step.output)
+        twitches += [twitch.row for twitch in force.add(step)]
     twitches += [twitch.row for twitch in force.finish()]
     tally = Tally(recording.info, run.config)
     pulses = tuple(pulse for output in outputs for pulse in output.pulses)
@@ -126,3 +127,8 @@ def analyze(
         {name: np.array([row[at] for row in curves]) for at, name in enumerate(RECRUITMENT_COLUMNS)},
         {name: np.array([row[name] for row in twitches]) for name in TWITCH_COLUMNS},
     )
+
+
+def _all_steps(run: Run) -> Iterator[Step]:
+    yield from run.steps()
+    yield run.last_step()

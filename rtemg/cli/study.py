@@ -52,7 +52,8 @@ def study(
 ) -> None:
     """Analyse the files of a study, and give each figure as a percentage of that subject's baseline."""
     from rtemg.analysis.batch import Job
-    from rtemg.analysis.study.study import Study, write_table
+    from rtemg.analysis.study.study import Study
+    from rtemg.analysis.study.table import write_table
     from rtemg.store.study_table import load
     from rtemg.view.report import Report
     from rtemg.view.report.study import write as write_report
@@ -106,7 +107,7 @@ def study(
 
 def _refuse_to_replace(table: Path, entries: Sequence["Entry"], out: Path, overwrite: bool) -> None:
     """Only what an earlier study wrote is replaced unasked, and what this one reads never is."""
-    from rtemg.analysis.study.study import is_ours
+    from rtemg.analysis.study.table import is_ours
     from rtemg.store.writing import refuse_existing
 
     inputs = [table, *filter(os.path.exists, (entry.path for entry in entries))]

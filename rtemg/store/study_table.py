@@ -6,6 +6,7 @@ import io
 import itertools
 import os
 import re
+import unicodedata
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -131,7 +132,9 @@ def _entry(line: int, cells: Sequence[str], columns: Sequence[str], folder: Path
     path = folder if error else _located(folder, name)
     edits = _located(folder, row["edits"]) if row.get("edits") and not error else None
     others = {column: cell for column, cell in row.items() if column and column not in _NAMES}
-    return Entry(line, row["subject"], row["condition"], row["time"], name, path, edits, others, error)
+    # Names that look the same must be the same, whatever their spaces and however an accent is encoded.
+    subject, condition, time = (" ".join(unicodedata.normalize("NFC", row[c]).split()) for c in NEEDED[1:])
+    return Entry(line, subject, condition, time, name, path, edits, others, error)
 
 
 def _located(folder: Path, name: str) -> Path:

@@ -11,6 +11,7 @@ import pytest
 from rtemg import InputError
 from rtemg.analysis.batch import result_folders
 from rtemg.analysis.study.baselines import Baselines
+from rtemg.analysis.study.folders import recording_digest
 from rtemg.store.study_table import load
 from rtemg.view import report
 from rtemg.view.report import study as study_report
@@ -149,6 +150,23 @@ def test_fatigue_is_left_out_where_the_baselines_waves_cannot_serve(study):
     assert "sampled at" in found.warnings[2]
 
 
+def test_a_baseline_without_stimuli_is_named_in_both_rows(study):
+    record("pre.csv", stimuli=[])
+    found = study(PAIR)
+    assert found.amplitude_mv_pct.isna().all()
+    assert "The baseline has no amplitude_mv" in found.warnings[0]
+    assert "No stimuli were found" in found.warnings[1]
+
+
+def test_a_brainvision_recording_has_changed_when_its_samples_have(tmp_path):
+    (tmp_path / "a.vhdr").write_text("[Common Infos]\r\nDataFile=renamed.dat\r\n")
+    digests = set()
+    for samples in (b"12", b"13"):
+        (tmp_path / "renamed.dat").write_bytes(samples)
+        digests.add(recording_digest(tmp_path / "a.vhdr"))
+    assert len(digests) == 2
+
+
 def test_figures_in_another_unit_get_no_percentage(study):
     record("counts.csv", label="SOL")
     found = study(["counts.csv,a,x,post", PAIR[1]], code=1)
@@ -175,12 +193,13 @@ def test_the_input_is_never_replaced(study, capsys):
     assert os.listdir("out/pre") == ["pulses.csv"]  # noqa: PTH208
 
 
-def test_odd_names_write_nothing_outside_the_folder_and_are_shown_as_text(study, tmp_path):
-    record("...csv")
+def test_odd_names_write_nothing_outside_the_folder(study, tmp_path, monkeypatch):
+    record("odd/...csv")
     before = set(tmp_path.rglob("*"))
-    found = study(["...csv,../../$a$<b>,/=1+1,pre", "deep\\er\\post.csv,../../$a$<b>,/=1+1,post"])
+    found = study(["odd/...csv,../../$a$<b>,/=1+1,pre", "deep\\er\\post.csv,../../$a$<b>,/=1+1,post"])
     assert found.amplitude_mv_pct.tolist() == pytest.approx([100, 50], abs=1.5)
-    assert command("analyze", "...csv", "missing.csv", "--out", "out/batch", "--overwrite") in (0, 1)
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: {0}, raising=False)  # So no process is started.
+    assert command("analyze", "odd/...csv", "pre.csv", "--out", "out/batch") == 0
     assert {path.relative_to(tmp_path).parts[0] for path in set(tmp_path.rglob("*")) - before} == {
         "out",
         "files.csv",
@@ -239,7 +258,10 @@ def entries(tmp_path, text, encoding="utf-8"):
             "cp1252",
         ),
         ('"file"\t"subject"\t"condition"\t"time"\n\n# a remark\n"a.csv"\t"Zoë"\t"20 Hz"\t0\n', "utf-16"),
-        ('file, subject, condition, time\na.csv , Zoë\xa0, "20 Hz", 0\nfile,subject,condition,time', "utf-8"),
+        (
+            'file, subject, condition, time\na.csv , Zoe\u0308, "20\xa0Hz", 0\nfile,subject,condition,time',
+            "utf-8",
+        ),
     ],
 )
 def test_a_table_is_read_as_people_and_spreadsheets_write_it(tmp_path, text, encoding):

@@ -52,7 +52,7 @@ def read_figures(folder: Path, summary: Mapping[str, Any]) -> dict[str, Any]:
         own |= {name: found.get(name) for name in ("unit", "dose_unit", *COUNTS, *FATIGUE_FIGURES)}
         own |= {name: found.get(key) for name, key in _OF_CHANNEL.items()}
         channels[label] = own | shared | {"has_wave": waves[label]["wave_mv"] is not None}
-    warnings = list(summary["warnings"])
+    warnings = [*summary["warnings"], *([] if summary["pulses"] else ["No stimuli were found."])]
     if flagged := [f"{flag} {count}" for flag, count in force.get("flags", {}).items() if count]:
         warnings.append(f"Of {force['contractions']} contractions, some are flagged: {', '.join(flagged)}.")
     return {
@@ -88,9 +88,14 @@ def percentages(row: Row, baselines: Sequence[Row], names: Sequence[str]) -> tup
     return found, problems
 
 
-def other_stimulation(row: Row, baselines: Sequence[Row]) -> list[str]:
-    """Warnings, since a percentage then shows the stimulation as well as the muscle."""
-    return [
+def doubts(row: Row, baselines: Sequence[Row]) -> list[str]:
+    """Why a main percentage is missing, or shows the stimulation as well as the muscle."""
+    lacking = [
+        f"The baseline has no {name}, so that has no percentage."
+        for name in ("amplitude_mv", *(f"{kind}_peak" for kind in KINDS))
+        if baselines and row.get(name) and not any(base.get(name) for base in baselines)
+    ]
+    return lacking + [
         f"{name} is {row[name]:.3g} here and {base[name]:.3g} in the baseline."
         for name in STIMULATION
         for base in baselines

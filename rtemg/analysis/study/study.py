@@ -3,7 +3,6 @@
 import dataclasses
 import hashlib
 import os
-import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -13,22 +12,13 @@ from rtemg.analysis.folder import analyze_to_folder
 from rtemg.analysis.study import figures as f
 from rtemg.analysis.study.baselines import Baselines
 from rtemg.analysis.study.folders import Folders, digest, recording_digest
+from rtemg.analysis.study.table import COLUMNS
 from rtemg.core.errors import InputError, RunError
 from rtemg.core.version import __version__
 from rtemg.store import edits as stored_edits
 from rtemg.store.edits import EDITS_FILE, Edits
 from rtemg.store.reference import REFERENCE_FILE, Reference
 from rtemg.store.study_table import Entry
-from rtemg.store.writing import Table, writing
-
-_FIRST_COLUMNS = ("subject", "condition", "time", "channel", "file", "baseline")
-_RELATIVE = (*f.EMG_FIGURES, *f.FORCE_FIGURES)
-COLUMNS = (
-    *_FIRST_COLUMNS, "unit", *f.COUNTS, *f.STIMULATION, "dose_unit", "force_channel", "force_unit",
-    *f.FATIGUE_FIGURES, *(column for name in _RELATIVE for column in (name, f"{name}_pct")),
-    "edited", "results", "warnings", "error",
-)  # fmt: skip
-_SIGNED_NUMBER = re.compile(r"[+-]\d+(\.\d+)?")
 
 # Is told each file and what became of it, and says whether to go on.
 Progress = Callable[[str, str], bool]
@@ -53,8 +43,10 @@ class _Task(Task):
 
 
 class Study:
-    """Attributes:
-    names: Each readable file as the table first writes it, by its resolved path.
+    """Call `update`, and then `rows`.
+
+    Attributes:
+        names: Each readable file as the table first writes it, by its full path.
     """
 
     def __init__(self, entries: Sequence[Entry], table: Path, out: Path, job: Job, baseline: str | None):
@@ -69,7 +61,8 @@ class Study:
 
     def _take(self, entry: Entry) -> str:
         """Find the row's file, or say why it cannot be used."""
-        file = Path(os.path.realpath(entry.path))
+        # A link keeps its own name, by which its format and its companions are found.
+        file = Path(os.path.realpath(entry.path.parent), entry.path.name)
         try:
             file = file / "recording.xdf" if (file / "recording.xdf").is_file() else file
             if not file.is_file():
@@ -120,9 +113,8 @@ class Study:
                 else:
                     self._figures[file] = outcome.summary
                     self.folders.stamp(file, due[file][1], outcome.summary)
-                going &= progress(
-                    self.names[file], f"failed: {outcome.error}" if outcome.error else "analysed"
-                )
+                fate = f"failed: {outcome.error}" if outcome.error else "analysed"
+                going &= progress(self.names[file], fate)
 
     def _task(self, file: Path, reference: Path | None) -> tuple[_Task, str]:
         """With a digest of all that its results depend on."""
@@ -130,9 +122,8 @@ class Study:
         job = dataclasses.replace(self._job, options={**self._job.options, "edits": edits, "overwrite": True})
         place = waves and (str(waves.resolve()), digest([waves / REFERENCE_FILE]))
         made_from = (__version__, COLUMNS, str(file), self._contents[file], job, place)
-        return _Task(job, file, self.folders.of[file], waves), hashlib.sha256(
-            ascii(made_from).encode()
-        ).hexdigest()
+        key = hashlib.sha256(ascii(made_from).encode()).hexdigest()
+        return _Task(job, file, self.folders.of[file], waves), key
 
     def _edits(self, file: Path) -> Edits:
         """Those of a live run's own folder, those that the table names, and last those made in the study."""
@@ -170,10 +161,7 @@ class Study:
         """One for each entry and channel, and one for each entry that failed."""
         rows = []
         for entry in self.entries:
-            about = {
-                name: getattr(entry, name) for name in ("subject", "condition", "time", "line", "others")
-            }
-            about |= {"file": entry.name, "baseline": self.baselines.includes(entry)}
+            about = entry._asdict() | {"file": entry.name, "baseline": self.baselines.includes(entry)}
             if (file := self._files.get(entry.line)) is None or file not in self._figures:
                 rows.append(about | {"error": self._failures[file] if file else self._errors[entry.line]})
                 continue
@@ -186,10 +174,9 @@ class Study:
         warnings, reference = list(own["warnings"]), self._reference(entry)
         try:
             baselines, errors = [self._figures[path]["channels"] for path in self._baseline_files(entry)], []
-            if (condition := self.baselines.of(entry)[0].condition) != entry.condition:
-                warnings += [f"Its baseline is that of condition {condition}."] * (
-                    self.baselines.column == "time"
-                )
+            condition = self.baselines.of(entry)[0].condition
+            if self.baselines.column == "time" and condition != entry.condition:
+                warnings.append(f"Its baseline is that of condition {condition}.")
         except InputError as error:
             baselines, errors = [], [str(error)]
         for label, row in own["channels"].items():
@@ -198,7 +185,7 @@ class Study:
             force, more = f.percentages(row, [next(iter(c.values())) for c in baselines], f.FORCE_FIGURES)
             problems += more + [f"its baseline has no channel {label}"] * bool(baselines and not same)
             has_waves = reference is not None and label in self._with_waves(reference)
-            notes = f.other_stimulation(row, same)
+            notes = f.doubts(row, same)
             if file == reference and has_waves and not row["valid_pulses"]:  # Its waves are the fresh ones.
                 row = row | dict.fromkeys(f.FATIGUE_FIGURES, 0.0)
             elif not is_baseline and (own["unreferenced"] or not has_waves):
@@ -211,26 +198,3 @@ class Study:
                 "error": "; ".join(dict.fromkeys(errors + problems)),
             }
             yield row | emg | force | texts | {"channel": label}
-
-
-def is_ours(path: Path) -> bool:
-    """Whether `write_table` wrote it."""
-    start = ",".join(_FIRST_COLUMNS).encode()
-    with path.open("rb") as file:
-        return file.read(len(start)) == start
-
-
-def write_table(path: Path, rows: Sequence[f.Row]) -> None:
-    """Replace it in one step. The input's other columns come last."""
-    others = list(rows[0]["others"])
-    draft = path.with_name(f".{path.name}.new")
-    table = Table(draft, [*COLUMNS, *(f"table:{name}" if name in COLUMNS else name for name in others)])
-    table.write([_cell(value) for value in (*map(row.get, COLUMNS), *row["others"].values())] for row in rows)
-    table.close()
-    with writing(path):
-        draft.replace(path)
-
-
-def _cell(value: object) -> object:
-    """A time such as -5 is a number, and must not get the mark that keeps text from running as a formula."""
-    return float(value) if isinstance(value, str) and _SIGNED_NUMBER.fullmatch(value) else value
