@@ -3,7 +3,7 @@
 import json
 import shutil
 import tempfile
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -50,9 +50,21 @@ def update_folder(
 
     with writing(folder), tempfile.TemporaryDirectory(prefix=".update-", dir=folder) as name:
         draft, notes = Path(name), list(recording.notes)
-        options = origin.options() | {"new_report": live_report, "exports": exports, "edits": edits}
+        # The report knows which of these are its own, and takes them away.
+        pictures = [path.relative_to(folder) for path in folder.glob("figures/*.svg")]
+        for picture in pictures:
+            (draft / picture).parent.mkdir(exist_ok=True)
+            shutil.copy2(folder / picture, draft / picture)
         try:
-            analyze_to_folder(recording, draft, origin.config, **options)
+            analyze_to_folder(
+                recording,
+                draft,
+                origin.config,
+                new_report=live_report,
+                exports=exports,
+                edits=edits,
+                **origin.options(),
+            )
         except InputError:
             if not (draft / "report.html").exists():  # Or the file is damaged, which the results say.
                 raise
@@ -63,7 +75,7 @@ def update_folder(
         (draft / EDITS_FILE).unlink(missing_ok=True)  # The folder's own may be newer by now.
         refuse_locked(folder)
         _keep_first(folder, draft)
-        _replace(folder, draft)
+        _replace(folder, draft, [*map(Path, RESULT_FILES), *pictures])
 
 
 def _keep_first(folder: Path, draft: Path) -> None:
@@ -76,12 +88,13 @@ def _keep_first(folder: Path, draft: Path) -> None:
     kept.rename(folder / KEPT_FOLDER)
 
 
-def _replace(folder: Path, draft: Path) -> None:
+def _replace(folder: Path, draft: Path, old: Sequence[Path]) -> None:
     """The summary goes last, so it never speaks for a table that is open elsewhere and stays old."""
-    names = {path.name for path in draft.iterdir()}
-    for name in sorted(names.union(RESULT_FILES), key=lambda name: (name == "summary.json", name)):
+    new = {path.relative_to(draft) for path in draft.rglob("*") if path.is_file()}
+    for name in sorted(new.union(old), key=lambda name: (name.name == "summary.json", name)):
         with writing(folder / name):
-            if name in names:
+            if name in new:
+                (folder / name).parent.mkdir(exist_ok=True)
                 (draft / name).replace(folder / name)
             else:
                 (folder / name).unlink(missing_ok=True)

@@ -1,5 +1,7 @@
 """Where the user is: a channel, a dose, a pulse, and the pulses that are selected with it."""
 
+import math
+
 import numpy as np
 
 from rtemg.core.results import Bools
@@ -14,6 +16,7 @@ class Cursor:
         dose: The current and width, as text, whose pulses are stepped through; None for all.
         anchor: The sample at which the selection began; None if only one pulse is selected.
         strangers: Whether pulses for other muscles are stepped through too.
+        view: Changes whenever `places` may have.
     """
 
     NO_DOSE = "unknown dose"
@@ -22,6 +25,8 @@ class Cursor:
         self._results, self.channel, self.sample, self.strangers = results, 0, 0, False
         self.dose: str | None = None
         self.anchor: int | None = None
+        self.view: object = None
+        self._places: Places = np.empty(0, np.intp)
 
     def dose_names(self) -> list[str]:
         """One for each of `Results.doses`. A setting that never changes is left out where another does."""
@@ -29,14 +34,16 @@ class Cursor:
         currents, widths = ({f"{dose[at]:g}" for dose in doses} for at in (0, 1))
         names = []
         for current, width in doses:
-            parts = [f"{current:g} {unit}".rstrip()] * (current == current)
+            parts = [f"{current:g} {unit}" if unit else f"Dose {current:g}"] * (current == current)
             parts += [f"{width:g} µs"] * (width == width and (len(widths) > 1 or len(currents) == 1))
             names.append(", ".join(parts) or self.NO_DOSE)
         return names
 
-    def places(self, channel: int | None = None) -> Places:
+    def places(self) -> Places:
         """The rows that are stepped through."""
-        return np.flatnonzero(self._shown(self.channel if channel is None else channel))
+        if (key := (self._results.revision, self.channel, self.dose, self.strangers)) != self.view:
+            self.view, self._places = key, np.flatnonzero(self._shown(self.channel))
+        return self._places
 
     def _shown(self, channel: int) -> Bools:
         own = self._results.channel(channel).own
@@ -50,9 +57,14 @@ class Cursor:
         """The row on show."""
         return self._nearest(self.sample)
 
+    @property
+    def shown_sample(self) -> int:
+        """That row's. `sample` is kept apart, so that a look at another muscle's channel moves nothing."""
+        return self.sample if (place := self.place) is None else int(self._results.samples[place])
+
     def _nearest(self, sample: float) -> int | None:
         places = self.places()
-        return int(places[nearest(self._results.rows["sample"][places], sample)]) if len(places) else None
+        return int(places[nearest(self._results.samples[places], sample)]) if len(places) else None
 
     def selected(self) -> Places:
         places, here = self.places(), self.place
@@ -65,13 +77,17 @@ class Cursor:
         """To the nearest pulse. With `extend`, the selection reaches there."""
         if (place := self._nearest(sample)) is not None:
             self.anchor = (self.sample if self.anchor is None else self.anchor) if extend else None
-            self.sample = int(self._results.rows["sample"][place])
+            self.sample = int(self._results.samples[place])
 
     def step(self, pulses: int, extend: bool = False) -> None:
         if (here := self.place) is not None:
             places = self.places()
             place = places[np.clip(np.searchsorted(places, here) + pulses, 0, len(places) - 1)]
-            self.go(self._results.rows["sample"][place], extend)
+            self.go(self._results.samples[place], extend)
+
+    def select_all(self) -> None:
+        self.go(-math.inf)
+        self.go(math.inf, extend=True)
 
     def step_channel(self, channels: int) -> None:
         self.channel = min(max(self.channel + channels, 0), len(self._results.info.labels) - 1)
@@ -96,6 +112,6 @@ class Cursor:
                 places = places[(places - here) * direction > 0]
             if len(places):
                 self.channel = channel
-                self.go(results.rows["sample"][places[0]])
+                self.go(results.samples[places[0]])
                 return True
         return False

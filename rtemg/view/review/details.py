@@ -83,8 +83,10 @@ def _verdict(results: Results, channel: int, place: int) -> str:
         head, colour = f"Rejected: {reason}." if reason else "Rejected.", style.RAW
     elif own.doubtful[place]:
         head, colour = "Doubtful.", DOUBT
+    elif flags & ~Flag.NO_REFERENCE:
+        head, colour = "No M wave." if flags & Flag.NO_WAVE else "Not measured.", style.RAW
     else:
-        head, colour = ("Not measured.", style.RAW) if flags & ~Flag.NO_REFERENCE else ("Measured.", GOOD)
+        head, colour = "Measured.", GOOD
     return f'<b style="color: {colour}">{html.escape(head)}</b> {" ".join(words)}'
 
 

@@ -14,7 +14,7 @@ OUTLIER_SHARE = 1 / 3
 OUTLIER_FLOOR = 0.1
 
 _WORDS = {
-    Flag.NO_WAVE: "No M wave stands out from the noise.",
+    Flag.NO_WAVE: "Nothing stands out from the noise where the M wave would be.",
     Flag.CLIPPED: "The wave is clipped at the amplifier's limit, so it is larger than it looks.",
     Flag.CUT_OFF: "Part of the wave is hidden by the mask, the next stimulus or the end of the signal.",
     Flag.GAP: "Samples are missing in this response.",
@@ -28,7 +28,9 @@ OUTLIER_WORDS = "Its size is far from that of its neighbours at this dose."
 
 def flag_words(flags: int) -> list[str]:
     """A rejection is left to the caller, who knows its reason."""
-    gravest = sorted(Flag(flags) & ~Flag.REJECTED, key=lambda flag: flag not in DOUBTFUL)
+    own = Flag(flags) & ~Flag.REJECTED
+    # A missing reference is worth saying only of a wave that is otherwise sound.
+    gravest = sorted(own & ~Flag.NO_REFERENCE or own, key=lambda flag: flag not in DOUBTFUL)
     return [_WORDS.get(flag, f"It is flagged as {style.flag_text(flag)}.") for flag in gravest]
 
 

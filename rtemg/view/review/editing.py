@@ -115,7 +115,7 @@ class EditsFile:
             return
         edits = read_edits(self.path)
         try:
-            for name in {edit.channel for edit in (*edits.windows, *edits.rejects)} - {None}:
+            for name in {*(w.channel for w in edits.windows), *(r.channel for r in edits.rejects)} - {None}:
                 channel = channel_index(self._info.labels, name)
                 channel_windows(self._info, channel, *edited_windows(edits, self._info, channel))
         except InputError as error:

@@ -11,7 +11,7 @@ from rtemg.view import style
 from rtemg.view.monitor.panel import Panel
 
 # Of the dots that fall into one of this many cells across and down, only one is drawn.
-CELLS = (400, 50)
+CELLS = (250, 40)
 # A turn of the wheel narrows the axis by this factor.
 WHEEL_FACTOR = 1.6
 _LOOKS = {
@@ -76,7 +76,7 @@ class Overview(Panel):
     def _draw(self, dots: Dots) -> None:
         known = (dots.own | dots.shown) & np.isfinite(dots.x)
         low, high = (dots.x[known].min(), dots.x[known].max()) if known.any() else (0.0, 0.0)
-        margin = 0.02 * (high - low) or 1
+        margin = 0.03 * (high - low) or 1
         width = (high - low + 2 * margin) / self._zoom
         start = np.clip(np.nan_to_num(dots.x[self._here]) - width / 2, low - margin, high + margin - width)
         self._x_range = start, stop = float(start), float(start + width)

@@ -12,11 +12,11 @@ from rtemg.view.review import responses
 from rtemg.view.review.cursor import Cursor
 from rtemg.view.review.editing import edited_windows
 from rtemg.view.review.overview import Dots, Overview
-from rtemg.view.review.results import Results
-from rtemg.view.waves import M, Wave, WaveView
+from rtemg.view.review.results import Places, Results
+from rtemg.view.waves import H, M, Wave, WaveView
 
-# A zoom shows this much around the stimulus and the M window.
-ZOOM_MARGIN_MS = 2.0
+# A zoom begins this long before the stimulus, and ends here if there is no M window.
+ZOOM_BEFORE_MS, ZOOM_MS = 2.0, 20.0
 
 
 class Plots(QWidget):
@@ -48,7 +48,7 @@ class Plots(QWidget):
         """The edited ones, or else those that the run was given."""
         results, channel = self._results, self._cursor.channel
         edited = edited_windows(results.edits, results.info, channel)
-        unedited = results.unedited_windows(channel, self._cursor.sample)
+        unedited = results.unedited_windows(channel, self._cursor.shown_sample)
         return edited[0] or unedited[0], edited[1] or unedited[1]
 
     def draw(self, overlay: bool, zoom: bool) -> int:
@@ -58,8 +58,8 @@ class Plots(QWidget):
         if (place := cursor.place) is None:
             self.waves.draw(None, unit)
             return 0
-        if (dots_of := (results.revision, cursor.channel, cursor.dose, cursor.strangers)) != self._dots_of:
-            self._dots_of = dots_of
+        if cursor.view != self._dots_of:
+            self._dots_of = cursor.view
             self._set_dots(unit)
         selected = cursor.selected()
         for overview in self.overviews:
@@ -68,19 +68,22 @@ class Plots(QWidget):
         (wave,) = responses.waves(results, cursor.channel, [place])
         self.is_waiting = not len(wave.raw_mv)
         others = self._others(selected if len(selected) > 1 else cursor.places()) if overlay else []
-        given = self.given_windows()
-        m_window = given[M] or wave.window_ms(M)
-        if zoom and m_window:
-            span_ms = -ZOOM_MARGIN_MS, 2 * math.ceil((m_window[1] + ZOOM_MARGIN_MS) / 2)
-        else:  # Mostly that of the channel, or the axis would jump at the end of each burst.
-            windows = (*given, wave.window_ms(0), wave.window_ms(1))
-            end_ms = max(self._usual_ms, *(window[1] if window else 0 for window in windows))
-            span_ms = -responses.BEFORE_MS, 5 * math.ceil(end_ms / 5) + 1
-        self.waves.set_given(*given)
-        self.waves.draw(wave, unit, others=others, span_ms=span_ms)
+        self.waves.set_given(*self.given_windows())
+        self.waves.draw(wave, unit, others=others, span_ms=self._span_ms(wave, zoom))
         return len(others)
 
-    def _others(self, places: np.ndarray) -> list[Wave]:
+    def _span_ms(self, wave: Wave, zoom: bool) -> tuple[float, float]:
+        """Mostly that of the channel, or the axis would jump at the end of each burst."""
+        ends_ms = [(self.waves.given[which] or wave.window_ms(which) or (0, 0))[1] for which in (M, H)]
+        usual_ms = self._usual_ms
+        if self._results.sweeps and len(recorded := np.flatnonzero(np.isfinite(wave.raw_mv))):
+            usual_ms = (recorded[-1] - wave.before) * 1e3 / self._results.info.sample_rate_hz
+        end_ms = (ends_ms[M] or min(usual_ms, ZOOM_MS)) if zoom else max(usual_ms, *ends_ms)
+        step_ms = 5 if end_ms > 12 else 2
+        before_ms = ZOOM_BEFORE_MS if zoom or end_ms <= 12 else responses.BEFORE_MS
+        return -before_ms, step_ms * math.ceil(end_ms / step_ms) + 1
+
+    def _others(self, places: Places) -> list[Wave]:
         results, channel = self._results, self._cursor.channel
         places = responses.spread(places[~results.channel(channel).rejected[places]])
         if (key := (results.revision, channel, places.tobytes())) != self._overlaid[0]:

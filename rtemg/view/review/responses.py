@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from rtemg.core.config import MAX_RESPONSE_MS
-from rtemg.core.results import Flag
+from rtemg.core.results import Flag, Floats
 from rtemg.view.review.results import Places, Results
 from rtemg.view.review.rows import FROM_TABLE, KEPT
 from rtemg.view.waves import Wave
@@ -38,15 +38,17 @@ def waves(results: Results, channel: int, places: Sequence[int] | Places) -> lis
     return found
 
 
-def lengths_ms(results: Results, channel: int, places: Sequence[int] | Places) -> np.ndarray:
-    samples = results.rows["sample"]
+def lengths_ms(results: Results, channel: int, places: Sequence[int] | Places) -> Floats:
+    """Until the muscle's next stimulus."""
+    samples = results.samples
     own, starts = (
         np.append(samples[results.channel(channel).own], np.inf),
         samples[np.asarray(places, np.intp)],
     )
     apart_ms = (own[np.searchsorted(own, starts, "right")] - starts) * 1e3 / results.info.sample_rate_hz
     measured_ms = np.fmax(*(results.rows[name][places, channel] for name in ("m_to_ms", "h_to_ms")))
-    return np.clip(np.fmax(apart_ms - AHEAD_MS, np.fmin(measured_ms, apart_ms)), 1, MAX_RESPONSE_MS)
+    wanted_ms: Floats = np.fmax(apart_ms - AHEAD_MS, np.fmin(measured_ms, apart_ms))
+    return wanted_ms.clip(1, MAX_RESPONSE_MS)
 
 
 def spread(places: Places) -> Places:

@@ -17,7 +17,7 @@ from rtemg.store.edits import EDITS_FILE, Edits, Reject, WindowEdit
 from rtemg.view.review import doubts, worker
 from rtemg.view.review.editing import EditsFile, edited_windows
 from rtemg.view.review.link import Link
-from rtemg.view.review.rows import FROM_TABLE, Rows, from_table, new_rows
+from rtemg.view.review.rows import FROM_TABLE, Rows, from_table, joined, new_rows
 from rtemg.view.review.signals import Signals
 
 Places = NDArray[np.intp]
@@ -44,7 +44,7 @@ class Results:
     """pulses.csv is shown at once, and each pass of the engine then replaces it from the start on.
 
     Attributes:
-        rows: In order of time.
+        rows, samples: In order of time, and the sample of each.
         revision: Rises whenever the rows or the edits change.
         share: How far the worker has come in what it is doing.
         trouble: The last thing that has gone wrong, until the next edit.
@@ -66,6 +66,7 @@ class Results:
         self.file = EditsFile(folder / EDITS_FILE, self.info)
         self.signals = Signals(link.scratch, channels, self._start)
         self.rows, self.revision, self.share, self.trouble = new_rows(0, channels), 0, 0.0, ""
+        self.samples: NDArray[Any] = self.rows["sample"]
         self.is_updating = self.differs = self._update_failed = False
         self._published = _summary_edits(summary) if summary else None
         self._table: Iterator[Rows] = from_table(folder / "pulses.csv", channels)
@@ -179,7 +180,7 @@ class Results:
 
     def _rejects(self, edits: Edits, channel: int) -> dict[int, list[Reject]]:
         """As in the analysis, each takes the nearest pulse unless it lies outside the recording."""
-        samples, labels = self.rows["sample"], self.info.labels
+        samples, labels = self.samples, self.info.labels
         names = {
             name
             for name in {r.channel for r in edits.rejects}
@@ -211,14 +212,16 @@ class Results:
         if self._tabled is not None:
             self._tabled.append((rows["amplitude_mv"].copy(), rows["flags"].copy()))
         if self._end is None:
-            self._merge(self.rows, self._after(rows, self.rows[self.rows["made"] != FROM_TABLE]))
+            after = self._after(self.samples[self.rows["made"] != FROM_TABLE])
+            self._set_rows(self.rows, rows[rows["sample"] >= after])
         return True
 
     def _take(self, news: worker.Measured) -> None:
         self._passes[news.made], self._given = news.edits, news.given
-        is_same = self.rows["made"] == news.made
-        fresh = np.concatenate([self.rows[is_same], news.rows])
-        self._merge(fresh, fresh[:0] if news.done else self._after(self.rows[~is_same], fresh))
+        # Each pass begins at the start, so its rows come before all older ones.
+        fresh = np.count_nonzero(self.rows["made"] == news.made)
+        after = math.inf if news.done else self._after(np.append(self.samples[:fresh], news.rows["sample"]))
+        self._set_rows(self.rows[:fresh], news.rows, self.rows[np.searchsorted(self.samples, after) :])
         self._finished = news.edits if news.done else None
         if news.done:
             self._end, self._passes = news.reached, {news.made: news.edits}
@@ -233,21 +236,22 @@ class Results:
             and self._effect(edits) == self._effect(self._published)
         ):
             amplitudes_mv, flags = (np.concatenate(column) for column in zip(*self._tabled, strict=True))
-            rows = self.rows[np.argsort(self.rows["index"])]
+            order = np.argsort(self.rows["index"])
             self.differs = not (
-                np.array_equal(flags, rows["flags"])
-                and np.allclose(amplitudes_mv, rows["amplitude_mv"], rtol=1e-4, atol=0, equal_nan=True)
+                np.array_equal(flags, self.rows["flags"][order])
+                and np.allclose(
+                    amplitudes_mv, self.rows["amplitude_mv"][order], rtol=1e-4, atol=0, equal_nan=True
+                )
             )
 
-    def _after(self, rows: Rows, newer: Rows) -> Rows:
-        last = newer["sample"].max() if len(newer) else -math.inf
-        later: Rows = rows[rows["sample"] > last + SAME_PULSE_MS * self.info.sample_rate_hz / 1e3]
-        return later
+    def _after(self, samples: NDArray[Any]) -> float:
+        """From this sample on, a pulse is none of these."""
+        last = float(samples.max()) if len(samples) else -math.inf
+        return last + SAME_PULSE_MS * self.info.sample_rate_hz / 1e3
 
-    def _merge(self, first: Rows, second: Rows) -> None:
-        self.rows = np.concatenate([first, second])
-        if (np.diff(self.rows["sample"]) < 0).any():  # Two trains' pulses may be reported out of order.
-            self.rows = self.rows[np.argsort(self.rows["sample"], kind="stable")]
+    def _set_rows(self, *parts: Rows) -> None:
+        self.rows = joined(*parts)
+        self.samples = self.rows["sample"].copy()
         self._changed()
 
     def _changed(self) -> None:
@@ -265,7 +269,8 @@ def _rounded(values: NDArray[Any]) -> Floats:
 
 def nearest(rising: NDArray[Any], wanted: Any) -> Places:
     """The place of the nearest value to each that is wanted; of two, the earlier."""
-    return np.searchsorted((rising[1:] + rising[:-1]) / 2, wanted)
+    places: Places = np.searchsorted((rising[1:] + rising[:-1]) / 2, wanted)
+    return places
 
 
 def _summary_edits(summary: dict[str, Any]) -> Edits | None:

@@ -3,7 +3,6 @@
 import csv
 import functools
 import itertools
-import operator
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -24,6 +23,7 @@ KEPT = (
 FROM_TABLE = -1
 # As many as are read in some 20 ms.
 _LINES_AT_ONCE = 3_000
+_OF_STIMULUS = ("sample", "current_ma", "width_us")
 _KEPT_PLACES = [FIGURES.index(name) for name in KEPT]
 
 
@@ -38,11 +38,21 @@ def from_pulses(pulses: Sequence[Pulse], channels: int, made: int) -> Rows:
     rows = new_rows(len(pulses), channels)
     if pulses:
         rows["made"] = made
-        for name in ("index", "sample", "current_ma", "width_us", "flags"):
+        for name in ("index", "flags", *_OF_STIMULUS):
             rows[name] = [getattr(pulse, name) for pulse in pulses]
         figures = np.array([pulse._figures for pulse in pulses])
         for name, place in zip(KEPT, _KEPT_PLACES, strict=True):
             rows[name] = figures[:, place]
+    return rows
+
+
+def joined(*parts: Rows) -> Rows:
+    """In order of time, since two trains' pulses may be reported out of order."""
+    # As bytes, or NumPy would copy them field by field, ten times slower.
+    rows: Rows = np.concatenate([part.view(np.uint8) for part in parts]).view(parts[0].dtype)
+    if (np.diff(rows["sample"]) < 0).any():
+        order = np.argsort(rows["sample"], kind="stable")
+        rows = rows.view(np.uint8).reshape(len(rows), -1)[order].ravel().view(rows.dtype)
     return rows
 
 
@@ -53,23 +63,25 @@ def from_table(path: Path, channels: int) -> Iterator[Rows]:
     """
     try:
         with path.open(encoding="utf-8", newline="") as file:
-            lines = csv.reader(file)
-            header = next(lines, [])
-            names = [name for name in ("pulse", "sample", "current_ma", "width_us", *KEPT) if name in header]
-            numbers, flags_at = operator.itemgetter(*map(header.index, names)), header.index("flags")
-            while piece := list(itertools.islice(lines, max(_LINES_AT_ONCE // channels, 1) * channels)):
-                values = np.array(list(map(numbers, piece)), float).reshape(-1, channels, len(names))
-                columns, rows = dict(zip(names, values.T, strict=True)), new_rows(len(values), channels)
-                if np.ptp(columns["pulse"], axis=0).any():  # It has other channels than the recording.
+            header = next(csv.reader([file.readline()]))
+            names = [name for name in ("pulse", "flags", *_OF_STIMULUS, *KEPT) if name in header]
+            kinds = [(name, object if name == "flags" else float) for name in names]
+            form: dict[str, Any] = {"delimiter": ",", "quotechar": '"', "comments": None, "dtype": kinds}
+            while lines := list(itertools.islice(file, max(_LINES_AT_ONCE // channels, 1) * channels)):
+                cells = np.loadtxt(lines, usecols=list(map(header.index, names)), **form).reshape(
+                    -1, channels
+                )
+                if np.ptp(cells["pulse"], axis=1).any():  # It has other channels than the recording.
                     return
-                rows["made"], rows["index"] = FROM_TABLE, columns["pulse"][0]
-                rows["flags"] = np.reshape([_bits(line[flags_at]) for line in piece], (-1, channels))
-                for name in ("sample", "current_ma", "width_us"):
-                    rows[name] = columns[name][0]
+                rows = new_rows(len(cells), channels)
+                rows["made"], rows["index"] = FROM_TABLE, cells["pulse"][:, 0]
+                rows["flags"] = np.frompyfunc(_bits, 1, 1)(cells["flags"])
+                for name in _OF_STIMULUS:
+                    rows[name] = cells[name][:, 0]
                 for name in KEPT:
-                    rows[name] = columns[name].T if name in columns else np.nan
+                    rows[name] = cells[name] if name in names else np.nan
                 yield rows
-    except (OSError, ValueError, LookupError, TypeError, csv.Error):
+    except (OSError, ValueError, LookupError, csv.Error):
         return
 
 

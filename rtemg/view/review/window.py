@@ -38,7 +38,7 @@ SMALLEST, USUAL = (980, 600), (1280, 780)
 SIDE_DIGITS = 40
 # Where a new reflex window goes: around the H reflex of the soleus, or as near as the M window allows.
 NEW_REFLEX_MS = (25.0, 45.0)
-HINT = "← → pulse  ·  ↑ ↓ channel  ·  Shift selects several  ·  Drag a window or its edge"
+HINT = "← → pulse,  ↑ ↓ channel,  Shift selects several. Drag a window or its edge, or draw a new one."
 
 _STYLE = """
 ReviewWindow { background: white; }
@@ -46,6 +46,7 @@ ReviewWindow { background: white; }
 #reason { background: #fff3d6; }
 QLabel, QCheckBox { color: #1c2128; }
 QLabel:disabled { color: #a0a8b0; }
+#hint { color: #57606a; }
 #title { font-size: 13pt; font-weight: bold; }
 QLabel[trouble="true"] { color: #c62828; font-weight: bold; }
 QTreeWidget { background: white; color: #1c2128; }
@@ -98,7 +99,7 @@ class ReviewWindow(QWidget):
         self._key("Shift+D", partial(at.step_dose, -1))
         self._key("Shift+N", partial(self._to_doubtful, -1))
         self._key("Shift+R", partial(self.reason_bar.ask, everywhere=True))
-        self._key("Ctrl+A", lambda: (at.step(-far), at.step(far, extend=True)))
+        self._key("Ctrl+A", at.select_all)
         self._key("Esc", lambda: at.step(0) if self.reason_bar.isHidden() else self.reason_bar.hide())
         self._key("Ctrl+Shift+Z", lambda: self.buttons["redo"].click())
         self._key("Ctrl+Q", self.close)
@@ -121,7 +122,7 @@ class ReviewWindow(QWidget):
         self.plots.waves.windows_changed.connect(lambda *windows: self._do(partial(self._give, *windows)))
         for overview in self.plots.overviews:
             overview.picked.connect(
-                lambda place, extend: self._do(partial(at.go, self.results.rows["sample"][place], extend))
+                lambda place, extend: self._do(partial(at.go, self.results.samples[place], extend))
             )
 
     def _key(self, keys: str, action: Callable[[], object]) -> None:
@@ -161,11 +162,14 @@ class ReviewWindow(QWidget):
             edit.addWidget(buttons[name], *divmod(place, 2))
             edit.setColumnStretch(place % 2, 1)
 
-        side, foot = QWidget(objectName="side"), QWidget(objectName="foot")
+        side, foot, hint = QWidget(), QWidget(), QLabel(HINT, wordWrap=True)
+        for part, name in ((side, "side"), (foot, "foot"), (hint, "hint")):
+            part.setObjectName(name)
         side.setFixedWidth(SIDE_DIGITS * digit)
         column, line = QVBoxLayout(side), QHBoxLayout(foot)
         column.addWidget(self.channels, stretch=100)
         column.addWidget(self.details, stretch=1)
+        column.addWidget(hint)
         column.addLayout(edit)
         self.status.setTextFormat(Qt.TextFormat.PlainText)
         self.status.setWordWrap(True)
@@ -189,13 +193,15 @@ class ReviewWindow(QWidget):
     def poll(self) -> None:
         results, self._polls = self.results, self._polls + 1
         results.poll()
-        place = self.at.place
-        is_waiting = place is None or self.plots.is_waiting or not results.is_measuring
+        is_waiting = not results.is_measuring or (self.plots.is_waiting and self._has_waves())
         if results.revision != self._drawn and (is_waiting or self._polls >= DRAW_EVERY_POLLS):
             self._draw()
         elif self._uncounted:  # One at a time, so that many channels do not hold up the keys.
             self.channels.count(results, self._uncounted.pop())
         self._draw_status()
+
+    def _has_waves(self) -> bool:
+        return (place := self.at.place) is not None and self.results.rows["made"][place] != FROM_TABLE
 
     def _action(self, action: Callable[[], object]) -> Callable[..., None]:
         return lambda *_: self._do(action)
@@ -216,7 +222,7 @@ class ReviewWindow(QWidget):
 
     @property
     def _place(self) -> tuple[int, int]:
-        return self.at.channel, self.at.sample
+        return self.at.channel, self.at.shown_sample
 
     def _to_doubtful(self, direction: int) -> None:
         if not self.at.to_doubtful(direction):
@@ -252,7 +258,7 @@ class ReviewWindow(QWidget):
         waves.give(H, *waves.window_ms(H) or usual)
 
     def _reject(self, reason: str, everywhere: bool) -> None:
-        samples = self.results.rows["sample"][self.at.selected()].tolist()
+        samples = self.results.samples[self.at.selected()].tolist()
         self.results.file.reject(self._place, samples, everywhere, reason)
         self.at.step(0)
 
@@ -308,10 +314,10 @@ class ReviewWindow(QWidget):
         self.doses.setVisible(len(names) > 1)
 
     def _draw_status(self) -> None:
-        results, place = self.results, self.at.place
+        results = self.results
         if results.is_updating:
             state = "Writing the tables and the report…"
-        elif place is not None and results.is_measuring and results.rows["made"][place] == FROM_TABLE:
+        elif results.is_measuring and len(results.rows) and not self._has_waves():
             state = "These figures are from pulses.csv. The waves follow when the analysis gets here…"
         elif not results.is_published:
             state = (
@@ -320,7 +326,9 @@ class ReviewWindow(QWidget):
         elif results.differs:
             state = "pulses.csv has other figures than these. Another release may have written it."
         else:
-            state = "The tables and the report have these edits." if results.edits else HINT
+            state = "The tables and the report " + (
+                "have these edits." if results.edits else "are up to date."
+            )
         self.status.setText(results.trouble or f"{self._said} {state}".strip())
         if self.status.property("trouble") != bool(results.trouble):
             self.status.setProperty("trouble", bool(results.trouble))

@@ -24,7 +24,8 @@ from rtemg.view.review.signals import Signals
 if TYPE_CHECKING:
     from multiprocessing.connection import Connection
 
-SEND_EVERY_S = 0.25
+# Each batch of pulses costs the window a new drawing.
+SEND_EVERY_S = 0.5
 
 
 class Measure(NamedTuple):
