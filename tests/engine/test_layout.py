@@ -5,7 +5,7 @@ import pytest
 from scipy import signal as filters
 
 from rtemg import Config, Engine, Flag, InputError, Layout
-from rtemg.engine.layout import design, network, proposal
+from rtemg.engine.layout import design, layouts, network, proposal
 from tests.engine.runs import CENTRE_MS, SIGMA_MS, error, stream, train, wave
 
 ONSET_MS = CENTRE_MS - 3.035 * SIGMA_MS
@@ -234,3 +234,19 @@ def test_a_channels_figures_do_not_depend_on_its_neighbours():
     np.testing.assert_allclose(beside["latency_ms"][:, 0], alone["latency_ms"][:, 0], atol=0.2)
     for name in ("amplitude_mv", "stretch", "area_mv_ms"):
         np.testing.assert_allclose(beside[name][:, 0], alone[name][:, 0], rtol=0.01, err_msg=name)
+
+
+@pytest.mark.parametrize(("absences", "is_sure"), [(1, True), (layouts.ABSENCES, False)])
+def test_an_earlier_wave_vouches_for_a_doubtful_one_only_until_there_has_surely_been_none(
+    monkeypatch, absences, is_sure
+):
+    signal, engine, verdict = train(20), Engine(Config()), {}
+    engine.process(signal.emg_mv, signal.trigger())
+    monkeypatch.setattr(layouts, "propose", lambda *seen: proposal.propose(*seen)._replace(**verdict))
+    for found in (
+        *[{"has_wave": False, "presence": 0.0, "certainty": 1.0}] * absences,
+        {"has_wave": True, "presence": 0.6, "certainty": 0.8 * design.SURE},
+    ):
+        verdict |= found
+        engine.set_windows(0)  # which asks the network again
+    assert engine.layouts[0].sure == is_sure

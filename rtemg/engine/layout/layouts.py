@@ -12,6 +12,8 @@ from rtemg.engine.numeric.linear import LEARNING
 
 # Two waves are alike if their sizes are within this factor, and two means if they differ by this share.
 LIKE, LIKE_CHANGE = 2.0, 0.4
+# Once a train has surely had no wave this often in a row, an earlier wave vouches for nothing.
+ABSENCES = 4
 
 
 class Layouts:
@@ -52,7 +54,7 @@ class Layouts:
         )
         self.head_ends, self.was_empty = np.zeros(count, np.int64), False
         self.mean, self._is_train, self._is_blunt = mean.Mean.none(count, room), False, False
-        self._sure_mv = sure_mv
+        self._sure_mv, self._absences = sure_mv, np.zeros(count, np.int64)
         self._last: list[Proposal | None] = [None] * count
         self._curves = np.exp(-np.arange(room) / per_ms / np.array(TIME_CONSTANTS_MS)[:, None])
 
@@ -82,6 +84,8 @@ class Layouts:
         is_sure = self._is_sure(c, found, size_mv)
         self.zones[c], self.tail_fits[c], self.head_ends[c] = found.zones, found.tail_fit, found.head_end
         self.waves[c] = wave
+        if is_sure:
+            self._absences[c] = 0 if found.has_wave else self._absences[c] + 1
         if is_sure and found.has_wave:
             self._sure_mv[c] = max(size_mv, (1 - LEARNING / 2) * self._sure_mv[c])
         is_empty = is_sure and not (found.has_wave or found.has_reflex or found.is_overruled)
@@ -101,7 +105,8 @@ class Layouts:
         """In a train, half the certainty will do for a wave like recent sure ones, or clear and larger."""
         if not found.has_wave:
             return found.certainty >= design.SURE and found.presence <= 1 - design.CLEAR
-        is_known = found.presence >= design.CLEAR or size_mv < self._sure_mv[c] * LIKE
+        is_like = size_mv < self._sure_mv[c] * LIKE and self._absences[c] < ABSENCES
+        is_known = found.presence >= design.CLEAR or is_like
         is_backed = self._is_train and is_known and size_mv > self._sure_mv[c] / LIKE
         return bool(found.certainty >= design.SURE / (2 if is_backed else 1))
 
