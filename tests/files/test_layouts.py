@@ -95,7 +95,7 @@ def long_rows(by_time=False):
         for row, t in enumerate(TIME_MS)
     ]
     rows.sort(key=lambda row: row[3] * by_time)
-    return lines([["trial", "current_mA", "muscle", "time_ms", "emg_mV"], *rows])
+    return lines([["trial", "mA", "muscle", "time_ms", "emg_mV"], *rows])
 
 
 def scope_text(time=lambda page: TIME_MS / 1e3):
@@ -251,6 +251,11 @@ TWO_MUSCLES = {
         None,
         MUSCLES,
     ),
+    "Signal's frames as text": (
+        lambda: "".join(lines([['"s"', *MUSCLES], *np.column_stack([TIME_MS / 1e3, s]), []]) for s in CUBE),
+        None,
+        MUSCLES,
+    ),
     "Axon": (axon, None, MUSCLES),
     "long": (long_rows, DOSES, MUSCLES),
     "long, by time": (lambda: long_rows(by_time=True), DOSES, MUSCLES),
@@ -314,9 +319,14 @@ def test_each_muscle_keeps_its_own_sweeps(tmp_path, form):
 
 ONE = CUBE[..., :1]
 ROWS = np.column_stack([DOSES, ONE[..., 0]])
+BACKWARDS = np.column_stack([DOSES, ONE[:, ::-1, 0]])
 KINEMG = "Author,KinEMG\nTimeStamp,1/2/2024 10:00\nSample Clock Rate,2000.00\n\n"
 ONE_MUSCLE = {
     "times above rows": (lambda: lines([["current_ma", *(f"{t:g} ms" for t in TIME_MS)], *ROWS]), DOSES),
+    "times in falling order, above units": (
+        lambda: lines([["mA", *(f"{t:g} MS" for t in TIME_MS[::-1])], ["", *["mV"] * 140], *BACKWARDS]),
+        DOSES,
+    ),
     "bare times above rows": (lambda: lines([["mA", *TIME_MS + 10], *ROWS]), DOSES),
     "decimal commas": (lambda: lines([["mA", *TIME_MS], *ROWS], ";").replace(".", ","), DOSES),
     "numbers alone, with a corner": (lambda: lines([[0, *TIME_MS], *ROWS]), DOSES),

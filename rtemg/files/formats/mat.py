@@ -1,7 +1,9 @@
 """MATLAB files up to version 7.3: plain variables and structs, and what lab software exports."""
 
+import re
 from collections.abc import Iterator, Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -31,7 +33,7 @@ def _is_hdf5(path: Path) -> bool:
 def parse(path: Path) -> Contents:
     if _is_hdf5(path):
         library("h5py", "reading MAT 7.3")
-        loaded = library("pymatreader", "reading MAT 7.3").read_mat(path)
+        loaded = _in_order(library("pymatreader", "reading MAT 7.3").read_mat(path))
     else:
         from scipy.io import loadmat
 
@@ -60,12 +62,22 @@ def parse(path: Path) -> Contents:
     return from_variables("MAT", dict(_flattened(variables, "", _MAX_DEPTH)))
 
 
+def _in_order(struct: Mapping[str, Any]) -> dict[str, Any]:
+    """By name, with 2 before 10. The library gives the fields of MAT 7.3 in another order on each run."""
+    names = sorted(struct, key=lambda name: re.sub(r"\d+", lambda digits: digits[0].zfill(20), name))
+    return {
+        name: _in_order(struct[name]) if isinstance(struct[name], dict) else struct[name] for name in names
+    }
+
+
 def _flattened(struct: Mapping[str, object], prefix: str, depth: int) -> Iterator[tuple[str, object]]:
     for name, value in struct.items():
         if isinstance(value, dict) and depth:
             yield from _flattened(value, f"{prefix}{name}.", depth - 1)
         elif depth and (parts := _parts(value)):
             yield from _flattened(parts, f"{prefix}{name}.", depth - 1)
+        elif isinstance(value, list) and value and all(isinstance(item, int | float) for item in value):
+            yield prefix + name, np.array(value)  # One field of a struct array, from MAT 7.3.
         else:
             yield prefix + name, value
 

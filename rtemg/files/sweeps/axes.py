@@ -121,29 +121,47 @@ def _odds_of_sweeps_first(cube: NDArray[Any]) -> tuple[float, str]:
     turned = few.swapaxes(0, 1)
     clues = {
         # Most rigs have a few channels, but a grid of electrodes can have any number.
-        "the sizes": np.clip(math.log2(a / b), -2, 2) * (min(a, b) <= 8),
-        "how the response repeats": np.clip(math.log2(_nearest(turned) / _nearest(few)), -2.5, 2.5),
-        "how the response grows": 1.5 * (_grows(few) - _grows(turned)),
+        "the sizes": np.clip(math.log2(a / b), -1.6, 1.6) * (min(a, b) <= 8),
+        "how the response repeats": np.clip(
+            _odds_of_less(_spread(few), _spread(turned), 0.2), -min(b - 1.5, 3), min(a - 1.5, 3)
+        ),  # Two or three channels can be alike by chance.
+        "its shape": _odds_of_less(_unlikeness(few), _unlikeness(turned), 0.1),
+        "how it grows": _growth(few) - _growth(turned),
     }
     odds = float(sum(clues.values()))
-    grounds = [name for name, clue in clues.items() if clue * math.copysign(1, odds) >= 0.3]
+    grounds = [name for name, clue in clues.items() if clue * math.copysign(1, odds) >= 0.2]
     return odds, " and ".join(grounds) if abs(odds) >= 0.9 else ""
 
 
-def _nearest(cube: Floats) -> float:
-    """The usual distance from a trace of (a, b, samples) to the most similar one along a."""
-    products = np.einsum("ibt,jbt->bij", cube, cube, optimize=True)
-    squares = np.diagonal(products, axis1=1, axis2=2)
-    distances = squares[:, :, None] + squares[:, None] - 2 * products + np.diag([np.inf] * len(cube))
-    return math.sqrt(max(float(np.median(distances.min(axis=2))), 1e-9 * float(squares.mean()), 1e-300))
+def _odds_of_less(first: float, second: float, small: float) -> float:
+    """Log odds for the first if it is the less. They count only if one is `small` and the other is not."""
+    if min(first, second) > 1.5 * small or max(first, second) < small:
+        return 0.0
+    return math.log2(max(second, small / 3) / max(first, small / 3))
 
 
-def _grows(cube: Floats) -> bool:
-    """Whether the response rises along the first axis, as in a recruitment curve (rank correlation)."""
+def _spread(cube: Floats) -> float:
+    """How far the traces of (a, b, samples) lie from their mean along a, as a share of their size."""
+    variances = cube.var(axis=0, ddof=1).sum(axis=1)
+    return math.sqrt(variances.sum() / max(float((cube**2).mean(axis=0).sum()), 1e-300))
+
+
+def _unlikeness(cube: Floats) -> float:
+    """One less the correlation between the larger traces along a. A dose leaves a wave its shape."""
+    sizes = np.maximum(np.linalg.norm(cube, axis=2), 1e-300)
+    larger = np.sort(sizes.sum(axis=1).argsort()[-max(2, len(cube) // 2) :])
+    shapes, weights = (cube / sizes[..., None])[larger], sizes[larger].mean(axis=0)
+    correlations = (shapes[1:] * shapes[:-1]).sum(axis=2).mean(axis=0)
+    return 1 - float(np.average(correlations, weights=weights))
+
+
+def _growth(cube: Floats) -> float:
+    """Log odds that the response rises along a as in a recruitment curve, from its rank correlation."""
     sizes = np.linalg.norm(cube, axis=(1, 2))
-    if len(sizes) < 5 or sizes.max() <= 1.5 * sizes.min():
-        return False
-    return bool(np.corrcoef(sizes.argsort().argsort(), np.arange(len(sizes)))[0, 1] > 0.8)
+    if sizes.max() <= 1.5 * sizes.min():
+        return 0.0
+    rising = np.corrcoef(sizes.argsort().argsort(), np.arange(len(sizes)))[0, 1] > 0.8
+    return min(0.6 * (len(sizes) - 2), 3.0) if rising else 0.0
 
 
 def has_train(traces: Floats, rate_hz: float) -> bool:

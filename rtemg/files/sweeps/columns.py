@@ -163,7 +163,7 @@ def _doses(contents: Contents, grid: names.Grid, columns: int) -> tuple[Sequence
 def _label(name: str, grid: names.Grid) -> str:
     """What is left of the columns' names, if that tells the channel."""
     telling = len(grid.columns) > 1 or naming.names_muscle(name)
-    return (f"EMG {name}" if name.startswith("#") else name or "EMG") if telling else "EMG"
+    return (f"EMG {name}" if name.lstrip("#").isdecimal() else name or "EMG") if telling else "EMG"
 
 
 def _unit(columns: Sequence[Signal], dose_unit: str) -> str:

@@ -43,8 +43,9 @@ def from_long(contents: Contents, given_hz: float | None, asked: bool) -> Conten
             continue
         # What is the same throughout each sweep is a setting, however it is named.
         setting = all(len(np.unique(sweep)) == 1 for sweep in np.split(lead[:, index], starts))
-        if setting and naming.is_trigger(signal.label):
-            signal = dataclasses.replace(signal, kind="intensity")
+        if setting and (naming.is_trigger(signal.label) or names.lists_doses(signal.label)):
+            unit = signal.unit or names.dose_unit_in(signal.label)
+            signal = dataclasses.replace(signal, kind="intensity", unit=unit)
         for name, rows in [("", lead)] if setting else channels.items():
             label = f"{signal.label} {name}" if name and len(channels) > 1 else signal.label
             described.append(dataclasses.replace(signal, label=label, rate_hz=rate_hz))

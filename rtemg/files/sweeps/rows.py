@@ -1,6 +1,7 @@
 """A table that runs along its rows: each row is a sweep, or a whole channel."""
 
 import dataclasses
+import math
 import re
 from collections.abc import Mapping, Sequence
 
@@ -14,7 +15,9 @@ from rtemg.core.results import Floats
 from rtemg.files.sweeps import axes, names, stack, times
 
 # As in "-9.75 ms", "t=0.001", "s12" or "SOL_12 (mV)".
-_SAMPLE = re.compile(r"(.*?)[ _=]*((?<!\w)[+-])?(\d+(?:[.,]\d+)?(?:[eE][+-]?\d+)?)[ _]?\(?([mµμu]?s)?\)?")
+_SAMPLE = re.compile(
+    r"(.*?)[ _=]*((?<!\w)[+-])?(\d+(?:[.,]\d+)?(?:[eE][+-]?\d+)?)[ _]?\(?((?i:[mµμu]?s(?:ec)?))?\)?"
+)
 _TIME_STEMS = ("", "t", "time", "ms")
 
 
@@ -37,7 +40,8 @@ def runs_along_rows(labels: Sequence[str], values: Floats) -> bool:
         return False
     block = values[:, next(iter(columns.values()), slice(None))]
     timed = stamps is not None or (times.are_even(block[0, 2:]) and (not even or block[0, 2] < 0))
-    return timed or axes.time_axis(block) == 1
+    # Rising numbers above a response that runs down the columns are doses.
+    return not axes.repeat_one_response(block[1:].T, math.nan) if timed else axes.time_axis(block) == 1
 
 
 def has_times(labels: Sequence[str]) -> bool:
@@ -113,7 +117,11 @@ def _named_samples(labels: Sequence[str]) -> tuple[dict[str, list[int]], Floats 
             sign = "-" if stem != found[1] else found[2] or ""
             numbers[column], unit = float(sign + found[3].replace(",", ".")), found[4] or unit
     longest = max(map(len, runs.values()), default=0)
-    runs = {stem: run for stem, run in runs.items() if len(run) == longest >= axes.MIN_SAMPLES}
+    runs = {
+        stem: sorted(run, key=numbers.__getitem__)
+        for stem, run in runs.items()
+        if len(run) == longest >= axes.MIN_SAMPLES
+    }
     if not runs:
         return {}, None, Signal("")
     stem, run = next(iter(runs.items()))

@@ -14,6 +14,7 @@ from rtemg.core.results import Floats
 def time_columns(signals: Sequence[Signal]) -> list[int]:
     """Those that are named so, or a nameless first one."""
     named = [i for i, s in enumerate(signals) if s.named and naming.is_time(s.label, s.unit)]
+    named = named or ([0] if naming.seconds_per(signals[0].label) else [])  # CED Signal calls it "s".
     if named or signals[0].named or signals[0].head is None:
         return [index for index in named if signals[index].head is not None]
     return [0] if are_even(signals[0].head[1:]) else []
@@ -40,5 +41,7 @@ def rate_of(time: Signal, times: Floats, notes: list[str]) -> float:
 
 def onset_of(times: Floats) -> int | None:
     """Time 0 is the stimulus if some time lies before it. A sweep that starts at 0 may have a baseline."""
-    times = times[: len(times) - int(np.isfinite(times[::-1]).argmax())]
-    return round(-times[0] / timebase.step_of(times)) if times[0] < 0 <= times[-1] else None
+    known = np.flatnonzero(np.isfinite(times))
+    if not (len(known) and times[known[0]] < 0 <= times[known[-1]] and (step := timebase.step_of(times)) > 0):
+        return None
+    return int(known[0]) + round(-float(times[known[0]]) / step)

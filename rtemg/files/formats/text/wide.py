@@ -90,6 +90,9 @@ def _header(lines: list[str], first: int, width: int, dialect: Dialect) -> tuple
     named = dialect.value(cells[0]) is None and not naming.is_time(*naming.split_unit(cells[0]))
     if (worded or named) and times.are_even(_numbers(cells[-axes.MIN_SAMPLES :], dialect)):
         return above, cells, first + 1
-    if above and len(cells := _split(above[-1].lstrip("#% "), dialect)) >= width - 1:
-        return above[:-1], [cell.strip() for cell in cells], first
-    return above, [], first
+    # A row of units may lie above or below the names, and has fewer different cells.
+    wide = [[cell.strip() for cell in _split(line.lstrip("#% "), dialect)] for line in above[-3:]]
+    wide = [cells for cells in wide if len(cells) >= width - 1]
+    names = max(wide, key=lambda cells: len(set(cells)), default=[])
+    units = [f"Unit: {cells[-2]}" for cells in wide if cells is not names]
+    return [line for line in above if len(_split(line, dialect)) < width - 1] + units, names, first
