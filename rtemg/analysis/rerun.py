@@ -1,10 +1,16 @@
 """Finds the recording and the settings behind a folder of results, so that it can be analysed again."""
 
+import csv
+import itertools
 import json
+import math
 import os
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from rtemg.analysis.run import Run
 from rtemg.core.config import SETTINGS, Config
@@ -16,6 +22,8 @@ from rtemg.store.reference import Reference
 
 # About 25 s of 8 channels at 10 kHz.
 GLIMPSE_BYTES = 2**24
+# The largest artifact of this many pulses, within this long of its stimulus, shows a forgotten unit.
+_UNIT_PULSES, _UNIT_MS = 100, 3.0
 
 
 class Origin(NamedTuple):
@@ -81,7 +89,9 @@ def _reopened(folder: Path, file: Path | None, read_file: Callable[..., Recordin
         return Origin(recording, recording.config(), "engine", (), None, None, summary)
     try:
         return _analysed(folder, summary, file, read_file)
-    except (KeyError, TypeError, AttributeError) as error:
+    except InputError:
+        raise
+    except (KeyError, TypeError, ValueError, AttributeError) as error:
         raise InputError(
             f"{folder / 'summary.json'} is damaged ({error!r}); analyse the file again"
         ) from None
@@ -108,6 +118,8 @@ def _analysed(
     if origin["bytes"] not in (None, path.stat().st_size if path.is_file() else origin["bytes"]):
         raise InputError(f"{path} has changed since the results in {folder} were made; analyse it again")
     recording = read_file(path, **origin["reading"])
+    if not summary.get("origin") and (unit := _implied_unit(folder, summary, recording)):
+        recording = read_file(path, **origin["reading"], unit=unit)
     if list(recording.info.units) != source["units"]:
         raise InputError(f"{folder} does not say in which unit {path} was read; analyse it again")
     settings = {name: value for name, value in summary["settings"].items() if name in SETTINGS}
@@ -129,6 +141,38 @@ def _implied_origin(summary: dict[str, Any]) -> dict[str, Any]:
     }
     given = None if reference == "as recorded" else reference
     return {"path": source["name"], "bytes": None, "reading": reading, "windows": (), "reference": given}
+
+
+def _implied_unit(folder: Path, summary: dict[str, Any], recording: Recording) -> str | None:
+    """The --unit of such a release: from its note, or else from the size that it gave to an artifact."""
+    if told := re.search(r"; (\S+) was used, as asked\.", " ".join(summary["warnings"])):
+        return told[1]
+    info, units = recording.info, summary["source"]["units"]
+    lacking = [at for at, (now, then) in enumerate(zip(info.units, units, strict=True)) if now != then]
+    if not lacking or not (folder / "pulses.csv").is_file():
+        return None
+    with (folder / "pulses.csv").open(encoding="utf-8", newline="") as file:
+        own = itertools.islice(csv.DictReader(file), lacking[0], None, len(units))
+        rows = list(itertools.islice((row for row in own if float(row["artifact_mv"]) > 0), _UNIT_PULSES))
+    if not rows:
+        return None
+    row, per_ms = max(rows, key=lambda row: float(row["artifact_mv"])), info.sample_rate_hz / 1e3
+    first = int(row["sample"]) - recording.start - round(_UNIT_MS * per_ms)
+    stop, at, near = first + round(2 * _UNIT_MS * per_ms), 0, [np.empty(0)]
+    for chunk in recording.chunks():
+        near.append(chunk.emg_mv[max(first - at, 0) : stop - at, lacking[0]])
+        if (at := at + len(chunk.emg_mv)) >= stop:
+            break
+    values = np.concatenate(near)
+    if not len(values := values[np.isfinite(values)]) or not np.ptp(values):
+        return None
+    # The units lie a thousandfold apart, so a rough size tells them.
+    thousands = math.log(float(row["artifact_mv"]) / np.ptp(values), 1000)
+    return (
+        {1: "V", 0: "mV", -1: "uV"}.get(round(thousands))
+        if abs(thousands - round(thousands)) < 1 / 3
+        else None
+    )
 
 
 def _found(folder: Path, path: Path, typed: Path) -> Path:

@@ -1,9 +1,9 @@
 """Brings a folder of results up to date with its edits, and loses none of what it held."""
 
+import contextlib
 import json
 import shutil
-import tempfile
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -48,8 +48,8 @@ def update_folder(
         report.write = write  # type: ignore[method-assign]
         return report
 
-    with writing(folder), tempfile.TemporaryDirectory(prefix=".update-", dir=folder) as name:
-        draft, notes = Path(name), list(recording.notes)
+    with writing(folder), _draft(folder) as draft:
+        notes = list(recording.notes)
         # The report knows which of these are its own, and takes them away.
         pictures = [path.relative_to(folder) for path in folder.glob("figures/*.svg")]
         for picture in pictures:
@@ -76,6 +76,18 @@ def update_folder(
         refuse_locked(folder)
         _keep_first(folder, draft)
         _replace(folder, draft, [*map(Path, RESULT_FILES), *pictures])
+
+
+@contextlib.contextmanager
+def _draft(folder: Path) -> Iterator[Path]:
+    """Within the folder, so that its files can be moved there. One that a killed update has left goes."""
+    refuse_locked(draft := folder / ".update")
+    shutil.rmtree(draft, ignore_errors=True)
+    draft.mkdir()
+    try:
+        yield draft
+    finally:
+        shutil.rmtree(draft, ignore_errors=True)
 
 
 def _keep_first(folder: Path, draft: Path) -> None:

@@ -80,8 +80,8 @@ def user(window, started_s):
         print(f"  {what}: median {clock:.0f} ms (window {own:.0f} ms, 95 % within {slow:.0f} ms)")
 
     start = started_s, 0, 0
-    yield from timed("window with the first figures", lambda: len(results.rows), start)
-    yield from timed("first waves", lambda: not window.plots.is_waiting, start)
+    yield from timed("window with figures and raw waves", lambda: len(results.rows), start)
+    yield from timed("first clean waves", lambda: not window.plots.is_waiting, start)
     window.activateWindow()
     yield from steps("a step while the engine works", "Right")
     yield from timed("every wave", lambda: not results.is_measuring, start)

@@ -26,10 +26,9 @@ class Plots(QWidget):
         self.waves = WaveView(info.sample_rate_hz)
         title = f"{'Pulse by pulse' if results.sweeps else 'Over the run'}, {{unit}} (◆ doubtful, × rejected)"
         self.by_time = Overview(title, "" if results.sweeps else "s", is_time=True)
-        self.by_current = Overview(
-            "By dose (pink: reflex)", style.dose_unit_text(info.dose_unit), is_time=False
-        )
-        self.by_width = Overview("By width (pink: reflex)", "µs", is_time=False)
+        dose = " in ".join(filter(None, ("dose", style.dose_unit_text(info.dose_unit))))
+        self.by_current = Overview(f"By {dose} (pink: reflex)", "", is_time=False)
+        self.by_width = Overview("By width in µs", "", is_time=False)
         self.overviews = (self.by_time, self.by_current, self.by_width)
         below, column = QHBoxLayout(), QVBoxLayout(self)
         for overview, share in zip(self.overviews, (2, 1, 1), strict=True):
@@ -66,7 +65,7 @@ class Plots(QWidget):
             if not overview.isHidden():
                 overview.point_at(place, *selected[[0, -1]].tolist())
         (wave,) = responses.waves(results, cursor.channel, [place])
-        self.is_waiting = not len(wave.raw_mv)
+        self.is_waiting = not np.isfinite(wave.clean_mv).any()
         others = self._others(selected if len(selected) > 1 else cursor.places()) if overlay else []
         self.waves.set_given(*self.given_windows())
         self.waves.draw(wave, unit, others=others, span_ms=self._span_ms(wave, zoom))
@@ -87,7 +86,10 @@ class Plots(QWidget):
         results, channel = self._results, self._cursor.channel
         places = responses.spread(places[~results.channel(channel).rejected[places]])
         if (key := (results.revision, channel, places.tobytes())) != self._overlaid[0]:
-            self._overlaid = key, [w for w in responses.waves(results, channel, places) if len(w.raw_mv)]
+            self._overlaid = (
+                key,
+                [w for w in responses.waves(results, channel, places) if np.isfinite(w.raw_mv).any()],
+            )
         return self._overlaid[1]
 
     def _set_dots(self, unit: str) -> None:

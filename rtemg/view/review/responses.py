@@ -8,7 +8,7 @@ import numpy as np
 from rtemg.core.config import MAX_RESPONSE_MS
 from rtemg.core.results import Flag, Floats
 from rtemg.view.review.results import Places, Results
-from rtemg.view.review.rows import FROM_TABLE, KEPT
+from rtemg.view.review.rows import KEPT
 from rtemg.view.waves import Wave
 
 BEFORE_MS = 5.0
@@ -20,14 +20,14 @@ _UNTRUSTED = ~(Flag.NO_REFERENCE | Flag.POOR_FIT)
 
 
 def waves(results: Results, channel: int, places: Sequence[int] | Places) -> list[Wave]:
-    """A pulse that the engine has not reached has figures, but no samples."""
+    """A pulse that the engine has not reached has figures, but NaN for its samples."""
     rows, own = results.rows, results.channel(channel)
     per_ms, found = results.info.sample_rate_hz / 1e3, []
     before = math.ceil(BEFORE_MS * per_ms)
     for place, length_ms in zip(places, lengths_ms(results, channel, places).tolist(), strict=True):
         row = rows[place]
         first = int(row["sample"]) - before
-        stop = first + (before + round(length_ms * per_ms)) * bool(row["made"] != FROM_TABLE)
+        stop = first + (before + round(length_ms * per_ms))
         raw_mv, clean_mv = (results.signals.read(kind, channel, first, stop) for kind in ("raw", "clean"))
         clean_mv[np.isnan(raw_mv)] = np.nan  # Nothing was recorded between sweeps.
         blanked = results.signals.read("blanked", channel, first, stop) & ~np.isnan(raw_mv)

@@ -318,7 +318,7 @@ class ReviewWindow(QWidget):
         if results.is_updating:
             state = "Writing the tables and the report…"
         elif results.is_measuring and len(results.rows) and not self._has_waves():
-            state = "These figures are from pulses.csv. The waves follow when the analysis gets here…"
+            state = "These figures are from pulses.csv. The clean waves follow when the analysis gets here…"
         elif not results.is_published:
             state = (
                 "The edits are saved. " * bool(results.edits) + "The tables and the report are out of date."

@@ -1,9 +1,11 @@
 """Takes the recording through the engine for the window, again after each edit, and updates the folder."""
 
+import itertools
 import shutil
 import signal
 import threading
 import time
+from collections import deque
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -26,6 +28,7 @@ if TYPE_CHECKING:
 
 # Each batch of pulses costs the window a new drawing.
 SEND_EVERY_S = 0.5
+FIRST_CHUNKS = 16
 
 
 class Measure(NamedTuple):
@@ -175,6 +178,8 @@ class _Worker:
         self._signals = Signals(self._scratch, len(recording.info.labels), recording.start)
         recording.chunks = lambda: self._chunks(origin, read())  # type: ignore[method-assign]
         if tell:
+            with suppress(InputError):  # So that the window opens with raw waves, while the engine loads.
+                deque(itertools.islice(recording.chunks(), FIRST_CHUNKS), 0)
             self._link.send(
                 Opened(recording.info, origin.config, recording.start, recording.sweeps, origin.summary)
             )
@@ -193,7 +198,7 @@ class _Worker:
                 self._signals.write("raw", at, raw_mv)
                 self._raw_until = at + len(raw_mv)
             at += len(chunk.emg_mv)
-            if time.monotonic() > self._told_s + SEND_EVERY_S:
+            if self._made and time.monotonic() > self._told_s + SEND_EVERY_S:
                 self._told_s = time.monotonic()
                 self._link.send(Progress((at - recording.start) / max(recording.expected_samples, 1)))
             yield chunk

@@ -277,7 +277,7 @@ def test_sweeps_line_up_and_show_only_what_was_recorded(review, tmp_path):
     assert_lined_up(window)
 
 
-def test_the_table_is_shown_before_the_engine_has_run(review, folder, monkeypatch):
+def test_the_table_and_raw_waves_are_shown_before_the_engine_has_run(review, folder, monkeypatch):
     go_on, run = threading.Event(), rerun.Origin.run
     monkeypatch.setattr(rerun.Origin, "run", lambda *arguments: go_on.wait() and run(*arguments))
     window = review(folder, wait=False)
@@ -285,6 +285,8 @@ def test_the_table_is_shown_before_the_engine_has_run(review, folder, monkeypatc
         press(window, "N", "N")
         before = at(window), window.details.verdict.text(), window.details.figures["area_mv_ms"].text()
         assert "from pulses.csv" in window.status.text()
+        (wave,) = responses.waves(window.results, 0, [0])
+        assert (np.isfinite(wave.raw_mv).all(), np.isnan(wave.clean_mv).all()) == (True, True)
     finally:
         go_on.set()
     settled(window)
@@ -295,8 +297,9 @@ def test_the_table_is_shown_before_the_engine_has_run(review, folder, monkeypatc
     )
 
 
-def test_results_of_an_earlier_release_open_and_are_said_to_differ(review, file):
-    folder = analysed(file, start_s=1)
+@pytest.mark.parametrize("unit", [None, "V", "uV"])
+def test_results_of_an_earlier_release_open_and_are_said_to_differ(review, file, unit):
+    folder = analysed(file, start_s=1, unit=unit)
     summary, pulses = json.loads((folder / "summary.json").read_text()), pd.read_csv(folder / "pulses.csv")
     (folder / "summary.json").write_text(
         json.dumps({k: v for k, v in summary.items() if k not in ("origin", "edits")})
@@ -306,7 +309,7 @@ def test_results_of_an_earlier_release_open_and_are_said_to_differ(review, file)
     window = review(folder)
     assert "pulses.csv has other figures" in window.status.text()
     assert window.buttons["update"].isEnabled()
-    assert_same_as_analysis(window, file, start_s=1)
+    assert_same_as_analysis(window, file, start_s=1, unit=unit)
 
 
 def test_a_live_run_is_updated_and_keeps_what_only_it_knew(review, signals, tmp_path, monkeypatch):
