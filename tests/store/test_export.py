@@ -131,6 +131,14 @@ def test_mne_reads_the_edf_as_emg_with_its_date_doses_and_notes(folder):
     }  # fmt: skip
 
 
+def test_rtemg_finds_the_stimuli_and_the_date_in_its_own_exports(folder):
+    for kind in ("mat", "edf"):
+        recording = read(folder / "whole" / f"clean.{kind}")
+        assert recording.emg_mv.shape == runs.EMG_MV.shape
+        assert [stimulus.sample for stimulus in recording.stimuli] == runs.ONSETS
+    assert recording._contents.started == read(folder / "recording.xdf")._contents.started[:19]
+
+
 @pytest.mark.parametrize("kind", ["csv", "edf"])
 def test_rtemg_tells_emg_from_force_in_its_own_exports(folder, kind):
     recording = read(folder / "whole" / f"clean.{kind}")

@@ -3,6 +3,7 @@
 import re
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from datetime import datetime
 from pathlib import Path
 from typing import Any
 
@@ -49,7 +50,18 @@ def open_file(path: Path) -> Contents:
             )
 
     notes = ["The file is cut short; its incomplete last part was dropped."] if records.cut else []
-    return Contents("BDF" if records.bdf else "EDF", signals, load, records.events(), notes)
+    # In our own exports, a note such as "trigger cable loose" must not pass for the trigger.
+    events = {text: times_s for text, times_s in records.events().items() if not text.startswith("note: ")}
+    return Contents("BDF" if records.bdf else "EDF", signals, load, events, notes, started=_started(first))
+
+
+def _started(edf: Any) -> str:
+    """Empty if the date is hidden or damaged. 1 January 1985 is what EDF writes for none."""
+    try:
+        started = datetime.combine(edf.startdate, edf.starttime)
+    except (ValueError, LookupError):
+        return ""
+    return "" if started < datetime(1985, 1, 2) else started.isoformat(timespec="seconds")
 
 
 def _values(signal: Any, bdf: bool) -> Floats:

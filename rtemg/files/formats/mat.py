@@ -41,6 +41,9 @@ def parse(path: Path) -> Contents:
     variables = {name: value for name, value in loaded.items() if not name.startswith("__")}
     if any(name.startswith(("hgS_", "hgM_")) for name in variables):
         raise InputError("this is a MATLAB figure, not a recording; save the data that it shows")
+    if {"format_version", "clean", "blanked"} <= set(variables):  # Our own export: the rest of it is no EMG.
+        kept = ("clean", "sample_rate_hz", "labels", "units", "pulse_times_s")
+        variables = {name: variables[name] for name in kept if name in variables}
     structs = [variables, *(value for value in variables.values() if isinstance(value, dict))]
     for struct in structs:
         if set(struct) >= ced.FRAME_FIELDS:
