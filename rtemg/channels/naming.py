@@ -117,6 +117,8 @@ def split_unit(name: str) -> tuple[str, str]:
     ):
         return found[1], re.sub(r"[() ]", "", found[2])
     found = re.fullmatch(r".+?(?:[ _.,/-]+|(?<=[a-z])(?=Ms$))([^ _.,/-]+)", name)
+    if re.search(r"[ _.-][muµμ][ _.-]v$", name, re.IGNORECASE):  # It may be mV in two words, or volts.
+        return name, ""
     symbol = _symbol(found[1]) if found else ""
     if found and (symbol in _TO_MV or symbol in _SUFFIXES or symbol in _TO_S):
         # Alone, "s" or "min" could be anything; after "time" they are units.

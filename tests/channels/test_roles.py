@@ -224,3 +224,8 @@ def test_a_unit_before_a_colon_is_kept(tmp_path, name, label):
     recording = read(table(tmp_path / "a.txt", {"Time(ms):": 1e3 * TIME_S, name: 1e3 * EMG_MV}))
     assert (recording.info.labels, recording.info.sample_rate_hz, recording.notes) == ((label,), RATE_HZ, [])
     np.testing.assert_allclose(recording.emg_mv[:, 0], EMG_MV)
+
+
+def test_a_v_after_a_lone_prefix_is_not_taken_for_volts(tmp_path):
+    recording = read(table(tmp_path / "a.txt", {"time": TIME_S, "Emg M V": EMG_MV}))
+    assert recording.info.units == ("unknown",)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.io import savemat
 
-from rtemg import InputError
+from rtemg import InputError, analyze
 from rtemg.files import read
 from tests.files.samples import RATE_HZ, evoked, table
 
@@ -99,3 +99,14 @@ def test_the_long_format_may_stack_channels(tmp_path):
 def test_wishes_that_do_not_fit_the_sweeps_are_refused(tmp_path, options, message):
     with pytest.raises(InputError, match=message):
         list(read(long(tmp_path), **options).chunks())
+
+
+def test_a_programs_matrix_stays_samples_by_channels_even_with_one_response_on_each():
+    assert analyze(SWEEPS, sample_rate_hz=RATE_HZ).clean_mv.shape == SWEEPS.shape
+
+
+def test_channels_that_are_more_alike_than_the_sweeps_are_not_swapped_in_silence(tmp_path):
+    shuffled = SWEEPS.T[np.random.default_rng(1).permutation(len(DOSES))]
+    np.save(tmp_path / "cube.npy", np.stack([shuffled * gain for gain in (1, 0.95, 1.05, 0.9)], axis=2))
+    with pytest.raises(InputError, match="give --axes"):
+        read(tmp_path / "cube.npy", sample_rate_hz=RATE_HZ)

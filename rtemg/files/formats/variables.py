@@ -125,6 +125,7 @@ def from_variables(format_name: str, variables: Mapping[str, object]) -> Content
         return from_cube(format_name, largest, arrays[largest].squeeze(), variables)
     flat = {name: array for name, array in arrays.items() if array.squeeze().ndim <= 2} or arrays
     timed = [array.size for name, array in flat.items() if array.squeeze().ndim == 1 and _is_time(name)]
+    timed = [size for size in timed if size >= axes.MIN_SAMPLES]  # Fewer are the times of some events.
     rows = {name: in_rows(array, timed) for name, array in flat.items()}
     if largest in rows and arrays[largest].squeeze().ndim == 2 and max(arrays[largest].shape) == longest:
         longest = arrays[largest].squeeze().shape[rows[largest]]  # There may be more sweeps than samples.

@@ -130,7 +130,9 @@ def _odds_of_sweeps_first(cube: NDArray[Any]) -> tuple[float, str]:
     }
     odds = float(sum(clues.values()))
     grounds = [name for name, clue in clues.items() if clue * math.copysign(1, odds) >= 0.2]
-    return odds, " and ".join(grounds) if abs(odds) >= 0.9 else ""
+    # Channels can be as alike as sweeps are, so against sizes that speak clearly the user must decide.
+    is_disputed = clues["the sizes"] * math.copysign(1, odds) < -1.5
+    return odds, " and ".join(grounds) if abs(odds) >= 0.9 and not is_disputed else ""
 
 
 def _odds_of_less(first: float, second: float, small: float) -> float:

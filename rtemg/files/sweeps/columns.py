@@ -117,6 +117,8 @@ def _grounds(
         return "the time column"
     if nameless and timed and count >= _MANY and length_s < _SHORT_S:
         return "the sizes"
+    if contents.format == "array":  # A program's matrix is (samples, channels) unless it says otherwise.
+        return ""
     enough = grid.told or listing or count >= (_MANY if length_s > 2 * axes.MAX_SWEEP_S else _SEVERAL)
     repeats = enough and any(axes.repeat_one_response(heads, rate_hz) for heads in channels)
     return "how the response repeats" if repeats else ""
