@@ -30,18 +30,25 @@ def blocks(page, *languages):
     return [(text, not marker) for marker, language, text in found if language in languages]
 
 
+def _is_live(words):
+    """It needs an amplifier or a person."""
+    return words[0] in ("run", "review") or (words[0] == "check" and words[1].startswith("--"))
+
+
 def commands(page):
     """(arguments, whether it can run) of each `rtemg` command."""
     found = []
     for text, runs in blocks(page, "", "sh"):
         for line in re.findall(r"(?:^|\.venv/bin/)rtemg (.*)", text.replace("\\\n", ""), re.MULTILINE):
             words = shlex.split(re.sub(r"\[--.*?\]", "", line), comments=True)
-            found.append(([STAND_INS.get(word, word) for word in words], runs and words[0] != "run"))
+            found.append(([STAND_INS.get(word, word) for word in words], runs and not _is_live(words)))
     return found
 
 
-def pages_with(examples):
-    return pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
+def pages_with(examples, pages=None):
+    """tests/analysis/test_study_guide.py runs the guide to a study, so that is left out by default."""
+    pages = pages or [page for page in PAGES if page.name != "study.md"]
+    return pytest.mark.parametrize("page", list(filter(examples, pages)), ids=lambda page: page.name)
 
 
 def prose(page):
@@ -90,7 +97,7 @@ def test_the_commands_run(page, tmp_path):
             continue
         if (file := STAND_INS["FILE"]) in arguments and not (tmp_path / file).exists():
             command("simulate", "--out", file, "--duration", 3, cwd=tmp_path)
-        if {"--serial", "--lsl"} & set(arguments):  # It plays until it is ended.
+        if {"--serial", "--lsl", "--trigno"} & set(arguments):  # It plays until it is ended.
             with started(name, *arguments, cwd=tmp_path) as process:
                 assert process.stdout.readline(), process.stderr.read()
         else:
@@ -106,7 +113,7 @@ def test_the_rig_files_and_edits_load(page, tmp_path):
         )
 
 
-@pages_with(lambda page: "](" in prose(page))
+@pages_with(lambda page: "](" in prose(page), PAGES)
 def test_the_relative_links_lead_somewhere(page):
     for name, anchor in re.findall(r"\]\((?!\w+:)([^)#]*)#?([^)]*)\)", prose(page)):
         target = page.parent / name if name else page

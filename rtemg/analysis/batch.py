@@ -35,7 +35,7 @@ _COLUMNS = (
     "amplitude_loss",
 )  # fmt: skip
 # A BrainVision recording is read from its header.
-PARTS = (".eeg", ".vmrk")
+PARTS = (".eeg", ".vmrk", ".dat", ".seg")
 # What no folder's name may hold or be on some system. A name has up to 255 bytes, less room for a number.
 _UNSAFE = re.compile(r'[\x00-\x1f\x7f\ud800-\udfff<>:"/\\|?*]')
 _DEVICE = re.compile(r"(con|prn|aux|nul|conin\$|conout\$|(com|lpt)[\d¹²³]) *(\..*)?", re.IGNORECASE)

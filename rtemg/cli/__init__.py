@@ -19,7 +19,10 @@ from rtemg.core.version import __version__
 
 __all__ = ["main"]
 
-COMMANDS = ("demo", "run", "analyze", "info", "compare", "simulate", "replay", "devices", "init")
+COMMANDS = (
+    "demo", "check", "run", "info", "analyze", "review", "study", "export", "compare", "simulate", "replay",
+    "devices", "init",
+)  # fmt: skip
 # Time for the callback that swallowed a Ctrl-C to return.
 INTERRUPT_AGAIN_S = 0.02
 

@@ -50,6 +50,7 @@ def analyze(
     other: o.Other = None,
     dose: o.Dose = None,
     sweep_onset_ms: o.SweepOnset = None,
+    axes: o.Axes = None,
     start_s: Start = None,
     stop_s: Stop = None,
     reference: o.ReferenceFolder = None,
@@ -74,7 +75,7 @@ def analyze(
         settings,
         source={"channels": channels, "trigger": trigger, "unit": unit, "other": other},
         engine={"sample_rate_hz": sample_rate_hz, **engine.settings()},
-        reading={"dose": o.dose_in(dose), "sweep_onset_ms": sweep_onset_ms, **part},
+        reading={"dose": o.dose_in(dose), "sweep_onset_ms": sweep_onset_ms, "axes": axes, **part},
         options={
             "new_report": Report,
             "method": method,

@@ -41,6 +41,7 @@ def study(
     other: o.Other = None,
     dose: o.Dose = None,
     sweep_onset_ms: o.SweepOnset = None,
+    axes: o.Axes = None,
     config: o.RigFile = None,
     jobs: Annotated[
         int | None, o.option("--jobs", "N", "Files at a time. By default one for each core.")
@@ -67,7 +68,7 @@ def study(
         settings,
         source={"channels": channels, "trigger": trigger, "unit": unit, "other": other},
         engine={"sample_rate_hz": sample_rate_hz, **engine.settings()},
-        reading={"dose": o.dose_in(dose), "sweep_onset_ms": sweep_onset_ms},
+        reading={"dose": o.dose_in(dose), "sweep_onset_ms": sweep_onset_ms, "axes": axes},
         options={"new_report": Report, "windows": windows},
     )
     found, done = Study(entries, table, out, job, baseline), list[str]()

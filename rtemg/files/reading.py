@@ -39,7 +39,8 @@ _NO_RECORDING = {
     b"<?xml": "an XML document", b"<svg": "a picture", b"<!DOCTYPE": "a web page", b"<html": "a web page",
     b"#!/": "a script", b"pulse,time_s,chan": "a table of rtemg's results",
     b"file,channel,": "a table of rtemg's results", b"burst,train,": "a table of rtemg's results",
-    b"channel,dose,": "a table of rtemg's results",
+    b"channel,dose,": "a table of rtemg's results", b"twitch,kind,": "a table of rtemg's results",
+    b"subject,condition,time,c": "a table of rtemg's results",
 }  # fmt: skip
 _NO_RECORDING_ENDINGS = {
     ".fig": "a MATLAB figure", ".m": "a script", ".py": "a script", ".ino": "a sketch",

@@ -240,7 +240,7 @@ def test_a_channels_figures_do_not_depend_on_its_neighbours():
 def test_an_earlier_wave_vouches_for_a_doubtful_one_only_until_there_has_surely_been_none(
     monkeypatch, absences, is_sure
 ):
-    signal, engine, verdict = train(20), Engine(Config()), {}
+    signal, engine, verdict = train(20, stretch=np.linspace(1, 1.4, 20)), Engine(Config()), {}
     engine.process(signal.emg_mv, signal.trigger())
     monkeypatch.setattr(layouts, "propose", lambda *seen: proposal.propose(*seen)._replace(**verdict))
     for found in (

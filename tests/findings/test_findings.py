@@ -240,4 +240,4 @@ def test_a_label_in_any_script_survives_a_western_console_and_edf(tmp_path, monk
     )
     console.seek(0)
     assert "\\u3072" in console.read()
-    assert rtemg.read(tmp_path / "out/clean.edf").info.labels == ("ch1",)
+    assert rtemg.read(tmp_path / "out/clean.edf").info.labels == ("EMG ch1",)

@@ -45,7 +45,7 @@ def test_labels_units_and_kinds_come_from_the_metadata():
     assert source.info.units == ("mV", "mV", "unknown")
     assert got.emg_mv.tolist() == [[2, 500, 7]] * 10
     assert got.chunks[0].trigger is not None
-    assert "Not analysed: cell" in source.notes[0].text
+    assert source.info.other_labels == ("cell",)
 
 
 def test_channels_without_metadata_are_judged_by_their_first_values():
