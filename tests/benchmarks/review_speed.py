@@ -98,7 +98,7 @@ def user(window, started_s):
     print(
         f"  peak memory: window {window_mib:.0f} MiB, worker {worker_mib:.0f} MiB; disk {scratch_mib:.0f} MiB"
     )
-    results.file.path.unlink()
+    QTest.keySequence(window, QKeySequence("Ctrl+Z"))
     window.close()
 
 

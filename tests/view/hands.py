@@ -48,6 +48,13 @@ def click(widget, at=None):
     APPLICATION.processEvents()
 
 
+def turn_wheel(widget, at, notches):
+    window = widget.window().windowHandle()
+    QTest.mouseMove(window, at)
+    QTest.wheelEvent(window, QPointF(at), QPoint(0, 120 * notches))
+    APPLICATION.processEvents()
+
+
 def drag(panel, from_x, to_x, meanwhile=lambda: None):
     window, start, end = panel.window().windowHandle(), point(panel, from_x), point(panel, to_x)
     QTest.mouseMove(window, start + QPoint(0, 1))
