@@ -250,3 +250,15 @@ def test_an_earlier_wave_vouches_for_a_doubtful_one_only_until_there_has_surely_
         verdict |= found
         engine.set_windows(0)  # which asks the network again
     assert engine.layouts[0].sure == is_sure
+
+
+@pytest.mark.parametrize("factor", [10, 30, 50])
+def test_an_m_wave_that_its_reflex_dwarfs_is_measured(factor):
+    def both(ms, stretch):
+        return wave(ms, stretch) + factor * wave(ms, centre_ms=35)
+
+    signal = train(4, period_ms=1000, amplitude_mv=0.2, artifact_mv=1, noise_mv=0.002, shape=both)
+    run = stream(signal.emg_mv, trigger=signal.trigger())
+    assert all(pulse.measured[0] for pulse in run.pulses)
+    np.testing.assert_allclose(run["amplitude_mv"], 0.2, rtol=0.1)
+    np.testing.assert_allclose(run["h_amplitude_mv"], 0.2 * factor, rtol=0.05)

@@ -93,3 +93,12 @@ def test_a_tail_that_fills_the_period_is_no_valid_wave(recordings, column):
     run = stream(columns(recordings / "osuagwu-active-fes/AP8_extracted.csv", column), 1000)
     assert len(run.pulses) > 1000
     assert run["valid"].mean() <= 0.01
+
+
+def test_m_waves_of_a_thirtieth_of_their_reflexes_are_measured(recordings):
+    (path,) = (recordings / "heroux-spike2").glob("*.smr")
+    result = rtemg.analyze(path, channels="soleus")
+    table, soleus = result.table, result.summary["channels"]["soleus"]
+    assert table["measured"].tolist() == [True] * 20
+    assert 0.18 < table["amplitude_mv"].min() < table["amplitude_mv"].max() < 0.36
+    assert (soleus["h_pulses"], soleus["paired"][0]["pairs"], soleus["late_response"]) == (20, 10, False)

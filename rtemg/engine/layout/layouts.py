@@ -5,7 +5,7 @@ import numpy as np
 from rtemg.core.results import Bools, Floats, Layout
 from rtemg.engine.layout import design, mean
 from rtemg.engine.layout.design import TERMS, TIME_CONSTANTS_MS
-from rtemg.engine.layout.proposal import FREE, LATE_MS, Proposal, Zones, propose
+from rtemg.engine.layout.proposal import FREE, LATE_MS, Proposal, Zones, propose, second_look
 from rtemg.engine.numeric.frame import Response
 from rtemg.engine.numeric.jit import Counts, direct, records
 from rtemg.engine.numeric.linear import LEARNING
@@ -75,6 +75,8 @@ class Layouts:
         self._last[c] = found = propose(
             signal, self._onset, self._per_ms, m_given or (0, 0), last, self._is_blunt
         )
+        if found.has_reflex and not m_given:
+            found = second_look(found, signal, self._onset, self._per_ms)
         found.zones[slice(*h_given or (0, 0))] = FREE
         (m_from, m_to), (h_from, h_to) = m_given or found.m_window, h_given or found.h_window
         m_to, wave = min(m_to, h_from) if h_given else m_to, self._cleaned(signal, found)
@@ -104,7 +106,9 @@ class Layouts:
     def _is_sure(self, c: int, found: Proposal, size_mv: float) -> bool:
         """In a train, half the certainty will do for a wave like recent sure ones, or clear and larger."""
         if not found.has_wave:
-            return found.certainty >= design.SURE and found.presence <= 1 - design.CLEAR
+            # A lone response that starts on the border of M wave and reflex splits its odds between the two.
+            presence = found.presence + (0.0 if self._is_train else found.unclaimed)
+            return found.certainty >= design.SURE and presence <= 1 - design.CLEAR
         is_like = size_mv < self._sure_mv[c] * LIKE and self._absences[c] < ABSENCES
         is_known = found.presence >= design.CLEAR or is_like
         is_backed = self._is_train and is_known and size_mv > self._sure_mv[c] / LIKE

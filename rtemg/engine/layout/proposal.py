@@ -26,6 +26,8 @@ MARGIN = 0.1
 KEPT = 0.6
 # A train that was found as a blunt artifact has these log odds that its first lobes are no wave.
 BLUNT_ODDS = 3.0
+# A reflex this many times the M wave is no late phase of it.
+DWARFS = 4.0
 
 _PLACES, _QUANTILES = np.arange(view.POINTS), np.array([n.SPARE, 0.5, 1 - n.SPARE])[:, None, None]
 _TIME_CONSTANTS_MS, _JUDGED = np.array(n.TIME_CONSTANTS_MS), view.LEVEL.start <= _PLACES
@@ -60,6 +62,11 @@ class Proposal(NamedTuple):
     tail_fit: Floats
     points: Singles
     verdicts: Singles
+
+    @property
+    def unclaimed(self) -> float:
+        """The probability of a reflex that it does not report."""
+        return 0.0 if self.has_reflex else _probability(self.verdicts[n.HAS_H])
 
 
 def propose(
@@ -117,13 +124,28 @@ def propose(
         view.spread(rows, signal, onset, per_ms, tail_fit)
     zones[slice(*given)] = FREE
     presence, certainty = _probability(verdicts[n.HAS_M]), _probability(verdicts[n.RIGHT])
-    # A response that starts on the border between M wave and reflex splits its odds between the two.
-    presence += 0.0 if has_wave or has_reflex else _probability(verdicts[n.HAS_H])
     return Proposal(
         has_wave, has_reflex, is_cut_off, is_overruled, presence, certainty, m_window, h_window, zones,
         head_end,
         given[0] if is_overruled else tail_from, tail_fit, *outputs,
     )  # fmt: skip
+
+
+def second_look(first: Proposal, signal: Floats, onset: int, per_ms: float) -> Proposal:
+    """Look again without the reflex, if that dwarfs a doubtful M wave. The network scales what it sees."""
+    border = first.h_window[0] - math.ceil(LATE_MS * per_ms)  # Even its foot would outweigh the M wave.
+    early, late = signal[first.m_window[0] : border], signal[slice(*first.h_window)]
+    if first.certainty >= n.SURE or not first.has_wave or not _span(late) > DWARFS * _span(early):
+        return first
+    closer = propose(np.where(np.arange(len(signal)) < border, signal, np.nan), onset, per_ms)
+    if closer.certainty < n.SURE or closer.presence < n.CLEAR or closer.has_reflex:
+        return first
+    m_window = closer.m_window[0], min(closer.m_window[1], border)
+    return closer._replace(has_reflex=True, m_window=m_window, h_window=first.h_window)
+
+
+def _span(values: Floats) -> float:
+    return float(np.fmax.reduce(values, initial=np.nan) - np.fmin.reduce(values, initial=np.nan))
 
 
 def _probability(log_odds: float) -> float:
