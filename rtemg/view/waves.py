@@ -19,7 +19,7 @@ from PySide6.QtWidgets import QVBoxLayout, QWidget
 from rtemg.core.config import MAX_RESPONSE_MS, Window
 from rtemg.core.results import FIGURES, Bools, Floats, Pulse
 from rtemg.view import style
-from rtemg.view.monitor.panel import Panel
+from rtemg.view.panel import Panel
 
 M, H = 0, 1
 WINDOW_COLOURS = (style.AMPLITUDE, style.FREQUENCY)

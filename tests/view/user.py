@@ -18,7 +18,7 @@ from PySide6.QtWidgets import QApplication, QLabel, QPushButton
 
 from rtemg.view.monitor import buttons
 from rtemg.view.monitor.__main__ import main
-from rtemg.view.monitor.panel import Panel
+from rtemg.view.panel import Panel
 
 
 class User:

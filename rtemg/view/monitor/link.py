@@ -9,7 +9,6 @@ import tempfile
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator
-from importlib.util import find_spec
 from typing import IO, cast
 
 import numpy as np
@@ -18,9 +17,9 @@ from rtemg.control import OutputStatus
 from rtemg.control.safety.hand import Action
 from rtemg.core.config import Window
 from rtemg.core.errors import InputError
-from rtemg.core.extras import install_hint
 from rtemg.core.results import Floats
 from rtemg.core.stream import Health, Note, Step, StreamInfo
+from rtemg.view.desktop import check_desktop
 from rtemg.view.monitor import messages
 
 # About two seconds of live chunks. Beyond that the oldest are dropped, and the window shows a hole.
@@ -40,17 +39,7 @@ _QT_PACKAGES = "libegl1 libgl1 libxcb-cursor0 libxcb-icccm4 libxcb-keysyms1 libx
 
 def check_monitor() -> None:
     """Raise `InputError` if the window cannot open for want of the extra `gui` or of a display."""
-    if missing := [name for name in ("pyqtgraph", "PySide6") if find_spec(name) is None]:
-        raise InputError(
-            f"the monitor needs {' and '.join(missing)}; leave out --gui, "
-            f"or install the extra with: {install_hint('gui')}"
-        )
-    screens = ("DISPLAY", "WAYLAND_DISPLAY", "QT_QPA_PLATFORM")
-    if sys.platform not in ("win32", "darwin") and not any(map(os.environ.get, screens)):
-        raise InputError(
-            "the monitor needs a display, but neither DISPLAY nor WAYLAND_DISPLAY is set: "
-            "run from a desktop or through `ssh -X`, or leave out --gui"
-        )
+    check_desktop("the monitor", "leave out --gui")
 
 
 class Monitor:

@@ -8,8 +8,8 @@ from rtemg.core.results import Floats
 from rtemg.findings.torque import force_channel
 from rtemg.view import style
 from rtemg.view.monitor.history import TRENDS, History
-from rtemg.view.monitor.panel import Panel, thin
 from rtemg.view.monitor.recruitment import RecruitmentPanel
+from rtemg.view.panel import Panel, thin
 
 _TREND_TITLES = ("Fatigue", "Amplitude, {unit}", "Median frequency, Hz")
 

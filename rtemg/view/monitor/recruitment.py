@@ -8,7 +8,7 @@ from PySide6.QtCore import Qt
 
 from rtemg.view import style
 from rtemg.view.monitor.history import History
-from rtemg.view.monitor.panel import Panel
+from rtemg.view.panel import Panel
 
 # Above the highest point, for its name.
 ROOM = 1.15

@@ -8,7 +8,7 @@ from PySide6.QtCore import Qt, Signal
 
 from rtemg.core.results import Bools, Floats
 from rtemg.view import style
-from rtemg.view.monitor.panel import Panel
+from rtemg.view.panel import Panel
 
 # Of the dots that fall into one of this many cells across and down, only one is drawn.
 CELLS = (250, 40)
