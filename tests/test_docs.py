@@ -97,6 +97,8 @@ def test_the_commands_run(page, tmp_path):
             continue
         if (file := STAND_INS["FILE"]) in arguments and not (tmp_path / file).exists():
             command("simulate", "--out", file, "--duration", 3, cwd=tmp_path)
+        if name == "demo":  # It plays in real time, and tests/hil/test_demo.py sits through it.
+            arguments += ["--duration", "2"]
         if {"--serial", "--lsl", "--trigno"} & set(arguments):  # It plays until it is ended.
             with started(name, *arguments, cwd=tmp_path) as process:
                 assert process.stdout.readline(), process.stderr.read()

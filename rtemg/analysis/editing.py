@@ -84,7 +84,10 @@ class Editor:
     def _edits_of(self, pulse: Pulse) -> tuple[str, ...]:
         texts = list(self._texts)
         for channel in np.flatnonzero(pulse.flags & Flag.REJECTED).tolist():
-            reasons = self._reasons[min(self._reasons, key=lambda sample: abs(sample - pulse.sample))]
+            reasons = (
+                self._reasons.get(pulse.sample)
+                or self._reasons[min(self._reasons, key=lambda sample: abs(sample - pulse.sample))]
+            )
             rejected = f"rejected: {reasons[channel]}" if reasons.get(channel) else "rejected"
             texts[channel] = "; ".join(filter(None, (rejected, texts[channel])))
         return tuple(texts)

@@ -29,7 +29,7 @@ def test_torque_is_predicted_with_its_error_also_once_the_sensor_is_gone(name, t
     command("analyze", tmp_path / "leg.csv", "--out", tmp_path / "out")
     table = pd.read_csv(tmp_path / "out/pulses.csv").query("time_s > 10")
     errors_nm, is_unaided = table["torque"] - true_nm[table["sample"]], table["time_s"] >= 20
-    assert list(table.columns[-3:]) == ["torque", "torque_error", "torque_age_s"]
+    assert list(table.columns[-4:-1]) == ["torque", "torque_error", "torque_age_s"]
     assert errors_nm[~is_unaided].pow(2).mean() ** 0.5 < 0.03 * true_nm.max()
     assert errors_nm[is_unaided].pow(2).mean() ** 0.5 < 0.06 * true_nm.max()
     assert table["torque_error"].between(0.001 * true_nm.max(), 0.08 * true_nm.max()).all()
