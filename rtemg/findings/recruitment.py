@@ -165,7 +165,8 @@ class _Output:
         self.waves_mv, self.has_trains = np.zeros(channels), False
         self._levels = _Levels(), _Levels()
         # The latest pulses at one dose, which wait until it shows whether they are part of a ramp.
-        self._dose, self._sums, self._pulses = np.full(2, np.nan), np.zeros(0), 0
+        self._sums: Floats = np.zeros(0)
+        self._dose, self._pulses = np.full(2, np.nan), 0
         self._first_s, self._last_s, self._fell = -math.inf, -math.inf, False
 
     def add(self, pulse: Pulse, sums: Floats) -> None:

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 from rtemg.core.config import Window
 from rtemg.core.errors import InputError
+from rtemg.core.windows import WINDOW_NAMES
 from rtemg.store.rig_keys import LABEL_OR_INDEX, WINDOW_KEYS
 from rtemg.store.toml import NUMBER, TEXT, WHOLE, Kind, check_value, hint, parse
 from rtemg.store.writing import writing
@@ -95,7 +96,7 @@ def _checked(document: dict[str, Any]) -> Edits:
         for number, table in enumerate(tables, 1):
             _check_table(kind, f"[[{kind}]] number {number}", table)
     windows = (
-        WindowEdit(**{name: value if name == "channel" else tuple(value) for name, value in table.items()})
+        WindowEdit(table["channel"], *(tuple(table.get(name, ())) or None for name in WINDOW_NAMES))
         for table in document.get("window", ())
     )
     return Edits(tuple(windows), tuple(Reject(**table) for table in document.get("reject", ())))
