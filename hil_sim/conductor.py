@@ -97,12 +97,16 @@ class Conductor:
 
     def _sum(self, potentials: Floats, activity: Activity, time: Floats) -> Floats:
         """(time, channels) of the firing units together. Time is in durations of the fresh wave."""
-        wave, speeds = np.zeros((len(potentials), len(time))), self._speeds(activity.stretch)
-        for unit in np.flatnonzero(activity.firing > 1e-6 * activity.firing.max()):
-            travelled = (time - self._delay[unit]) * speeds[unit]
-            for row, potential in zip(wave, potentials[:, unit], strict=True):
-                row += activity.firing[unit] * np.interp(travelled, TRAVEL, potential, left=0, right=0)
-        return wave.T
+        units = np.flatnonzero(activity.firing > 1e-6 * activity.firing.max())[:, None]
+        travelled = (time - self._delay[units]) * self._speeds(activity.stretch)[units]
+        weights = activity.firing[units] * ((travelled >= 0) & (travelled <= TRAVEL[-1]))
+        # Linear interpolation, for all units at once.
+        place = travelled / TRAVEL[1]
+        before = place.astype(np.intp).clip(0, len(TRAVEL) - 2)
+        later, before = weights * (place - before), before + units * len(TRAVEL)
+        flat = potentials.reshape(len(potentials), -1)
+        wave: Floats = np.einsum("cut,ut->tc", flat.take(before, axis=1), weights - later)
+        return wave + np.einsum("cut,ut->tc", flat.take(before + 1, axis=1), later)
 
 
 def _potentials(
