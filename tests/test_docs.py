@@ -51,6 +51,13 @@ def pages_with(examples, pages=None):
     return pytest.mark.parametrize("page", list(filter(examples, pages)), ids=lambda page: page.name)
 
 
+def in_this_process(*arguments):
+    """A new one would spend seconds on loading the engine."""
+    with pytest.raises(SystemExit) as ended:
+        rtemg.cli.main(arguments)
+    assert not ended.value.code, arguments
+
+
 def prose(page):
     return BLOCK.sub("", page.read_text(encoding="utf-8"))
 
@@ -89,21 +96,22 @@ def test_the_pytest_files_pass(tmp_path):
 
 
 @pages_with(commands)
-def test_the_commands_run(page, tmp_path):
+def test_the_commands_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     group = typer.main.get_command(rtemg.cli._app([]))
     for (name, *arguments), runs in commands(page):
         if not runs:
             group.commands[name].make_context(name, arguments)  # raises if a flag is wrong
             continue
         if (file := STAND_INS["FILE"]) in arguments and not (tmp_path / file).exists():
-            command("simulate", "--out", file, "--duration", 3, cwd=tmp_path)
+            in_this_process("simulate", "--out", file, "--duration", "3")
         if name == "demo":  # It plays in real time, and tests/hil/test_demo.py sits through it.
-            arguments += ["--duration", "2"]
-        if {"--serial", "--lsl", "--trigno"} & set(arguments):  # It plays until it is ended.
+            command(name, *arguments, "--duration", 2, cwd=tmp_path)
+        elif {"--serial", "--lsl", "--trigno"} & set(arguments):  # It plays until it is ended.
             with started(name, *arguments, cwd=tmp_path) as process:
                 assert process.stdout.readline(), process.stderr.read()
         else:
-            command(name, *arguments, cwd=tmp_path)
+            in_this_process(name, *arguments)
 
 
 @pages_with(lambda page: blocks(page, "toml"))

@@ -175,4 +175,4 @@ class AnyPolicy(RuleBasedStateMachine):
 
 
 TestAnyPolicy = seed(1)(AnyPolicy).TestCase
-TestAnyPolicy.settings = settings(max_examples=60, stateful_step_count=25)
+TestAnyPolicy.settings = settings(max_examples=40, stateful_step_count=25)

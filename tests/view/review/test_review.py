@@ -28,6 +28,7 @@ from rtemg.view.review.rows import KEPT
 from rtemg.view.review.window import SMALLEST, ReviewWindow
 from rtemg.view.waves import H, M
 from tests.files.samples import evoked, table
+from tests.hil.rig import wait_until
 from tests.view.hands import APPLICATION, click, drag, point, press, shown, turn_wheel, write
 from tests.view.user import fits
 
@@ -321,7 +322,14 @@ def test_results_of_an_earlier_release_open_and_are_said_to_differ(review, file,
 def test_a_live_run_is_updated_and_keeps_what_only_it_knew(review, signals, tmp_path, monkeypatch):
     blocks = np.split(np.column_stack([signals[label] for label in LABELS]), 348)
     out = tmp_path / "run"
-    rtemg.Session(rtemg.ArraySource(RATE_HZ, LABELS, blocks, unit="mV"), out).run()
+
+    def with_a_pause():
+        """The recorder may otherwise write everything as one chunk, which has no beginning to glimpse."""
+        yield from blocks[:60]
+        wait_until(lambda: sum(file.stat().st_size for file in out.glob("*.xdf")) > 50 * blocks[0].nbytes)
+        yield from blocks[60:]
+
+    rtemg.Session(rtemg.ArraySource(RATE_HZ, LABELS, with_a_pause(), unit="mV"), out).run()
     first = {name: (out / name).read_bytes() for name in ("recording.xdf", "pulses.csv", "summary.json")}
     monkeypatch.setattr(rerun, "GLIMPSE_BYTES", len(first["recording.xdf"]) // 3)
     assert 0 < len(rerun.glimpse(out, None, tmp_path).recording.emg_mv) / RATE_HZ < 1.2
