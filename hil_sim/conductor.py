@@ -106,7 +106,8 @@ class Conductor:
         later, before = weights * (place - before), before + units * len(TRAVEL)
         flat = potentials.reshape(len(potentials), -1)
         wave: Floats = np.einsum("cut,ut->tc", flat.take(before, axis=1), weights - later)
-        return wave + np.einsum("cut,ut->tc", flat.take(before + 1, axis=1), later)
+        wave += np.einsum("cut,ut->tc", flat.take(before + 1, axis=1), later)
+        return wave
 
 
 def _potentials(
