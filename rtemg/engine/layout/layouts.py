@@ -13,7 +13,7 @@ from rtemg.engine.numeric.linear import LEARNING
 # Two waves are alike if their sizes are within this factor, and two means if they differ by this share.
 LIKE, LIKE_CHANGE = 2.0, 0.4
 # Once a train has surely had no wave this often in a row, an earlier wave vouches for nothing.
-ABSENCES = 4
+ABSENCES = 10
 
 
 class Layouts:
