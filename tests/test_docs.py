@@ -15,7 +15,7 @@ import typer.main
 
 import rtemg.cli
 from rtemg.store import edits, rig
-from tests.hil.rig import PATIENCE_S, command, started
+from tests.hil.rig import PATIENCE_S, started
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -105,8 +105,8 @@ def test_the_commands_run(page, tmp_path, monkeypatch):
             continue
         if (file := STAND_INS["FILE"]) in arguments and not (tmp_path / file).exists():
             in_this_process("simulate", "--out", file, "--duration", "3")
-        if name == "demo":  # It plays in real time, and tests/hil/test_demo.py sits through it.
-            command(name, *arguments, "--duration", 2, cwd=tmp_path)
+        if name == "demo":  # It plays in real time, so only tests/hil/test_demo.py sits through it.
+            group.commands[name].make_context(name, arguments)
         elif {"--serial", "--lsl", "--trigno"} & set(arguments):  # It plays until it is ended.
             with started(name, *arguments, cwd=tmp_path) as process:
                 assert process.stdout.readline(), process.stderr.read()

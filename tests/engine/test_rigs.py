@@ -5,7 +5,8 @@ import pytest
 import hil_sim
 from tests.engine.rigs import Figures, figures
 
-SEEDS = range(4)
+# `python -m tests.studies.rigs` tries more.
+SEEDS = range(2)
 PLAIN = Figures(error=0.09, wrong=0.01, invalid=0.02, fatigue=0.03)
 # What lies under a mask is lost, and a wave cannot always be told from a filter's tail or ringing.
 BAND_LIMITED = PLAIN._replace(error=0.3)

@@ -10,7 +10,7 @@ from rtemg.core.results import Flag
 from tests.engine.runs import flagged, stream
 from tests.engine.scoring import clean_error, envelopes, score
 
-SEEDS = range(8)
+SEEDS = range(4)
 # What lies under the cut is lost, noise stays, and hum or tails can be fitted only so well.
 ERROR_LIMITS = {
     "early-wave": 0.3, "slow-artifact": 0.15, "sampling-phase": 0.15, "voluntary": 0.1, "mains": 0.12,

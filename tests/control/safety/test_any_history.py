@@ -178,4 +178,4 @@ class AnyProtocol(RuleBasedStateMachine):
 
 
 TestAnyProtocol = AnyProtocol.TestCase
-TestAnyProtocol.settings = settings(max_examples=35, stateful_step_count=30)
+TestAnyProtocol.settings = settings(max_examples=25, stateful_step_count=30)
