@@ -114,7 +114,8 @@ class _Worker:
         self._made = self._raw_until = 0
         self._given: dict[tuple[int, int], ChannelWindows] = {}
         self._told_s = 0.0
-        threading.Thread(target=self._listen, daemon=True).start()
+        self._listener = threading.Thread(target=self._listen, daemon=True)
+        self._listener.start()
 
     def _listen(self) -> None:
         while not self._closing:
@@ -141,6 +142,7 @@ class _Worker:
             self._open(origin, tell=not head)
         except (InputError, RunError, OSError) as error:
             self._link.send(Failed(None, str(error)))
+            self._listener.join()  # The line must not be closed while it is being read.
             return
         failed: Edits | None = None
         while True:
