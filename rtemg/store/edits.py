@@ -11,8 +11,9 @@ from typing import Any, NamedTuple
 from rtemg.core.config import Window
 from rtemg.core.errors import InputError
 from rtemg.core.windows import WINDOW_NAMES
+from rtemg.store.rig import check_window
 from rtemg.store.rig_keys import LABEL_OR_INDEX, WINDOW_KEYS
-from rtemg.store.toml import NUMBER, TEXT, WHOLE, Kind, check_value, hint, parse
+from rtemg.store.toml import NUMBER, TEXT, WHOLE, Kind, check_value, checked_tables, hint, parse
 from rtemg.store.writing import writing
 
 EDITS_FILE = "edits.toml"
@@ -91,24 +92,13 @@ def _checked(document: dict[str, Any]) -> Edits:
     for kind, tables in document.items():
         if kind not in _KEYS:
             raise InputError(f"there is no kind of edit {kind!r}{hint(kind, list(_KEYS))}")
-        if not isinstance(tables, list) or not all(isinstance(table, dict) for table in tables):
-            raise InputError(f"write [[{kind}]], in double brackets, above each edit")
-        for number, table in enumerate(tables, 1):
-            _check_table(kind, f"[[{kind}]] number {number}", table)
+        for where, table in checked_tables(kind, tables, _KEYS[kind], "each edit"):
+            if kind == "window":
+                check_window(where, table)
+            elif not 0 <= table.get("time_s", math.nan) < math.inf:
+                raise InputError(f"{where} needs time_s, the seconds from the recording's start to the pulse")
     windows = (
         WindowEdit(table["channel"], *(tuple(table.get(name, ())) or None for name in WINDOW_NAMES))
         for table in document.get("window", ())
     )
     return Edits(tuple(windows), tuple(Reject(**table) for table in document.get("reject", ())))
-
-
-def _check_table(kind: str, where: str, table: Mapping[str, Any]) -> None:
-    keys = _KEYS[kind]
-    for name, value in table.items():
-        if name not in keys:
-            raise InputError(f"{where} has no setting {name!r}{hint(name, list(keys))}")
-        check_value(f"{name} in {where}", value, keys[name])
-    if kind == "window" and ("channel" not in table or len(table) < 2):
-        raise InputError(f"{where} needs channel, and m_window_ms or h_window_ms")
-    if kind == "reject" and not 0 <= table.get("time_s", math.nan) < math.inf:
-        raise InputError(f"{where} needs time_s, the seconds from the recording's start to the pulse")

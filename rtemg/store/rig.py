@@ -1,14 +1,14 @@
 """rig.toml: a rig's settings in one file. Flags override it, and it can never arm a stimulator."""
 
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from rtemg.core.errors import InputError
 from rtemg.store.rig_keys import FORMAT_VERSION, OUTPUT_KEYS, SECTIONS, SOURCE_KEYS, WINDOW_KEYS
-from rtemg.store.toml import MAX_BYTES, WHOLE, Kind, check_value, closest, hint, parse
+from rtemg.store.toml import MAX_BYTES, WHOLE, check_value, checked_tables, closest, hint, parse
 
 _TABLES = {"output": "each output", "window": "each channel's windows"}
 _ARMING = ("arm", "armed")
@@ -86,12 +86,12 @@ def _checked(document: dict[str, Any]) -> Rig:
     if version != FORMAT_VERSION:
         raise InputError(f"its version is {version!r}, and this rtemg reads version {FORMAT_VERSION}")
     outputs, windows = document.pop("output", []), document.pop("window", [])
-    for where, output in _tables("output", outputs, {name: key.kind for name, key in OUTPUT_KEYS.items()}):
+    kinds = {name: key.kind for name, key in OUTPUT_KEYS.items()}
+    for where, output in checked_tables("output", outputs, kinds, _TABLES["output"], _misplaced_in_output):
         if missing := " and ".join(name for name in ("channel", "emg_channel") if name not in output):
             raise InputError(f"{where} needs {missing}, to say which output drives which muscle")
-    for where, window in _tables("window", windows, WINDOW_KEYS):
-        if "channel" not in window or len(window) < 2:
-            raise InputError(f"{where} needs channel, and m_window_ms or h_window_ms")
+    for where, window in checked_tables("window", windows, WINDOW_KEYS, _TABLES["window"]):
+        check_window(where, window)
     for section, values in document.items():
         if (kind := section.lower().removesuffix("s")) in _TABLES:
             raise InputError(f"there is no section [{section}]; write [[{kind}]] above {_TABLES[kind]}")
@@ -108,18 +108,9 @@ def _checked(document: dict[str, Any]) -> Rig:
     return Rig(**document, output=tuple(outputs), window=tuple(windows))
 
 
-def _tables(kind: str, tables: object, keys: Mapping[str, Kind]) -> Iterator[tuple[str, dict[str, Any]]]:
-    """Each [[kind]] table with its values checked, after what to call it in a message."""
-    if not isinstance(tables, list) or not all(isinstance(table, dict) for table in tables):
-        raise InputError(f"write [[{kind}]], in double brackets, above {_TABLES[kind]}")
-    for number, table in enumerate(tables, 1):
-        where = f"[[{kind}]] number {number}"
-        for name, value in table.items():
-            if name not in keys:
-                known = kind == "output" and _misplaced_in_output(name, where)
-                raise InputError(known or f"{where} has no setting {name!r}{hint(name, list(keys))}")
-            check_value(f"{name} in {where}", value, keys[name])
-        yield where, table
+def check_window(where: str, window: Mapping[str, Any]) -> None:
+    if "channel" not in window or len(window) < 2:
+        raise InputError(f"{where} needs channel, and m_window_ms or h_window_ms")
 
 
 def _misplaced_in_output(name: str, where: str) -> str:

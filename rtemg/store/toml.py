@@ -3,13 +3,16 @@
 import codecs
 import difflib
 import tomllib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 from rtemg.core.errors import InputError
 
 # Fifty times the template of rig.toml. Anything longer was given by mistake.
 MAX_BYTES = 256_000
+
+# For an unknown name and its table, a better message than a hint; empty if there is none.
+Misplaced = Callable[[str, str], str]
 
 
 class Kind(NamedTuple):
@@ -68,6 +71,22 @@ def check_value(where: str, value: object, kind: Kind) -> None:
         raise InputError(f"{where} is {value!r}; give {kind.words}")
     if "\ufffd" in str(value):
         raise InputError(f"{where} has a character that is not UTF-8; save the file as UTF-8")
+
+
+def checked_tables(
+    kind: str, tables: object, keys: Mapping[str, Kind], above: str, misplaced: Misplaced | None = None
+) -> Iterator[tuple[str, dict[str, Any]]]:
+    """Each [[kind]] table with its values checked, after what to call it in a message."""
+    if not isinstance(tables, list) or not all(isinstance(table, dict) for table in tables):
+        raise InputError(f"write [[{kind}]], in double brackets, above {above}")
+    for number, table in enumerate(tables, 1):
+        where = f"[[{kind}]] number {number}"
+        for name, value in table.items():
+            if name not in keys:
+                known = misplaced and misplaced(name, where)
+                raise InputError(known or f"{where} has no setting {name!r}{hint(name, list(keys))}")
+            check_value(f"{name} in {where}", value, keys[name])
+        yield where, table
 
 
 def hint(name: str, choices: list[str]) -> str:
