@@ -10,8 +10,8 @@ import pytest
 import hil_sim
 from rtemg import Flag, InputError, analyze
 from rtemg.analysis.rerun import reopen
-from rtemg.cli import main
 from rtemg.store.edits import Edits, Reject, WindowEdit, load, save
+from tests.store.runs import command
 
 RATE_HZ = 4000
 EDITS = """
@@ -39,12 +39,6 @@ def file(tmp_path, truth):
     np.savez(tmp_path / "emg.npz", emg_mv=truth.emg_mv, fs=RATE_HZ, labels=["ta", "sol"])
     (tmp_path / "mine.toml").write_text(EDITS)
     return tmp_path / "emg.npz"
-
-
-def command(*arguments):
-    with pytest.raises(SystemExit) as ended:
-        main([str(argument) for argument in arguments])
-    return ended.value.code
 
 
 def test_edits_come_back_as_they_were_saved(tmp_path):

@@ -18,7 +18,6 @@ import hil_sim
 import rtemg
 from rtemg.analysis import rerun
 from rtemg.analysis.folder import analyze_to_folder
-from rtemg.cli import main
 from rtemg.store.edits import Edits, Reject, WindowEdit, load, save
 from rtemg.view.review import responses
 from rtemg.view.review.editing import read_edits
@@ -29,6 +28,7 @@ from rtemg.view.review.window import SMALLEST, ReviewWindow
 from rtemg.view.waves import H, M
 from tests.files.samples import evoked, table
 from tests.hil.rig import wait_until
+from tests.store.runs import command
 from tests.view.hands import APPLICATION, click, drag, point, press, shown, turn_wheel, write
 from tests.view.user import fits
 
@@ -131,12 +131,6 @@ def assert_lined_up(window, channel=0):
         steepest = np.nanargmax(abs(np.diff(wave.raw_mv)))
         assert wave.blanked[steepest + 1]
         assert abs(steepest - wave.before) < 1.5e-3 * results.info.sample_rate_hz
-
-
-def command(*arguments):
-    with pytest.raises(SystemExit) as ended:
-        main([str(argument) for argument in arguments])
-    return ended.value.code
 
 
 def test_keys_and_clicks_step_through_pulses_channels_and_doses(review, folder):
